@@ -1,0 +1,1 @@
+"""Gaussian-process fitting and kriging for large spatial data."""

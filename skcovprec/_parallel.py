@@ -1,0 +1,100 @@
+"""Threads for loops that release the GIL."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from numbers import Integral
+from threading import Lock
+from typing import TypeVar
+
+from joblib import cpu_count
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# New threads start from the default, so a task never starts threads of its own.
+_pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _count_threads(n_jobs: int | None) -> int:
+    if isinstance(n_jobs, Integral):
+        return n_jobs if n_jobs > 0 else max(1, cpu_count() + 1 + n_jobs)
+    if not get_active_backend()[0].nesting_level:
+        return int(cpu_count())
+    # Inside a joblib worker, whose share of the cores joblib has given to BLAS.
+    return int(min([cpu_count(), *(library["num_threads"] for library in _blas().info())]))
+
+
+@contextmanager
+def threads(n_jobs: int | None) -> Iterator[None]:
+    """Let `thread_map` use `n_jobs` threads, counted as the estimators' parameter is.
+
+    One pool serves the whole block, because a solve makes thousands of calls that each
+    last milliseconds, less than `joblib.Parallel` takes to notice that a task is done.
+    """
+    count = _count_threads(n_jobs)
+    pool = ThreadPoolExecutor(count)
+    token = _pool.set((pool, count))
+    try:
+        yield
+    finally:
+        _pool.reset(token)
+        pool.shutdown(cancel_futures=True)
+
+
+def n_threads() -> int:
+    """Threads that `thread_map` would use here."""
+    active = _pool.get()
+    return 1 if active is None else active[1]
+
+
+class _SerialBlas:
+    """Holds BLAS at one thread while any caller is inside, then restores it."""
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._callers = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = _blas().limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+# Idle BLAS threads spin on the cores that our own need, and their number changes rounding.
+serial_blas = _SerialBlas()
+
+
+def thread_map(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`[task(item) for item in items]` on the threads of the enclosing `threads` block.
+
+    Cut work into items by its size, never by the number of threads: sums then round the
+    same way at any `n_jobs`. Keep an item under a second, so that Ctrl-C is prompt.
+    """
+    items = list(items)
+    active = _pool.get()
+    if active is None or active[1] == 1 or len(items) < 2:
+        return [task(item) for item in items]
+    with serial_blas:
+        return list(active[0].map(task, items))
+
+
+def spans(total: int, size: int) -> list[slice]:
+    """Consecutive slices of at most `size` that cover `range(total)`."""
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]

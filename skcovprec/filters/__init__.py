@@ -1,0 +1,1 @@
+"""Sparse filters F that make F K Fᵀ well conditioned."""

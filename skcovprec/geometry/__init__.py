@@ -1,0 +1,1 @@
+"""Sites: their metric, grid, order and neighbours. Private."""

@@ -1,0 +1,1 @@
+"""Estimation, kriging and simulation on top of a solver. Private."""

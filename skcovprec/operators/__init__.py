@@ -1,0 +1,1 @@
+"""Products with covariance and precision matrices. Private."""

@@ -1,0 +1,1 @@
+"""Solvers for covariance matrices."""
