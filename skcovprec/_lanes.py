@@ -1,0 +1,103 @@
+"""Eight float64 numbers that compiled code handles as one.
+
+Numba vectorises long loops only. These let a loop work on eight small matrices, or eight
+right-hand sides, in step. LLVM splits them to fit the processor's own vectors. Arrays must
+be C-contiguous, and offsets count elements from their start, unchecked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("skcovprec_lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, front: Any) -> None:
+        super().__init__(manager, front, _VECTOR)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def _load(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args), align=8)
+
+    return _lanes(array, types.intp), build
+
+
+@intrinsic
+def _store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _pointer(context, builder, signature, args), align=8)
+
+    return types.void(array, types.intp, _lanes), build
+
+
+@intrinsic
+def _splat(typing: Any, number: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+    return _lanes(types.float64), build
+
+
+@intrinsic
+def _inverse_root(typing: Any, value: Any, floor: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        sqrt = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+        inverse = builder.fdiv(_VECTOR([1.0] * LANES), builder.call(sqrt, [args[0]]))
+        return builder.select(builder.fcmp_ordered(">", *args), inverse, _VECTOR(None))
+
+    return _lanes(_lanes, _lanes), build
+
+
+def _define(function: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=["contract"])
+
+        return _lanes(_lanes, _lanes), build
+
+    overload(function)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _lanes else None)
+
+
+for _name in ("add", "sub", "mul"):
+    _define(getattr(operator, _name), f"f{_name}")
+    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+
+load: Any = _load
+"""`load(array, offset)`: the eight numbers from `offset` on."""
+store: Any = _store
+"""`store(array, offset, lanes)`."""
+splat: Any = _splat
+"""`splat(x)`: x in every lane."""
+inverse_root: Any = _inverse_root
+"""`inverse_root(x, floor)`: 1 / √x in the lanes where x > floor, and zero in the others."""
+
+
+def padded(count: int) -> int:
+    """`count` rounded up to whole lanes."""
+    return -(-count // LANES) * LANES
