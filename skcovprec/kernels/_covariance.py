@@ -13,6 +13,22 @@ from skcovprec.kernels._table import interpolate
 Form = tuple[tuple[int, int, float], ...]
 """A quadratic form of the lag h, as triples (i, j, w) that each add w hᵢ hⱼ."""
 
+SMALLEST_PIVOT = 1e-13
+"""A variance given other sites is lost to rounding under this share of the prior variance."""
+
+
+class SingularCovariance(ValueError):
+    """The covariance matrix is not positive definite in float64."""
+
+    def __init__(self, message: str | None = None) -> None:
+        super().__init__(
+            message
+            or "The covariance matrix is singular to working precision: some sites are so close, "
+            "for a kernel this smooth or this long in range, that their neighbours fix their "
+            "values. Add WhiteKernel() to the kernel or raise its lower bound, pass noise_var, or "
+            "use a rougher kernel."
+        )
+
 
 def as_form(matrix: Floats) -> Form:
     """The form hᵀ M h of a symmetric matrix M."""

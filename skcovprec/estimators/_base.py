@@ -1,0 +1,337 @@
+"""The API that all estimators share."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Integral
+from textwrap import fill
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import check_random_state, check_scalar
+from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skcovprec._parallel import serial_blas, threads
+from skcovprec._progress import progress
+from skcovprec._typing import Floats
+from skcovprec.estimators._inputs import check_noise, refuse_masked, split_columns
+from skcovprec.estimators._summary import Report, parameter_table, trend_table
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference._defaults import data_starts, default_kernel
+from skcovprec.inference._kriging import Posterior, Targets
+from skcovprec.inference._observations import Observations, observe
+from skcovprec.inference._scoring import Optimum
+from skcovprec.inference._trend import DEGREES
+from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._translate import translate
+from skcovprec.solvers._contract import Solver
+
+
+@dataclass(eq=False)
+class Fit:
+    """What an estimator's method hands back.
+
+    `optimum` is None if the kernel was not estimated. `theta_cov` is None if it is left
+    for `_theta_cov` to compute on demand. `notes` state each approximation made.
+    """
+
+    kernel: Kernel
+    posterior: Posterior
+    solver: Solver
+    optimum: Optimum | None = None
+    theta_cov: Floats | None = None
+    probe_cov: Floats | None = None
+    notes: tuple[str, ...] = ()
+
+
+class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
+    """Validates and reports. A subclass supplies `_fit`, `_log_likelihood` and `_theta_cov`."""
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        "kernel": [Kernel, None],
+        "trend": [StrOptions({kind for kind in DEGREES if kind}), None],
+        "coords": ["array-like", range, str, Integral, None],
+        "metric": [StrOptions({"euclidean", "lonlat"})],
+        "solver": [StrOptions({"auto", "dense", "pcg", "cholesky", "cholmod", "fft"}), Solver],
+        "optimizer": [StrOptions({"auto"}), None],
+        "reml": ["boolean"],
+        "n_jobs": [
+            Interval(Integral, 1, None, closed="left"),
+            Interval(Integral, None, -1, closed="right"),
+            None,
+        ],
+        "random_state": ["random_state"],
+        "verbose": ["verbose"],
+    }
+
+    kernel: Kernel | None
+    trend: str | None
+    coords: Any
+    metric: str
+    solver: str | Solver
+    optimizer: str | None
+    reml: bool
+    n_jobs: int | None
+    random_state: Any
+    verbose: bool
+
+    @abstractmethod
+    def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
+        """Condition on the data, after estimating `kernel.theta` if `estimate` is set."""
+
+    @abstractmethod
+    def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
+        """The fitted estimator's objective and its standard error. None is the fitted `theta`."""
+
+    @abstractmethod
+    def _theta_cov(self) -> Floats:
+        """The covariance of `kernel_.theta`, where `_fit` did not give it."""
+
+    def _sites(self, coordinates: Floats) -> Sites:
+        """The sites as this estimator's method needs them."""
+        return Sites.from_coordinates(coordinates, self.metric)
+
+    @contextmanager
+    def _running(self, task: str) -> Iterator[None]:
+        title = f"{type(self).__name__}.{task}"
+        with threads(self.n_jobs), serial_blas, progress(title, bool(self.verbose)):
+            yield
+
+    def _prepare(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None) -> Observations:
+        refuse_masked(X=X, y=y, noise_var=noise_var)
+        table, target = validate_data(
+            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True
+        )
+        values = np.asarray(target, dtype=np.float64).reshape(len(table), -1)
+        names = getattr(self, "feature_names_in_", None)
+        columns = self._columns = split_columns(self.coords, table.shape[1], names)
+        sites = self._sites(table[:, columns.coordinates])
+        has_nugget = True
+        if self.kernel is not None:
+            covariance, point = translate(self.kernel, sites.axes), sites.points[:1]
+            total, field = (covariance.prior_variance(point, noisy)[0] for noisy in (True, False))
+            has_nugget = total > field or getattr(covariance, "nugget", 0) > 0
+        noise, labels = check_noise(noise_var, len(table)), columns.labels(sites.axes.sphere)
+        covariates = table[:, columns.covariates]
+        return observe(sites, covariates, values, noise, self.trend, labels, has_nugget)
+
+    def _initial_kernel(self, data: Observations) -> tuple[Kernel, bool]:
+        """The kernel to start from, and whether there is anything to estimate."""
+        kernel = default_kernel(data) if self.kernel is None else clone(self.kernel)
+        if self.optimizer is None or not kernel.n_dims:
+            return kernel, False
+        n, q = data.basis.shape
+        if n <= max(q, 1):
+            raise ValueError(
+                f"{n} sample(s) leave nothing to estimate the kernel from, with {q} "
+                "coefficient(s) in the mean. Give more rows, or a kernel and optimizer=None."
+            )
+        if not data.spread and not data.noise.any():
+            # The trend is exact, so the likelihood grows without end as the variance shrinks.
+            return kernel.clone_with_theta(data_starts(data, kernel)[0]), False
+        return kernel, True
+
+    def _warn_about(self, optimum: Optimum, kernel: Kernel) -> None:
+        if not optimum.converged:
+            warnings.warn(
+                f"The fit did not converge in {optimum.n_iter} steps; it stopped at {kernel}. "
+                "Try a nugget (WhiteKernel), a rougher or simpler kernel, or narrower bounds.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        if self.kernel is None:
+            return  # The default bounds are our own; summary() marks an estimate on one.
+        for p, theta, pressing in zip(
+            parameters(kernel), kernel.theta, optimum.pressing, strict=True
+        ):
+            if pressing:
+                warnings.warn(
+                    f"The estimate of {p.name} is held at its bound {p.value(theta):.3g}, and the "
+                    f"likelihood is higher beyond it. Widen {p.path}_bounds, or rescale the data.",
+                    ConvergenceWarning,
+                    stacklevel=3,
+                )
+
+    def fit(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None = None) -> Self:
+        """Estimate the kernel and the trend, and condition on the data.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Coordinates and covariates, in any row order. A grid is recognised from them.
+        y : array-like of shape (n_samples,) or (n_samples, n_replicates)
+            Replicates share the kernel, and each has its own trend coefficients.
+        noise_var : float or array-like of shape (n_samples,), default=None
+            Known error variance of each row. It is not part of a prediction's `std`.
+
+        Returns
+        -------
+        self : object
+            If the fit fails or is interrupted, the estimator stays as it was.
+        """
+        self._validate_params()
+        before = dict(vars(self))
+        try:
+            with self._running("fit"):
+                data = self._prepare(X, y, noise_var)
+                seed = int(check_random_state(self._seed_source()).randint(2**31 - 1))
+                fit = self._fit(data, *self._initial_kernel(data), seed)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        self._fitted, self.kernel_, self.solver_ = fit, fit.kernel, fit.solver.name
+        coef = data.trend.to_user_units() @ (data.offset + fit.posterior.trend.coef)
+        self.trend_coef_ = self._squeezed(coef).T
+        self.n_iter_ = fit.optimum.n_iter if fit.optimum else 0
+        self.converged_ = fit.optimum.converged if fit.optimum else True
+        if fit.optimum:
+            self._warn_about(fit.optimum, fit.kernel)
+        return self
+
+    def _seed_source(self) -> Any:
+        """Without a seed, fresh entropy: NumPy's global generator is left alone."""
+        return np.random.RandomState() if self.random_state is None else self.random_state
+
+    @staticmethod
+    def _squeezed(array: Floats) -> Floats:
+        """Without the axis of replicates if there is only one."""
+        return array[:, 0] if array.shape[1] == 1 else array
+
+    @property
+    def theta_cov_(self) -> Floats:
+        """The covariance of `kernel_.theta`."""
+        check_is_fitted(self)
+        if self._fitted.theta_cov is None:
+            with self._running("theta_cov_"):
+                cov = self._theta_cov() if self.kernel_.n_dims else np.empty((0, 0))
+            self._fitted.theta_cov = cov
+        return self._fitted.theta_cov
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def _targets(self, X: ArrayLike) -> Targets:
+        check_is_fitted(self)
+        refuse_masked(X=X)
+        table = validate_data(self, X, dtype=np.float64, reset=False)
+        data = self._fitted.posterior.data
+        points = data.sites.embed(table[:, self._columns.coordinates])
+        return Targets(points, data.trend.basis(points, table[:, self._columns.covariates]))
+
+    def predict(
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = True,
+    ) -> Any:
+        """Krige. A point's result does not depend on the other points asked for.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        return_std : bool, default=False
+            Also return the standard deviation, which includes the trend's uncertainty.
+        return_cov : bool, default=False
+            Also return the joint covariance. It costs one solve per point.
+        include_noise : bool, default=True
+            Count the nugget, as for a new measurement. False gives the field alone.
+
+        Returns
+        -------
+        mean : ndarray of shape (m,) or (m, n_replicates)
+        std : ndarray of the same shape, with `return_std`
+        cov : ndarray of shape (m, m) or (m, m, n_replicates), with `return_cov`
+        """
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        targets, posterior = self._targets(X), self._fitted.posterior
+        with self._running("predict"):
+            if return_std:
+                mean, variance = posterior.mean_and_variance(targets, include_noise)
+                std = np.sqrt(variance)[:, None].repeat(mean.shape[1], axis=1)
+                return self._squeezed(mean), self._squeezed(std)
+            mean = self._squeezed(posterior.mean(targets))
+            if not return_cov:
+                return mean
+            cov = posterior.covariance(targets, include_noise)
+            return mean, cov if mean.ndim == 1 else cov[..., None].repeat(mean.shape[1], axis=2)
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Floats:
+        """Draw jointly from the distribution that `predict` describes, nugget included.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        n_samples : int, default=1
+        random_state : int, RandomState instance or None, default=0
+
+        Returns
+        -------
+        draws : ndarray of shape (m, n_samples) or (m, n_replicates, n_samples)
+        """
+        check_scalar(n_samples, "n_samples", Integral, min_val=1)
+        targets, rng = (
+            self._targets(X),
+            np.random.default_rng(
+                random_state.randint(2**31 - 1)
+                if isinstance(random_state, np.random.RandomState)
+                else random_state
+            ),
+        )
+        with self._running("sample_y"):
+            return self._squeezed(self._fitted.posterior.sample(targets, n_samples, rng))
+
+    def log_marginal_likelihood(self, theta: ArrayLike | None = None) -> float:
+        """The estimator's own objective, with its constants and the trend profiled out.
+
+        Parameters
+        ----------
+        theta : array-like of the shape of `kernel_.theta`, default=None
+            None is the fitted value.
+
+        Returns
+        -------
+        log_likelihood : float
+            Where it is a random estimate, `summary()` gives its error.
+        """
+        check_is_fitted(self)
+        at = None if theta is None else np.asarray(theta, dtype=float)
+        if at is not None and at.shape != self.kernel_.theta.shape:
+            raise ValueError(f"theta must have shape {self.kernel_.theta.shape}, got {at.shape}.")
+        with self._running("log_marginal_likelihood"):
+            return self._log_likelihood(at)[0]
+
+    def summary(self) -> str:
+        """Estimates with 95% intervals, the solver used and each approximation made."""
+        check_is_fitted(self)
+        fit, data = self._fitted, self._fitted.posterior.data
+        with self._running("summary"):
+            value, error = self._log_likelihood(None)
+        grid = data.sites.grid
+        layout = f" on a {' x '.join(map(str, grid.shape))} grid" if grid else ""
+        outcome = "converged" if self.converged_ else "NOT converged"
+        lines = [
+            f"{type(self).__name__}: {len(data.sites):,} sites{layout}, solver {self.solver_}",
+            f"kernel: {self.kernel_}",
+            f"{'restricted ' * self.reml}log-likelihood: {value:.4f}"
+            + f" ± {error:.2g}" * (error > 0),
+            f"{outcome} in {self.n_iter_} steps" if fit.optimum else "the kernel was not estimated",
+        ]
+        if fit.optimum:
+            lines += ["", *parameter_table(self.kernel_, self.theta_cov_, fit.probe_cov)]
+        if data.trend.terms:
+            to_user = data.trend.to_user_units()
+            cov = to_user @ fit.posterior.trend.coef_cov @ to_user.T
+            lines += ["", *trend_table(data.trend.names, np.atleast_2d(self.trend_coef_).T, cov)]
+        notes = fit.notes or ("None.",)
+        lines += ["", "Approximations:"]
+        lines += [fill(note, 88, initial_indent="- ", subsequent_indent="  ") for note in notes]
+        return Report("\n".join(lines))

@@ -1,0 +1,307 @@
+"""The adaptive filter: each site minus its best prediction from earlier neighbours.
+
+Row i of F is that difference over its standard deviation, so F K Fᵀ has a unit diagonal
+and is close to the identity. This is Vecchia's factor. Its derivatives and information
+follow Guinness (2021).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcovprec._compile import compiled, inlined
+from skcovprec._lanes import LANES, inverse_root, load, padded, splat, store
+from skcovprec._parallel import spans, thread_map
+from skcovprec._typing import Floats, Ints
+from skcovprec.geometry._sites import Sites
+from skcovprec.geometry._stencils import Maximin, Stencils
+from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
+from skcovprec.kernels._program import Program, program, run
+
+# The loops below treat eight rows of F at once, one per lane. A symmetric or triangular
+# matrix is stored by its lower rows, and a triangular one holds the inverse of its diagonal.
+
+
+@inlined
+def _at(i: int, j: int) -> int:
+    return (i * (i + 1) // 2 + j) * LANES
+
+
+@compiled
+def _cholesky(matrix: Floats, floor: Floats, size: int) -> None:
+    """In place. A site whose pivot is under its `floor` adds nothing, and gets weight zero."""
+    for j in range(size):
+        scale = splat(0.0)
+        for i in range(j, size):
+            own, other = _at(i, 0), _at(j, 0)
+            total = load(matrix, own + j * LANES)
+            for k in range(j):
+                total -= load(matrix, own + k * LANES) * load(matrix, other + k * LANES)
+            if i == j:
+                scale = inverse_root(total, load(floor, j * LANES))
+            store(matrix, own + j * LANES, scale if i == j else total * scale)
+
+
+@compiled
+def _back_substitute(factor: Floats, vector: Floats, size: int) -> None:
+    for i in range(size - 1, -1, -1):
+        row = _at(i, 0)
+        x = load(vector, i * LANES) * load(factor, row + i * LANES)
+        store(vector, i * LANES, x)
+        for k in range(i):
+            store(vector, k * LANES, load(vector, k * LANES) - x * load(factor, row + k * LANES))
+
+
+@compiled
+def _whitened_product(factor: Floats, matrix: Floats, x: Floats, out: Floats, size: int) -> None:
+    """out = factor⁻¹ matrix x."""
+    for i in range(size):
+        row, own = _at(i, 0), load(x, i * LANES)
+        total = own * load(matrix, row + i * LANES)
+        for k in range(i):
+            entry = load(matrix, row + k * LANES)
+            total += entry * load(x, k * LANES)
+            store(out, k * LANES, load(out, k * LANES) + entry * own)
+        store(out, i * LANES, total)
+    for i in range(size):
+        row, total = _at(i, 0), load(out, i * LANES)
+        for k in range(i):
+            total -= load(factor, row + k * LANES) * load(out, k * LANES)
+        store(out, i * LANES, total * load(factor, row + i * LANES))
+
+
+@compiled
+def _fill_rows(
+    steps: Program,
+    nuggets: Floats,
+    points: Floats,
+    noise: Floats,
+    index: Ints,
+    counts: Floats,
+    first: int,
+    last: int,
+    weights: Floats,
+    information: Floats,
+) -> None:
+    n_axes, size, n_parts = points.shape[1], index.shape[1], len(nuggets)
+    end = (size - 1) * LANES
+    work = np.empty((steps.n_rows, _at(size, 0)))
+    vectors, near = np.empty((n_parts, size * LANES)), np.empty((n_axes + 2, size * LANES))
+    factor, extra, floor = work[n_axes], near[n_axes], near[n_axes + 1]
+    for batch in range(first, last, LANES):
+        for lane in range(LANES):
+            row = min(batch + lane, last - 1)
+            for i in range(size):
+                site = index[row, i]
+                for axis in range(n_axes):
+                    near[axis, i * LANES + lane] = points[site, axis]
+                extra[i * LANES + lane] = noise[site]
+                filler = site == index[row, size - 1] and i < size - 1
+                floor[i * LANES + lane] = np.inf if filler else 0.0
+        for axis in range(n_axes):
+            lags, x = work[axis], near[axis]
+            for i in range(size):
+                for j in range(i + 1):
+                    store(lags, _at(i, j), load(x, i * LANES) - load(x, j * LANES))
+        run(steps, work, work.shape[1])
+        for i in range(size):
+            at = _at(i, i)
+            for part in range(n_parts):
+                matrix = work[n_axes + part]
+                store(matrix, at, load(matrix, at) + splat(nuggets[part]))
+            diagonal = load(factor, at) + load(extra, i * LANES)
+            store(factor, at, diagonal)
+            store(floor, i * LANES, load(floor, i * LANES) + diagonal * splat(SMALLEST_PIVOT))
+        _cholesky(factor, floor, size)
+
+        vectors[0, :end], vectors[0, end:] = 0.0, 1.0
+        _back_substitute(factor, vectors[0], size)
+        for part in range(1, n_parts):
+            _whitened_product(factor, work[n_axes + part], vectors[0], vectors[part], size)
+            store(vectors[part], end, load(vectors[part], end) * splat(0.5))
+            for other in range(1, part + 1):
+                a, b = vectors[part], vectors[other]
+                total = load(a, end) * load(b, end)
+                for i in range(size):
+                    total += load(a, i * LANES) * load(b, i * LANES)
+                store(extra, 0, total)
+                for lane in range(min(LANES, last - batch)):
+                    information[part - 1, other - 1] += counts[batch + lane] * extra[lane]
+        for part in range(n_parts):
+            if part:
+                _back_substitute(factor, vectors[part], size)
+            sign = -1.0 if part else 1.0
+            for lane in range(min(LANES, last - batch)):
+                for i in range(size):
+                    weights[part, batch + lane, i] = sign * vectors[part, i * LANES + lane]
+
+
+@compiled
+def _gather(index: Ints, weights: Floats, x: Floats, out: Floats) -> None:
+    width = x.shape[1]
+    for row in range(len(index)):
+        for column in range(0, width, LANES):
+            total = splat(0.0)
+            for k in range(index.shape[1]):
+                total += splat(weights[row, k]) * load(x, index[row, k] * width + column)
+            store(out, row * width + column, total)
+
+
+@compiled
+def _scatter(index: Ints, weights: Floats, x: Floats, out: Floats, gather_first: bool) -> None:
+    """out += Fᵀ x, or Fᵀ F x, for rows of F. `x` holds all sites in the second case."""
+    width = x.shape[1]
+    for row in range(len(index)):
+        for column in range(0, width, LANES):
+            if gather_first:
+                value = splat(0.0)
+                for k in range(index.shape[1]):
+                    value += splat(weights[row, k]) * load(x, index[row, k] * width + column)
+            else:
+                value = load(x, row * width + column)
+            for k in range(index.shape[1]):
+                at = index[row, k] * width + column
+                store(out, at, load(out, at) + splat(weights[row, k]) * value)
+
+
+@compiled
+def _forward_substitute(index: Ints, weights: Floats, order: Ints, x: Floats) -> None:
+    width, last = x.shape[1], index.shape[1] - 1
+    for row in order:
+        for column in range(0, width, LANES):
+            total = load(x, row * width + column)
+            for k in range(last):
+                total -= splat(weights[row, k]) * load(x, index[row, k] * width + column)
+            store(x, row * width + column, total * splat(1 / weights[row, last]))
+
+
+@compiled
+def _backward_substitute(index: Ints, weights: Floats, order: Ints, x: Floats) -> None:
+    width, last = x.shape[1], index.shape[1] - 1
+    for row in order[::-1]:
+        for column in range(0, width, LANES):
+            value = load(x, row * width + column) * splat(1 / weights[row, last])
+            for k in range(last):
+                at = index[row, k] * width + column
+                store(x, at, load(x, at) - splat(weights[row, k]) * value)
+            store(x, row * width + column, value)
+
+
+def _in_lanes(columns: Floats) -> Floats:
+    """`columns`, contiguous and with zeros up to a whole number of lanes."""
+    if columns.shape[1] % LANES == 0:
+        return np.require(columns, np.float64, ["C", "W"])
+    out = np.zeros((len(columns), padded(columns.shape[1])))
+    out[:, : columns.shape[1]] = columns
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveFilter:
+    """Rows of F in `weights[0]`, and of its derivatives in the rest, at the sites `index`.
+
+    `information` is the Fisher information of the likelihood that treats F y as white.
+    Products take and give 2-D arrays, and cost O(n) a column.
+    """
+
+    index: Ints
+    order: Ints
+    weights: Floats
+    information: Floats
+
+    @property
+    def diagonal(self) -> Floats:
+        """One over each row's standard deviation."""
+        return self.weights[0, :, -1]
+
+    @property
+    def diagonal_slopes(self) -> Floats:
+        """The derivatives of log `diagonal`, shape (p, n)."""
+        return self.weights[1:, :, -1] / self.diagonal
+
+    def _apply(self, weights: Floats, columns: Floats) -> Floats:
+        x = _in_lanes(columns)
+        out = np.empty((len(weights), len(self.index), x.shape[1]))
+
+        def rows(span: slice) -> None:
+            for part, result in zip(weights, out, strict=True):
+                _gather(self.index[span], part[span], x, result[span])
+
+        thread_map(rows, spans(len(self.index), 8192))
+        return out[..., : columns.shape[1]]
+
+    def apply(self, columns: Floats) -> Floats:
+        """F x."""
+        return self._apply(self.weights[:1], columns)[0]
+
+    def apply_derivatives(self, columns: Floats) -> Floats:
+        """∂F/∂θⱼ x for each j, shape (p, n, k)."""
+        return self._apply(self.weights[1:], columns)
+
+    def _spread(self, columns: Floats, gather_first: bool, part: int = 0) -> Floats:
+        x = _in_lanes(columns)
+
+        def half(span: slice) -> Floats:
+            out = np.zeros_like(x)
+            source = x if gather_first else x[span]
+            _scatter(self.index[span], self.weights[part, span], source, out, gather_first)
+            return out
+
+        total, *rest = thread_map(half, spans(len(x), max(-(-len(x) // 2), 4096)))
+        for other in rest:
+            total += other
+        return total[:, : columns.shape[1]]
+
+    def transpose(self, columns: Floats) -> Floats:
+        """Fᵀ x."""
+        return self._spread(columns, gather_first=False)
+
+    def transpose_derivatives(self, columns: Floats) -> Floats:
+        """∂Fᵀ/∂θⱼ x for each j, shape (p, n, k)."""
+        return np.stack([self._spread(columns, False, j) for j in range(1, len(self.weights))])
+
+    def precondition(self, columns: Floats) -> Floats:
+        """Fᵀ F x, which is close to K⁻¹ x."""
+        return self._spread(columns, gather_first=True)
+
+    def solve(self, columns: Floats) -> Floats:
+        """F⁻¹ x."""
+        x = _in_lanes(columns).copy()
+        _forward_substitute(self.index, self.weights[0], self.order, x)
+        return x[:, : columns.shape[1]]
+
+    def solve_transpose(self, columns: Floats) -> Floats:
+        """F⁻ᵀ x."""
+        x = _in_lanes(columns).copy()
+        _backward_substitute(self.index, self.weights[0], self.order, x)
+        return x[:, : columns.shape[1]]
+
+
+def filter_rows(
+    covariance: Covariance, points: Floats, noise: Floats, stencils: Stencils, counts: Floats
+) -> AdaptiveFilter:
+    """The rows of F that `stencils` lists, each counted `counts` times in the information."""
+    parts = (covariance, *covariance.derivatives)
+    steps, nuggets = program(parts, points.shape[1]), np.array([p.nugget for p in parts])
+    points, noise = (np.require(a, np.float64, ["C", "W"]) for a in (points, noise))
+    index = stencils.index
+    weights = np.empty((len(parts), *index.shape))
+
+    def fill(span: slice) -> Floats:
+        lower = np.zeros((len(parts) - 1,) * 2)
+        _fill_rows(
+            steps, nuggets, points, noise, index, counts, span.start, span.stop, weights, lower
+        )
+        return lower
+
+    lower = np.sum(thread_map(fill, spans(len(index), 1024)), axis=0)
+    if not np.all(weights[0, :, -1] > 0):
+        raise SingularCovariance
+    return AdaptiveFilter(index, stencils.order, weights, lower + np.tril(lower, -1).T)
+
+
+def adaptive_filter(covariance: Covariance, sites: Sites, noise: Floats) -> AdaptiveFilter:
+    """The filter of the covariance matrix plus `diag(noise)`, in O(n m³) for m neighbours."""
+    points = sites.points
+    stencils = sites.stencils or Maximin(points, covariance.whitening(points)).stencils()
+    return filter_rows(covariance, points, noise, stencils, np.ones(len(points)))

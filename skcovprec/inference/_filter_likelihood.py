@@ -1,0 +1,57 @@
+"""The likelihood that treats the adaptively filtered data as white (Vecchia's)."""
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._typing import Floats
+from skcovprec.filters._adaptive import filter_rows
+from skcovprec.geometry._stencils import Maximin, Stencils
+from skcovprec.inference._likelihood import GeneralisedLeastSquares
+from skcovprec.inference._observations import Observations
+from skcovprec.inference._scoring import Evaluation
+from skcovprec.kernels._translate import stationary_covariance
+
+
+class FilterLikelihood:
+    """A sum over the rows in `stencils`, each counted `counts` times. One call is O(rows)."""
+
+    def __init__(
+        self,
+        data: Observations,
+        kernel: Kernel,
+        reml: bool,
+        stencils: Stencils,
+        counts: Floats | None = None,
+    ) -> None:
+        self._data, self._kernel, self._reml, self._stencils = data, kernel, reml, stencils
+        self._counts = np.ones(len(stencils.index)) if counts is None else counts
+        self._columns = np.hstack([data.basis, data.values])
+
+    @classmethod
+    def sampled(
+        cls, data: Observations, kernel: Kernel, reml: bool, maximin: Maximin, size: int
+    ) -> "FilterLikelihood":
+        """From about `size` rows: the coarsest, which tell of the range, then ever fewer."""
+        n = len(maximin.order)
+        ranks = np.arange(n)
+        if n > size:
+            fine = np.linspace(np.sqrt(size // 8), np.sqrt(n), size - size // 8) ** 2
+            ranks = np.unique(np.r_[ranks[: size // 8], fine.astype(int).clip(max=n - 1)])
+        stencils = Stencils(maximin.neighbours(maximin.order[ranks]), maximin.order)
+        return cls(data, kernel, reml, stencils, np.diff(ranks, append=n).astype(float))
+
+    def __call__(self, theta: Floats) -> Evaluation:
+        data, counts = self._data, self._counts
+        covariance = stationary_covariance(self._kernel.clone_with_theta(theta), data.sites.axes)
+        F = filter_rows(covariance, data.sites.points, data.noise, self._stencils, counts)
+        white = F.apply(self._columns)
+        weighted = (counts[:, None] * white).T
+        trend = GeneralisedLeastSquares.from_gram(weighted @ white, data.basis.shape[1])
+        logdet = -2 * float(counts @ np.log(F.diagonal))
+        gram_slopes = 2 * weighted @ F.apply_derivatives(self._columns)
+        return Evaluation(
+            theta,
+            trend.log_likelihood(len(data.sites), logdet, self._reml),
+            trend.score(gram_slopes, -2 * F.diagonal_slopes @ counts, self._reml),
+            data.values.shape[1] * F.information,
+        )

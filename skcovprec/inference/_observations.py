@@ -1,0 +1,69 @@
+"""The data in the form that every method works on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcovprec._typing import Floats, Ints
+from skcovprec.geometry._sites import Sites, repeats, spatial_order
+from skcovprec.inference._trend import Trend, build_trend
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Rows in spatial order, so that nothing depends on the order in which they came.
+
+    The user's `y[rows]`, one column per replicate, is `basis @ offset + values`. `basis` is
+    the trend's, and taking out the least-squares `offset` first keeps a large mean from
+    costing digits. `noise` is each row's known error variance.
+    """
+
+    sites: Sites
+    values: Floats
+    noise: Floats
+    trend: Trend
+    basis: Floats
+    offset: Floats
+    rows: Ints
+
+    @property
+    def spread(self) -> float:
+        """The variance about the least-squares trend. Zero if the trend explains the data."""
+        variance = float(np.mean(self.values**2))
+        level = float(np.sum(self.offset**2)) / self.values.size
+        return variance if variance > 1e-28 * level else 0.0
+
+
+def _distinct_rows(points: Floats, table: Floats, exact: Ints, rows: Ints) -> Ints:
+    """Positions to keep, when those in `exact` carry no noise and so must agree."""
+    first = exact[repeats(points[exact])]
+    clash = np.flatnonzero(np.any(table[exact] != table[first], axis=1))
+    if len(clash):
+        a, b = sorted(rows[[first[clash[0]], exact[clash[0]]]])
+        raise ValueError(
+            f"rows {a} and {b} have the same coordinates and different values, and the kernel "
+            "has no noise term. Add WhiteKernel() to the kernel, or pass noise_var."
+        )
+    return np.delete(np.arange(len(points)), exact[first != exact])
+
+
+def observe(
+    sites: Sites,
+    covariates: Floats,
+    y: Floats,
+    noise: Floats,
+    trend: str | None,
+    labels: list[str],
+    has_nugget: bool,
+) -> Observations:
+    """Order the rows, count exact repeats once if there is no noise, and set up the trend."""
+    table = np.hstack([y, covariates])
+    rows = spatial_order(sites.points, *table.T, noise)
+    if not has_nugget and len(exact := np.flatnonzero(noise[rows] == 0)):
+        rows = rows[_distinct_rows(sites.points[rows], table[rows], exact, rows)]
+    sites, covariates, y = sites.take(rows), covariates[rows], y[rows]
+    mean = build_trend(trend, sites.points, covariates, labels, sites.axes.sphere)
+    basis = mean.basis(sites.points, covariates)
+    offset = basis.T @ y
+    offset += basis.T @ (y - basis @ offset)
+    return Observations(sites, y - basis @ offset, noise[rows], mean, basis, offset, rows)

@@ -1,0 +1,164 @@
+"""Fisher scoring within bounds, for likelihoods and for score equations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._progress import advance
+from skcovprec._typing import Bools, Floats
+from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.kernels._parameters import parameters
+
+_WIDEST = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """An objective at one `theta`. `value` is None where only the score is affordable."""
+
+    theta: Floats
+    value: float | None
+    score: Floats
+    information: Floats
+
+
+Objective = Callable[[Floats], Evaluation]
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The estimate, the last evaluation (a negligible step from it), and how it went.
+
+    `pressing` marks the parameters whose bound holds the objective down noticeably.
+    """
+
+    theta: Floats
+    last: Evaluation
+    n_iter: int
+    converged: bool
+    pressing: Bools
+
+
+def invert_information(information: Floats) -> Floats:
+    """The inverse, in which a direction that the data say nothing of has a huge variance."""
+    scale = np.sqrt(information.diagonal().clip(min=1e-60))
+    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    root = vectors / np.sqrt(values.clip(min=1e-13)) / scale[:, None]
+    return root @ root.T
+
+
+class _Steps:
+    """Steps that maximise a quadratic model within the bounds and a trust region.
+
+    The covariance is linear in a nugget, so a nugget's step is a relative change: it can
+    then vanish, or come back from nothing, at once.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        roles = np.array([parameter.role for parameter in parameters(kernel)])
+        self.bounds = kernel.bounds.T
+        self._linear = roles == "nugget"
+        self._reach = np.where(self._linear, [[-3.0], [10.0]], [[-1.0], [1.0]])
+        self._reach[:, roles == "angle"] /= 2
+        self._secants: list[tuple[Floats, Floats]] = []
+
+    def learn(self, old: Evaluation, new: Evaluation) -> None:
+        """Remember the curvature seen along a short step: real data do not follow the model."""
+        step = new.theta - old.theta
+        secants = [*self._secants[-len(step) :], (step, old.score - new.score)]
+        self._secants = secants if np.abs(step).max() < 0.3 else []
+
+    def _curvature(self, information: Floats) -> Floats:
+        curvature = information
+        for step, change in self._secants:
+            expected = curvature @ step
+            model, seen = step @ expected, step @ change
+            stray = change - expected
+            if model > 0 and stray @ invert_information(information) @ stray < 25 * model:
+                share = 1.0 if seen > 0.2 * model else 0.8 * model / (model - seen)
+                change = expected + share * stray  # Powell's damping keeps it definite.
+                curvature = curvature - np.outer(expected, expected) / model
+                curvature += np.outer(change, change) / (step @ change)
+        return curvature
+
+    def propose(self, at: Evaluation, radius: float, bounded: bool = True) -> tuple[Floats, float]:
+        """The next `theta`, and the gain that the model expects there."""
+        limits = radius * self._reach
+        if bounded:
+            limits = limits.clip(*(self.bounds - at.theta))
+        low, high = np.where(self._linear, np.expm1(limits), limits)
+        curvature = self._curvature(at.information)
+        scale = np.sqrt(curvature.diagonal().clip(min=0.0) + 1e-20)
+        values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+        root = np.sqrt(values.clip(min=1e-12))
+        box = low * scale, np.maximum(high * scale, np.nextafter(low * scale, np.inf))
+        target = vectors.T @ (at.score / scale) / root
+        step = lsq_linear(root[:, None] * vectors.T, target, box, "bvls", tol=1e-15).x / scale
+        step = step.clip(low, high)
+        gain = float(at.score @ step - step @ curvature @ step / 2)
+        step[self._linear] = np.log1p(step[self._linear])
+        return (at.theta + step).clip(*self.bounds), gain
+
+    def length(self, old: Floats, new: Floats) -> float:
+        """The least radius that allows this step."""
+        return float(np.max((new - old) / self._reach))
+
+
+def _attempt(objective: Objective, theta: Floats) -> Evaluation | None:
+    advance("scoring")
+    try:
+        return objective(theta)
+    except SingularCovariance:
+        return None
+
+
+def fisher_scoring(
+    objective: Objective, kernel: Kernel, theta: Floats, tol: float, max_iter: int = 100
+) -> Optimum:
+    """Climb from `theta` until a step would be under `tol` standard errors long.
+
+    `kernel` gives the bounds and the meaning of `theta`.
+    """
+    steps = _Steps(kernel)
+    at = objective(np.clip(theta, *steps.bounds))
+    radius, n_iter = _WIDEST, 1
+    while True:
+        theta, remaining = steps.propose(at, _WIDEST)
+        if remaining < tol**2 / 2 or radius < 1e-6 or n_iter >= max_iter:
+            break
+        theta, gain = steps.propose(at, radius)
+        new, n_iter = _attempt(objective, theta), n_iter + 1
+        length = steps.length(at.theta, theta)
+        if new is None:
+            radius = length / 3
+            continue
+        steps.learn(at, new)
+        if at.value is None or new.value is None:
+            step = theta - at.theta
+            overshot = new.score @ step < -0.7 * (at.score @ step)
+            at, radius = new, length / 2 if overshot else min(2 * radius, _WIDEST)
+            continue
+        if new.value < at.value and gain > 1e-3:
+            # A step along a curved ridge lands beside it. See whether the next one recovers.
+            further = _attempt(objective, steps.propose(new, radius / 4)[0])
+            new, n_iter = further or new, n_iter + 1
+        assert new.value is not None
+        achieved = new.value - at.value
+        if gain < 1e-3 and achieved < 0 and steps.propose(new, _WIDEST)[1] < remaining / 2:
+            achieved = gain  # The values differ by rounding, and the scores still show the way.
+        if achieved > 0:
+            at = new
+        radius = length / 3 if achieved < 0.1 * gain else min(2 * radius, _WIDEST)
+
+    # A tenth of a standard error from the top, rounding may stop a climb without harm.
+    converged = remaining < max(tol, 0.1) ** 2 / 2
+    if not converged or remaining >= tol**2 / 2 or steps.length(at.theta, theta) > 0.3:
+        theta = at.theta
+    on_bound = np.isclose(steps.bounds, theta, rtol=0, atol=1e-6).any(axis=0)
+    held_down = (
+        steps.propose(at, _WIDEST, bounded=False)[1] > remaining + 1.92
+    )  # χ² at 95%, halved.
+    return Optimum(theta, at, n_iter, converged, on_bound & held_down)

@@ -1,0 +1,103 @@
+"""Finding the highest hill of a likelihood cheaply, before an exact method climbs it."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._typing import Floats
+from skcovprec.geometry._stencils import Maximin
+from skcovprec.inference._defaults import data_starts
+from skcovprec.inference._filter_likelihood import FilterLikelihood
+from skcovprec.inference._observations import Observations
+from skcovprec.inference._scoring import Evaluation, Objective, Optimum, fisher_scoring
+from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.kernels._parameters import parameters, scale_direction
+from skcovprec.kernels._translate import stationary_covariance
+
+_SAMPLED_ROWS = 3000
+
+
+def _height(at: Evaluation) -> float:
+    assert at.value is not None
+    return at.value
+
+
+def _rescaled(objective: Objective, kernel: Kernel, theta: Floats) -> tuple[float, Floats]:
+    """`theta` with the overall variance that suits it best, and the value expected there."""
+    at, (direction, whole) = objective(theta), scale_direction(kernel)
+    weight = direction @ at.information @ direction
+    if not whole or weight <= 0:
+        return _height(at), theta
+    ratio = max(1 + direction @ at.score / weight, 1e-8)
+    low, high = (kernel.bounds.T - theta)[:, direction > 0]
+    shift = np.clip(np.log(ratio), low.max(), high.min())
+    return _height(at) + weight * (ratio * -np.expm1(-shift) - shift), theta + shift * direction
+
+
+def _usable(objective: Objective, kernel: Kernel, starts: list[Floats]) -> list[Floats]:
+    """The most promising of `starts`, or none if the matrix is singular at all of them."""
+    found = []
+    for theta in starts:
+        with suppress(SingularCovariance):
+            found.append(_rescaled(objective, kernel, theta))
+    return [max(found, key=lambda pair: pair[0])[1]] if found else []
+
+
+def climb_from_starts(
+    objective: Objective, data: Observations, kernel: Kernel, tol: float
+) -> Optimum:
+    """Climb from the best start that the data suggest and from the user's; keep the higher."""
+    starts = _usable(objective, kernel, data_starts(data, kernel))
+    starts += _usable(objective, kernel, [kernel.theta.clip(*kernel.bounds.T)])
+    if not starts:
+        raise SingularCovariance
+    best, *others = (fisher_scoring(objective, kernel, theta, tol) for theta in starts)
+    # On a tie the data's start wins, since it does not depend on units.
+    higher = (other for other in others if _height(other.last) > _height(best.last) + 1e-3)
+    return next(higher, best)
+
+
+def with_stencils(data: Observations, kernel: Kernel) -> Observations:
+    """The data with the neighbours that suit `kernel`."""
+    points, covariance = data.sites.points, stationary_covariance(kernel, data.sites.axes)
+    stencils = Maximin(points, covariance.whitening(points)).stencils()
+    return replace(data, sites=replace(data.sites, stencils=stencils))
+
+
+def fit_filter_likelihood(
+    data: Observations, kernel: Kernel, reml: bool, tol: float
+) -> tuple[Observations, Optimum]:
+    """Maximise the filter's likelihood: first on a sample of its rows, then on all.
+
+    The data come back with the neighbours that suit the fitted anisotropy.
+    """
+    points, axes = data.sites.points, data.sites.axes
+
+    def whitening(theta: Floats) -> Floats:
+        return stationary_covariance(kernel.clone_with_theta(theta), axes).whitening(points)
+
+    maximin = Maximin(points, whitening(np.mean(data_starts(data, kernel), axis=0)))
+    sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _SAMPLED_ROWS)
+    rough = max(tol, 0.1 * np.sqrt(len(points) / _SAMPLED_ROWS))
+    theta = climb_from_starts(sample, data, kernel, rough).theta
+    for _ in range(3):
+        if maximin.suits(whitening(theta)):
+            break
+        maximin = Maximin(points, whitening(theta))
+        sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _SAMPLED_ROWS)
+        theta = fisher_scoring(sample, kernel, theta, rough).theta
+    stencils = maximin.stencils()
+    data = replace(data, sites=replace(data.sites, stencils=stencils))
+    return data, fisher_scoring(FilterLikelihood(data, kernel, reml, stencils), kernel, theta, tol)
+
+
+def fitted_kernel(kernel: Kernel, theta: Floats) -> Kernel:
+    """`kernel` at `theta`, with angles brought within ±90° where that changes nothing."""
+    theta = theta.copy()
+    for j, (p, (low, high)) in enumerate(zip(parameters(kernel), kernel.bounds, strict=True)):
+        if p.role == "angle" and p.index == p.size - 1:
+            turned = np.pi / 2 - (np.pi / 2 - theta[j]) % np.pi
+            theta[j] = turned if low <= turned <= high else theta[j]
+    return kernel.clone_with_theta(theta)

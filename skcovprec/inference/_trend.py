@@ -1,0 +1,80 @@
+"""The mean: a polynomial in the coordinates, plus covariates."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from skcovprec._typing import Floats
+
+DEGREES = {None: -1, "constant": 0, "linear": 1, "quadratic": 2}
+
+
+def _monomials(values: Floats, terms: tuple[tuple[int, ...], ...]) -> Floats:
+    out = np.empty((len(values), len(terms)))
+    for k, term in enumerate(terms):
+        out[:, k] = values[:, list(term)].prod(axis=1)
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """Terms, each a product of columns, and a basis for them that is orthonormal on the data.
+
+    The columns are the axes of the points, then the covariates.
+    """
+
+    terms: tuple[tuple[int, ...], ...]
+    names: tuple[str, ...]
+    centre: Floats
+    to_basis: Floats
+
+    def basis(self, points: Floats, covariates: Floats) -> Floats:
+        return _monomials(np.hstack([points, covariates]) - self.centre, self.terms) @ self.to_basis
+
+    def to_user_units(self) -> Floats:
+        """The matrix that turns coefficients of the basis into those of the raw terms."""
+        expansion = np.zeros((len(self.terms),) * 2)
+        for k, term in enumerate(self.terms):
+            for keep in product([True, False], repeat=len(term)):
+                kept = tuple(c for c, flag in zip(term, keep, strict=True) if flag)
+                shifts = [-self.centre[c] for c, flag in zip(term, keep, strict=True) if not flag]
+                if kept in self.terms:
+                    expansion[self.terms.index(kept), k] += np.prod(shifts)
+        return expansion @ self.to_basis
+
+
+def build_trend(
+    kind: str | None, points: Floats, covariates: Floats, labels: list[str], sphere: bool
+) -> Trend:
+    """The trend `kind`, or an error that names a term which the data cannot determine."""
+    values, n_axes = np.hstack([points, covariates]), points.shape[1]
+    terms = [
+        term
+        for degree in range(DEGREES[kind] + 1)
+        for term in combinations_with_replacement(range(n_axes), degree)
+        if not (sphere and term == (2, 2))  # x² + y² + z² is constant there.
+    ] + [(column,) for column in range(n_axes, values.shape[1])]
+    names = tuple("*".join(labels[c] for c in term) or "intercept" for term in terms)
+    if len(values) < len(terms):
+        raise ValueError(
+            f"The mean has {len(terms)} coefficients, which {len(values)} sample(s) cannot "
+            "determine. Use a simpler trend or fewer covariates."
+        )
+    centre = values.mean(axis=0) * (kind is not None)
+    design = _monomials(values - centre, tuple(terms))
+    upper = np.linalg.qr(design, mode="r")
+    # What rounding alone leaves of a dependent term grows with the distance from the origin.
+    largest = np.abs(values).max(axis=0)
+    offsets = largest / np.abs(values - centre).max(axis=0).clip(min=1e-16 * largest + 1e-300)
+    for k, term in enumerate(terms):
+        tolerance = 1e-9 + 1e-13 * max((offsets[c] for t in terms[: k + 1] for c in t), default=0)
+        if abs(upper[k, k]) <= tolerance * np.linalg.norm(design[:, k]):
+            remedy = "Use a simpler trend" if term[0] < n_axes else "Drop that covariate"
+            raise ValueError(
+                f"The term {names[k]} of the mean is constant, or collinear with the terms "
+                f"before it ({', '.join(names[:k]) or 'none'}). {remedy}."
+            )
+    inverse = solve_triangular(upper, np.eye(len(terms))) if terms else np.empty((0, 0))
+    return Trend(tuple(terms), names, centre, inverse)

@@ -1,0 +1,96 @@
+"""Scores of Gaussian predictions, which judge the error bars as well as the mean."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+from sklearn.utils import check_array
+
+from skcovprec._typing import Floats
+
+__all__ = ["coverage_score", "crps_score", "interval_score"]
+
+
+def _errors(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Floats, Floats]:
+    """Absolute errors and standard deviations, checked."""
+    arrays = []
+    for name, values in {"y_true": y_true, "mean": mean, "std": std}.items():
+        if np.ma.is_masked(values):
+            raise ValueError(f"{name} has masked values. Pass only the points to be scored.")
+        arrays.append(
+            check_array(
+                np.atleast_1d(values), dtype=float, ensure_2d=False, allow_nd=True, input_name=name
+            )
+        )
+    truth, centre, spread = arrays
+    if centre.shape != truth.shape or (np.ndim(std) and spread.shape != truth.shape):
+        raise ValueError(
+            f"y_true, mean and std must have one shape, got {truth.shape}, {centre.shape} and "
+            f"{spread.shape}."
+        )
+    if np.any(spread < 0):
+        raise ValueError(f"std must not be negative, got {spread.min()}.")
+    return np.abs(truth - centre), spread
+
+
+def _quantile(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def crps_score(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
+    """Mean continuous ranked probability score, in the units of `y_true`. Lower is better.
+
+    Parameters
+    ----------
+    y_true, mean, std : array-like of one shape
+        `std` may also be a number. Where it is zero, the score is the absolute error.
+
+    Examples
+    --------
+    >>> round(crps_score([0.0], [0.0], [1.0]), 4)
+    0.2337
+    """
+    error, spread = _errors(y_true, mean, std)
+    z = np.minimum(error, 40 * spread) / np.where(spread > 0, spread, 1.0) + 40 * (spread == 0)
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    return float(np.mean(error * (2 * ndtr(z) - 1) + spread * (2 * density - 1 / np.sqrt(np.pi))))
+
+
+def interval_score(
+    y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, *, level: float = 0.95
+) -> float:
+    """Mean width of the central intervals, plus 2 / (1 - level) times each miss. Lower is better.
+
+    Parameters
+    ----------
+    y_true, mean, std : array-like of one shape
+    level : float, default=0.95
+
+    Examples
+    --------
+    >>> round(interval_score([0.0], [0.0], [1.0]), 2)
+    3.92
+    """
+    error, spread = _errors(y_true, mean, std)
+    half = _quantile(level) * spread
+    return float(np.mean(2 * half + 2 / (1 - level) * (error - half).clip(min=0.0)))
+
+
+def coverage_score(
+    y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, *, level: float = 0.95
+) -> float:
+    """The share of `y_true` inside the central intervals. It should be close to `level`.
+
+    Parameters
+    ----------
+    y_true, mean, std : array-like of one shape
+    level : float, default=0.95
+
+    Examples
+    --------
+    >>> coverage_score([0.0, 3.0], [0.0, 0.0], [1.0, 1.0])
+    0.5
+    """
+    error, spread = _errors(y_true, mean, std)
+    return float(np.mean(error <= _quantile(level) * spread))

@@ -1,0 +1,117 @@
+"""The covariance matrix of the data, as an operator."""
+
+import copy
+from collections.abc import Sequence
+from typing import Protocol, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from skcovprec._memory import require_memory
+from skcovprec._parallel import spans
+from skcovprec._typing import Floats
+from skcovprec.geometry._grid import MAX_CELLS_PER_SITE
+from skcovprec.geometry._sites import Sites
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._translate import AnyCovariance, require_stationary
+from skcovprec.operators._direct import DirectProduct
+from skcovprec.operators._grid import GridProduct
+
+# Up to this many pairs, plain NumPy is done before a compiler would be.
+_FEW_PAIRS = 20_000_000
+
+
+class FieldProduct(Protocol):
+    """A way to multiply by covariances between fixed sets of points."""
+
+    def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats: ...
+
+
+class CovarianceMatrix(LinearOperator):
+    """K = field covariance + nugget + diag(`noise`) at `sites`, with its derivatives.
+
+    This is what a solver is given. It is a SciPy `LinearOperator` whose products cost
+    near-linear time, and whose rows are in an order of skcovprec's choosing.
+    """
+
+    def __init__(self, sites: Sites, covariance: AnyCovariance, noise: Floats) -> None:
+        super().__init__(np.float64, (len(sites), len(sites)))
+        self.sites, self.covariance, self.noise = sites, covariance, noise
+        self._product: FieldProduct | None = None
+        self._arrays: Floats | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_product": None, "_arrays": None}
+
+    def updated(self, covariance: AnyCovariance) -> Self:
+        """The matrix of another covariance, sharing the work that depends on the sites."""
+        other = copy.copy(self)
+        other.covariance, other._product = covariance, self._product
+        return other
+
+    def arrays(self) -> Floats:
+        """K, then its derivative in each entry of `theta`, dense: shape (1 + p, n, n)."""
+        if self._arrays is None:
+            n, p = self.shape[0], len(getattr(self.covariance, "derivatives", range(4)))
+            require_memory(
+                8.0 * n * n * (3 + 2 * p), f"A dense matrix of {n:,} sites", "Use solver='auto'."
+            )
+            arrays = self.covariance.matrices(self.sites.points)
+            arrays[0].flat[:: n + 1] += self.noise
+            self._arrays = arrays
+        return self._arrays
+
+    def toarray(self) -> Floats:
+        """K, dense."""
+        return self.arrays()[0].copy()
+
+    def _multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
+        if self._product is None:
+            grid, points = self.sites.grid, self.sites.points
+            if grid is None:
+                self._product = DirectProduct(points)
+            else:
+                self._product = GridProduct(grid.spacing, grid.indices(points))
+        varying = [part for part in parts if part.terms]
+        fields = iter(self._product.multiply(varying, columns) if varying else ())
+        out = np.multiply.outer([part.nugget for part in parts], columns)
+        for result, part in zip(out, parts, strict=True):
+            if part.terms:
+                result += next(fields)
+        return out
+
+    def _matmat(self, columns: Floats) -> Floats:
+        if self._arrays is not None:
+            return self._arrays[0] @ columns
+        (out,) = self._multiply([require_stationary(self.covariance)], columns)
+        return out + self.noise[:, None] * columns if self.noise.any() else out
+
+    def _adjoint(self) -> Self:
+        return self
+
+    def derivative_products(self, columns: Floats) -> Floats:
+        """∂K/∂θⱼ times `columns` (n, k) for each j, shape (p, n, k)."""
+        if self._arrays is not None or not isinstance(self.covariance, Covariance):
+            return self.arrays()[1:] @ columns
+        return self._multiply(self.covariance.derivatives, columns)
+
+    def cross_product(self, targets: Floats, columns: Floats) -> Floats:
+        """The field's covariance from `targets` to the sites, times `columns`."""
+        points, grid, covariance = self.sites.points, self.sites.grid, self.covariance
+        out = np.empty((len(targets), columns.shape[1]))
+        if len(targets) * len(points) <= _FEW_PAIRS or not isinstance(covariance, Covariance):
+            for span in spans(len(targets), 1 + 2**16 // len(points)):
+                out[span] = covariance.between(targets[span], points) @ columns
+            return out
+        parts, near = [covariance.fixed()], np.zeros(len(targets), bool)
+        if grid is not None:
+            nodes = grid.indices(targets)
+            margin = np.array(grid.shape) * (MAX_CELLS_PER_SITE ** (1 / len(grid.shape)) - 1) / 4
+            inside = np.all((nodes >= -margin) & (nodes < grid.shape + margin), axis=1)
+            near = grid.holds(targets) & inside
+            if near.any():
+                product = GridProduct(grid.spacing, grid.indices(points), nodes[near])
+                out[near] = product.multiply(parts, columns)[0]
+        if not near.all():
+            out[~near] = DirectProduct(points, targets[~near]).multiply(parts, columns)[0]
+        return out

@@ -1,0 +1,106 @@
+"""What the estimators ask of a solver."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skcovprec._typing import Floats
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """The trace terms of the likelihood, where Kⱼ is the derivative of K in `theta[j]`.
+
+    Attributes
+    ----------
+    values : ndarray of shape (p,)
+        tr(K⁻¹ Kⱼ).
+    information : ndarray of shape (p, p)
+        ½ tr(K⁻¹ Kⱼ K⁻¹ Kₖ), or a positive semi-definite stand-in. It steers the optimiser
+        and does not move the estimate.
+    covariance : ndarray of shape (p, p) or None
+        The covariance of `values` if they are a random estimate.
+    n_probes : int
+        How many random vectors that estimate took.
+    """
+
+    values: Floats
+    information: Floats
+    covariance: Floats | None = None
+    n_probes: int = 0
+
+
+class Factorization(ABC):
+    """Whatever a solver has prepared in order to work with one covariance matrix K.
+
+    Attributes
+    ----------
+    iterative : bool
+        Set it if a solve costs too much to make one per predicted point. Predictive
+        variances then come from subsets of the data, and `logdet` is not asked for while
+        fitting.
+    """
+
+    iterative = False
+
+    @abstractmethod
+    def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
+        """K⁻¹ `rhs`, of shape (n, k). `guess` is a nearby solution, which may be ignored."""
+
+    @abstractmethod
+    def logdet(self) -> tuple[float, float]:
+        """log det K, and its standard error (zero if it is exact)."""
+
+    @abstractmethod
+    def traces(self) -> Traces:
+        """The trace terms."""
+
+    @abstractmethod
+    def draw(self, normals: Floats) -> Floats:
+        """R `normals`, of shape (n, k), for some R with R Rᵀ = K."""
+
+    def solve_with_traces(self, rhs: Floats, guess: Floats | None) -> tuple[Floats, Traces]:
+        """All that a step of a fit needs. Override it if the two are cheaper together."""
+        return self.solve(rhs, guess), self.traces()
+
+    def information(self) -> Floats:
+        """½ tr(K⁻¹ Kⱼ K⁻¹ Kₖ), accurate enough for standard errors."""
+        return self.traces().information
+
+    def quadratic_forms(self, rhs: Floats) -> Floats:
+        """The diagonal of `rhs`ᵀ K⁻¹ `rhs`."""
+        return np.einsum("ij,ij->j", rhs, self.solve(rhs))
+
+
+class Solver(BaseEstimator, ABC):
+    """Settings for working with covariance matrices. Pass an instance as `solver=`.
+
+    As in an estimator, the constructor only stores its arguments.
+    """
+
+    @property
+    def name(self) -> str:
+        """What `solver_` and `summary()` call it."""
+        return type(self).__name__
+
+    @abstractmethod
+    def factor(
+        self, matrix: CovarianceMatrix, previous: Factorization | None = None
+    ) -> Factorization:
+        """Prepare to work with `matrix`.
+
+        Parameters
+        ----------
+        matrix : CovarianceMatrix
+        previous : Factorization, default=None
+            This solver's result for the same sites at nearby parameters. Orderings and
+            solutions in it may be reused.
+
+        Raises
+        ------
+        SingularCovariance
+            If the matrix is not positive definite. A fit then takes a shorter step.
+        """

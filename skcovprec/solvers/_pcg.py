@@ -1,0 +1,232 @@
+"""The iterative solver: fast products, a filter as preconditioner, random probes."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skcovprec._lanes import LANES
+from skcovprec._parallel import spans
+from skcovprec._typing import Floats
+from skcovprec.filters._adaptive import AdaptiveFilter, adaptive_filter
+from skcovprec.kernels._translate import require_stationary
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.solvers._cg import Iterate, Operator, column_dots, conjugate_gradients
+from skcovprec.solvers._contract import Factorization, Solver, Traces
+from skcovprec.solvers._information import exact_information
+from skcovprec.solvers._matrix_functions import mean_log, spectral_measures, square_root
+
+PROBE_SHARE = 0.06
+"""The error from the probes that `n_probes="auto"` allows, in statistical standard errors."""
+_FEWEST_PROBES, _MOST_PROBES = 6, 512
+
+
+class PCGSolver(Solver):
+    """Preconditioned conjugate gradients, in near-linear time and memory.
+
+    Solves are exact up to `tol`. Traces and the log-determinant are random estimates, and
+    state their error.
+
+    Parameters
+    ----------
+    tol : float, default=1e-6
+        Relative residual, in the preconditioner's norm, at which a solve stops.
+    max_iter : int, default=1000
+        Iterations after which it stops all the same, and warns.
+    n_probes : int or "auto", default="auto"
+        Random vectors in a trace. "auto" adds them until they move the estimate of
+        `theta` by at most 6% of its standard error.
+    random_state : int, default=None
+        Seeds the probes. An estimator fills in None from its own `random_state`.
+    """
+
+    name = "pcg"
+
+    def __init__(
+        self,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        n_probes: int | str = "auto",
+        random_state: int | None = None,
+    ) -> None:
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_probes = n_probes
+        self.random_state = random_state
+
+    def factor(
+        self, matrix: CovarianceMatrix, previous: Factorization | None = None
+    ) -> Factorization:
+        if not (0 < self.tol < 1 and self.max_iter >= 1):
+            raise ValueError(f"PCGSolver needs 0 < tol < 1 and max_iter >= 1, got {self}.")
+        if self.n_probes != "auto" and int(self.n_probes) < 2:
+            raise ValueError(f"n_probes must be 'auto' or at least 2, got {self.n_probes}.")
+        return _Filtered(self, matrix, previous if isinstance(previous, _Filtered) else None)
+
+
+class _Filtered(Factorization):
+    """Works with A = F K Fᵀ, which is close to the identity for the adaptive filter F.
+
+    For a Rademacher vector u, the probe z = F⁻¹u and its dual s = Fᵀu give
+    tr(K⁻¹Kⱼ) = E (K⁻¹z)ᵀ Kⱼ s (Stein, Chen and Anitescu 2012, eq. 4.1).
+    """
+
+    iterative = True
+
+    def __init__(
+        self, settings: PCGSolver, matrix: CovarianceMatrix, previous: "_Filtered | None"
+    ) -> None:
+        self._settings, self._matrix = settings, matrix
+        self._covariance = require_stationary(matrix.covariance)
+        self._seed: int = previous._seed if previous else self._new_seed()
+        self._solved: Floats | None = previous._solved if previous else None  # K⁻¹z
+        self._traces: Traces | None = None
+        self.n_iter = 0
+
+    def _new_seed(self) -> int:
+        return int(np.random.default_rng(self._settings.random_state).integers(2**62))
+
+    def __getstate__(self) -> dict[str, object]:
+        rebuilt = ("_filter", "_precondition")
+        return {name: value for name, value in vars(self).items() if name not in rebuilt}
+
+    @cached_property
+    def _filter(self) -> AdaptiveFilter:
+        return adaptive_filter(self._covariance, self._matrix.sites, self._matrix.noise)
+
+    @cached_property
+    def _precondition(self) -> Operator:
+        return self._filter.precondition
+
+    def _signs(self, probes: slice) -> Floats:
+        """Rademacher vectors. Each is the same however many are asked for, at any θ."""
+        streams = (np.random.default_rng([self._seed, k]) for k in range(probes.start, probes.stop))
+        bits = [stream.integers(2, size=self._matrix.shape[0], dtype=bool) for stream in streams]
+        return 2.0 * np.column_stack(bits) - 1.0
+
+    def _iterate(
+        self, precondition: Operator, rhs: Floats, guess: Floats | None, tol: float | Floats
+    ) -> Iterate:
+        limit = self._settings.max_iter
+        iterate = conjugate_gradients(self._matrix.matmat, precondition, rhs, guess, tol, limit)
+        self.n_iter = len(iterate.steps)
+        if np.any(iterate.residuals > tol):
+            warnings.warn(
+                f"Conjugate gradients did not converge: the relative residual is "
+                f"{iterate.residuals.max():.1e} after {limit} iterations. Try filter='adaptive', "
+                "a nugget (WhiteKernel), a rougher kernel, or solver=PCGSolver(max_iter=...) "
+                "with more iterations.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return iterate
+
+    def _solve(self, rhs: Floats, guess: Floats | None, tol: float | Floats) -> Floats:
+        out, tols = np.empty(rhs.shape), np.broadcast_to(tol, rhs.shape[1])
+        for span in spans(rhs.shape[1], self._batch):
+            start = None if guess is None else guess[:, span]
+            out[:, span] = self._iterate(
+                self._precondition, rhs[:, span], start, tols[span]
+            ).solution
+        return out
+
+    @property
+    def _batch(self) -> int:
+        """Columns to work on at once: as many as keep an array near 32 MB."""
+        return LANES * max(1, 2**19 // self._matrix.shape[0])
+
+    def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
+        return self._solve(rhs, guess, self._settings.tol)
+
+    def _probe(self, probes: slice, rhs: Floats, guess: Floats) -> tuple[Floats, Floats, Floats]:
+        """Trace samples of shape (p, k), K⁻¹z, and K⁻¹ `rhs` from the same iteration."""
+        F, u, n = self._filter, self._signs(probes), len(rhs)
+        z, s = F.solve(u), F.transpose(u)
+        known = self._solved is not None and self._solved.shape[1] >= probes.stop
+        start = self._solved[:, probes] if known and self._solved is not None else s
+        # A relative error δ can shift a trace by δ n, and its statistical error is √n.
+        loose = max(self._settings.tol, 0.01 / np.sqrt(n))
+        tols = np.r_[np.full(rhs.shape[1], self._settings.tol), np.full(u.shape[1], loose)]
+        both = self._solve(np.hstack([rhs, z]), np.hstack([guess, start]), tols)
+        solution, x = both[:, : rhs.shape[1]], both[:, rhs.shape[1] :]
+        # The same estimate for the filter's own model, less its known mean, cancels the noise.
+        samples = column_dots(self._matrix.derivative_products(s), x)
+        samples += 2 * column_dots(F.apply_derivatives(z), u)
+        return samples - 2 * F.diagonal_slopes.sum(axis=1, keepdims=True), x, solution
+
+    def _probes_wanted(self, traces: Traces) -> int:
+        """Eq. 1.4: the probes' variance in θ falls as 1 / N."""
+        assert traces.covariance is not None
+        scale = np.sqrt(traces.information.diagonal()).clip(min=1e-150)
+        unit = np.outer(scale, scale)
+        inverse = np.linalg.inv(traces.information / unit + 1e-9 * np.eye(len(scale)))
+        noise = np.diagonal(inverse @ (traces.covariance / (4 * unit)) @ inverse)
+        share = np.max(noise / inverse.diagonal(), initial=0.0) / PROBE_SHARE**2
+        return int(min(np.ceil(traces.n_probes * share), _MOST_PROBES))
+
+    def solve_with_traces(self, rhs: Floats, guess: Floats | None) -> tuple[Floats, Traces]:
+        auto = self._settings.n_probes == "auto"
+        if self._solved is not None:
+            wanted = self._solved.shape[1]
+        else:
+            wanted = _FEWEST_PROBES if auto else int(self._settings.n_probes)
+        solution = self._precondition(rhs) if guess is None else guess
+        samples: list[Floats] = []
+        solved: list[Floats] = []
+        count = 0
+        while count < wanted:
+            riders = slice(0 if count else None)  # `rhs` shares the products of the first probes.
+            probes = slice(count, min(wanted, count + self._batch))
+            sample, x, result = self._probe(probes, rhs[:, riders], solution[:, riders])
+            solution, count = solution if count else result, probes.stop
+            samples.append(sample)
+            solved.append(x)
+            centred = np.hstack(samples) - (mean := np.hstack(samples).mean(axis=1))[:, None]
+            covariance = centred @ centred.T / (count * (count - 1))
+            traces = Traces(mean, self._filter.information, covariance, count)
+            if auto and count == wanted and (more := self._probes_wanted(traces) - count) > 0:
+                wanted += LANES * -(-min(more, 3 * count) // LANES)
+        self._solved, self._traces = np.hstack(solved), traces
+        return solution, traces
+
+    def traces(self) -> Traces:
+        return self._traces or self.solve_with_traces(np.empty((self._matrix.shape[0], 0)), None)[1]
+
+    def information(self) -> Floats:
+        return exact_information(
+            self._matrix, self._filter, lambda rhs: self._solve(rhs, None, 1e-3), self._signs
+        )
+
+    def _measures(self, count: int, tol: float) -> list[tuple[Floats, Floats]]:
+        """The spectrum of A, as `count` probes see it."""
+        F, measures = self._filter, []
+        for probes in spans(count, self._batch):
+            z = F.solve(self._signs(probes))
+            measures += spectral_measures(self._iterate(F.precondition, z, None, tol))
+        return measures
+
+    @cached_property
+    def _logdet(self) -> tuple[float, float]:
+        n, count = self._matrix.shape[0], self._settings.n_probes
+        mean, error = mean_log(self._measures(16 if count == "auto" else int(count), 1e-4))
+        return n * mean - 2 * float(np.log(self._filter.diagonal).sum()), n * error
+
+    def logdet(self) -> tuple[float, float]:
+        return self._logdet
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        """Bounds on the spectrum of A, with a margin for what Lanczos has not found."""
+        nodes = np.concatenate([nodes for nodes, _ in self._measures(LANES, 1e-8)])
+        return 0.7 * nodes.min(), 1.1 * nodes.max()
+
+    def draw(self, normals: Floats) -> Floats:
+        F, out = self._filter, np.empty(normals.shape)
+
+        def filtered(x: Floats) -> Floats:
+            return F.apply(self._matrix.matmat(F.transpose(x)))
+
+        for span in spans(normals.shape[1], self._batch):
+            out[:, span] = F.solve(square_root(filtered, *self._extremes, normals[:, span], 1e-4))
+        return out

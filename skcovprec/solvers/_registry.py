@@ -1,0 +1,28 @@
+"""From the `solver` parameter to a solver."""
+
+from sklearn.base import clone
+
+from skcovprec.solvers._contract import Solver
+from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._pcg import PCGSolver
+
+SOLVERS: dict[str, type[Solver]] = {"dense": DenseSolver, "pcg": PCGSolver}
+
+DENSE_LIMIT = 2000
+"""Sites up to which `solver="auto"` is dense."""
+
+
+def make_solver(choice: str | Solver, able: tuple[str, ...], **settings: object) -> Solver:
+    """A fresh solver. `settings` fill those of its parameters that are None or "auto".
+
+    `able` names the built-in solvers that can serve the caller.
+    """
+    if isinstance(choice, str) and choice not in able:
+        raise ValueError(
+            f"solver={choice!r} cannot serve this estimator's covariance matrix. "
+            f"These can: {', '.join(map(repr, ('auto', *able)))}."
+        )
+    solver = SOLVERS[choice]() if isinstance(choice, str) else clone(choice)
+    own = solver.get_params(deep=False)
+    unset = (name for name, value in own.items() if value is None or str(value) == "auto")
+    return solver.set_params(**{name: settings[name] for name in unset if name in settings})
