@@ -37,7 +37,7 @@ class GeneralisedLeastSquares:
         coef_cov = np.linalg.inv(gram[:q, :q]).astype(float)
         coef = coef_cov @ gram[:q, q:]
         contrast = np.vstack([-coef, np.eye(len(gram) - q)])
-        return cls(coef, coef_cov, contrast, np.vdot(contrast, gram @ contrast), logdet)
+        return cls(coef, coef_cov, contrast, float(np.vdot(contrast, gram @ contrast)), logdet)
 
     def log_likelihood(self, n: int, logdet: float, reml: bool) -> float:
         """With REML, it is the density of orthonormal contrasts (Harville 1974)."""

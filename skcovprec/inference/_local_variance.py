@@ -118,7 +118,7 @@ class LocalVariance:
         matrix, jitter = self._among(rows), self._floor
         while True:
             try:
-                return np.linalg.cholesky(matrix)
+                return np.asarray(np.linalg.cholesky(matrix), dtype=float)
             except np.linalg.LinAlgError:
                 jitter *= 10
                 matrix.flat[:: len(rows) + 1] += jitter

@@ -13,6 +13,7 @@ from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import parameters
 
 _WIDEST = 1.5
+_SIGNIFICANT = 1.92  # A gain in log-likelihood that a test at 5% would notice.
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +159,5 @@ def fisher_scoring(
     if not converged or remaining >= tol**2 / 2 or steps.length(at.theta, theta) > 0.3:
         theta = at.theta
     on_bound = np.isclose(steps.bounds, theta, rtol=0, atol=1e-6).any(axis=0)
-    held_down = (
-        steps.propose(at, _WIDEST, bounded=False)[1] > remaining + 1.92
-    )  # χ² at 95%, halved.
+    held_down = steps.propose(at, _WIDEST, bounded=False)[1] > remaining + _SIGNIFICANT
     return Optimum(theta, at, n_iter, converged, on_bound & held_down)

@@ -30,7 +30,7 @@ def _rescaled(objective: Objective, kernel: Kernel, theta: Floats) -> tuple[floa
     weight = direction @ at.information @ direction
     if not whole or weight <= 0:
         return _height(at), theta
-    ratio = max(1 + direction @ at.score / weight, 1e-8)
+    ratio = max(float(1 + direction @ at.score / weight), 1e-8)
     low, high = (kernel.bounds.T - theta)[:, direction > 0]
     shift = np.clip(np.log(ratio), low.max(), high.min())
     return _height(at) + weight * (ratio * -np.expm1(-shift) - shift), theta + shift * direction

@@ -64,7 +64,7 @@ def build_trend(
         )
     centre = values.mean(axis=0) * (kind is not None)
     design = _monomials(values - centre, tuple(terms))
-    upper = np.linalg.qr(design, mode="r")
+    upper = np.asarray(np.linalg.qr(design, mode="r"))
     # What rounding alone leaves of a dependent term grows with the distance from the origin.
     largest = np.abs(values).max(axis=0)
     offsets = largest / np.abs(values - centre).max(axis=0).clip(min=1e-16 * largest + 1e-300)

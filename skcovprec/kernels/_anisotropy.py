@@ -96,7 +96,7 @@ def anisotropy(length_scale: ArrayLike, degrees: ArrayLike | None, axes: Axes) -
     """The geometry of a kernel. `degrees=None` stands for no rotation at all."""
     lengths = np.asarray(length_scale, dtype=float).ravel()
     if not np.all((lengths > 0) & np.isfinite(lengths)):
-        raise ValueError(f"length_scale must be positive and finite, got {length_scale}.")
+        raise ValueError(f"length_scale must be positive and finite, got {lengths}.")
     groups = axes.groups(len(lengths))
     weights = [float(length**-2.0) for length in lengths]
     if degrees is None:
@@ -106,7 +106,7 @@ def anisotropy(length_scale: ArrayLike, degrees: ArrayLike | None, axes: Axes) -
 
     angles = np.radians(np.asarray(degrees, dtype=float).ravel())
     if not np.isfinite(angles).all():
-        raise ValueError(f"angle must be finite, got {degrees}.")
+        raise ValueError(f"angle must be finite, got {degrees!r}.")
     _check_angles(len(angles), len(lengths), axes)
     own = [axis for (axis,) in groups]
     scaled = _rotation(angles, axes, max(own) + 1)[:, own] / lengths

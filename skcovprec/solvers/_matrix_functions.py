@@ -1,7 +1,7 @@
 """Logarithm and square root of a well-conditioned operator, from products alone."""
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev
 from scipy.linalg import eigh_tridiagonal
 
 from skcovprec._typing import Floats
@@ -29,8 +29,7 @@ def square_root(multiply: Operator, low: float, high: float, x: Floats, tol: flo
     """A^½ x by a Chebyshev series, for a spectrum within [low, high], in O(n) memory."""
     middle, radius = (high + low) / 2, (high - low) / 2
     degree = int(np.sqrt(high / low) * np.log(1 / tol) / 2) + 4
-    series = chebyshev.chebinterpolate(lambda t: np.sqrt(middle + radius * t), degree)
-    series = chebyshev.chebtrim(series, tol * np.sqrt(low))
+    series = Chebyshev.interpolate(np.sqrt, degree, [low, high]).trim(tol * np.sqrt(low)).coef
     before, current, total = np.zeros_like(x), x, series[0] * x
     for k, coefficient in enumerate(series[1:]):
         shifted = (multiply(current) - middle * current) * ((2 if k else 1) / radius)
