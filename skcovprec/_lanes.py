@@ -7,6 +7,7 @@ be C-contiguous, and offsets count elements from their start, unchecked.
 
 import operator
 from collections.abc import Callable
+from math import factorial, log
 from typing import Any
 
 from llvmlite import ir
@@ -30,6 +31,16 @@ _lanes = _LanesType()
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, front: Any) -> None:
         super().__init__(manager, front, _VECTOR)
+
+
+def _constant(number: float) -> Any:
+    return _VECTOR([number] * LANES)
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(args))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, args)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -65,12 +76,39 @@ def _splat(typing: Any, number: Any) -> Any:
 @intrinsic
 def _inverse_root(typing: Any, value: Any, floor: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        sqrt = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
-        inverse = builder.fdiv(_VECTOR([1.0] * LANES), builder.call(sqrt, [args[0]]))
-        return builder.select(builder.fcmp_ordered(">", *args), inverse, _VECTOR(None))
+        inverse = builder.fdiv(_constant(1.0), _call(builder, "sqrt", args[0]))
+        return builder.select(builder.fcmp_ordered(">", *args), inverse, _constant(0.0))
 
     return _lanes(_lanes, _lanes), build
+
+
+@intrinsic
+def _sqrt(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, "sqrt", _call(builder, "fabs", args[0]))
+
+    return _lanes(_lanes), build
+
+
+@intrinsic
+def _decay(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            return _call(builder, "fmuladd", a, b, c)
+
+        # exp(-x) = 2⁻ᵏ exp(k log 2 - x). Adding 2⁵² rounds, and leaves 1023 - k in the low bits.
+        bias, integers = _constant(2.0**52 + 1023), ir.VectorType(ir.IntType(64), LANES)
+        biased = fused(args[0], _constant(-1 / log(2)), bias)
+        rest = fused(builder.fsub(bias, biased), _constant(log(2)), builder.fneg(args[0]))
+        series = _constant(1 / factorial(12))
+        for k in range(11, -1, -1):
+            series = fused(series, rest, _constant(1 / factorial(k)))
+        power = builder.shl(builder.bitcast(biased, integers), integers([52] * LANES))
+        result = builder.fmul(series, builder.bitcast(power, _VECTOR))
+        visible = builder.fcmp_ordered("<", args[0], _constant(230.0))
+        return builder.select(visible, result, _constant(0.0))
+
+    return _lanes(_lanes), build
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
@@ -94,6 +132,10 @@ store: Any = _store
 """`store(array, offset, lanes)`."""
 splat: Any = _splat
 """`splat(x)`: x in every lane."""
+sqrt: Any = _sqrt
+"""`sqrt(x)`: √|x|."""
+decay: Any = _decay
+"""`decay(x)`: exp(-x) for x >= 0, and zero below 1e-100, where arithmetic would turn slow."""
 inverse_root: Any = _inverse_root
 """`inverse_root(x, floor)`: 1 / √x in the lanes where x > floor, and zero in the others."""
 

@@ -16,7 +16,7 @@ from skcovprec._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
-from skcovprec.kernels._program import Program, program, run
+from skcovprec.kernels._program import Program, program, run, workspace
 
 # The loops below treat eight rows of F at once, one per lane. A symmetric or triangular
 # matrix is stored by its lower rows, and a triangular one holds the inverse of its diagonal.
@@ -85,7 +85,7 @@ def _fill_rows(
 ) -> None:
     n_axes, size, n_parts = points.shape[1], index.shape[1], len(nuggets)
     end = (size - 1) * LANES
-    work = np.empty((steps.n_rows, _at(size, 0)))
+    work = workspace(steps, _at(size, 0))
     vectors, near = np.empty((n_parts, size * LANES)), np.empty((n_axes + 2, size * LANES))
     factor, extra, floor = work[n_axes], near[n_axes], near[n_axes + 1]
     for batch in range(first, last, LANES):
@@ -103,7 +103,7 @@ def _fill_rows(
             for i in range(size):
                 for j in range(i + 1):
                     store(lags, _at(i, j), load(x, i * LANES) - load(x, j * LANES))
-        run(steps, work, work.shape[1])
+        run(steps, work, _at(size, 0))
         for i in range(size):
             at = _at(i, i)
             for part in range(n_parts):

@@ -12,7 +12,7 @@ from skcovprec.geometry._sphere import onto_sphere
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.geometry._tree import search_space
 
-N_CHECKS = 32
+_N_AROUND, _N_COARSE = 12, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Tiling:
     They depend on the sites alone, so a target's tile is the same whatever else is asked.
     """
 
-    def __init__(self, sites: Sites, whitening: Floats, n_near: int) -> None:
+    def __init__(self, sites: Sites, whitening: Floats, n_near: int, n_checks: int) -> None:
         points = sites.points
         self._origin, self._sphere = points.mean(axis=0), sites.axes.sphere
         self._whitening, self._unwhitening = whitening, np.linalg.inv(whitening)
@@ -40,13 +40,13 @@ class Tiling:
         order = (sites.stencils or Maximin(points, whitening)).order
         # All sites, then ever sparser subsets of them.
         self._levels = [(np.arange(len(points)), KDTree(space, balanced_tree=False))]
-        while len(order) > n_near:
+        while len(order) > _N_COARSE:
             order = order[: len(order) // 4]
             self._levels.append((order, KDTree(space[order], balanced_tree=False)))
 
         n_axes = points.shape[1]
         corners = np.array(list(product([-1.0, 1.0], repeat=min(n_axes, 4))))
-        spread = np.outer(np.arange(N_CHECKS), 2 ** (np.arange(1, n_axes + 1) / (n_axes + 1)))
+        spread = np.outer(np.arange(n_checks), 2 ** (np.arange(1, n_axes + 1) / (n_axes + 1)))
         self._pattern = (2.6 * ((spread + 0.5) % 1) - 1.3).clip(-1, 1)
         self._pattern[-len(corners) :, : corners.shape[1]] = corners
 
@@ -76,14 +76,19 @@ class Tiling:
             centres[:, axis] += (2 * (children % 2) - 1) * half[axis]
         return tiles
 
-    def candidates(self, tile: Tile, width: int) -> Ints:
-        """The `width` times `n_near` nearest sites in order, then sparser ones on every side."""
+    def candidates(self, tile: Tile) -> tuple[Ints, Ints]:
+        """The `n_near` nearest sites, and some beyond: ever sparser, and on every side."""
         found = []
         for level, (rows, tree) in enumerate(self._levels):
-            count = min(width * self.n_near // (4 if level else 1), tree.n)
+            count = min(_N_COARSE if level else 3 * self.n_near // 2, tree.n)
             found.append(rows[np.atleast_1d(tree.query(tile.centre, count)[1])])
-        rows = np.concatenate(found)
-        return rows[np.sort(np.unique(rows, return_index=True)[1])]
+        everything = np.concatenate(found)
+        return everything[: self.n_near], everything[self.n_near :]
+
+    def around(self, rows: Ints) -> Ints:
+        """The sites next to `rows`."""
+        tree = self._levels[0][1]
+        return tree.query(tree.data[rows], min(_N_AROUND, tree.n))[1]
 
     def checks(self, tile: Tile) -> Floats:
         """Points spread over a tile and its edges, which stand for all its targets."""

@@ -6,16 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from skcovprec._compile import compiled
+from skcovprec._lanes import LANES, decay, load, splat, sqrt, store
 from skcovprec._typing import Floats, Ints
-from skcovprec.kernels._covariance import Covariance, Factor
-from skcovprec.kernels._profiles import Identity
+from skcovprec.kernels._covariance import Covariance, Factor, Form
+from skcovprec.kernels._profiles import Identity, MaternProfile
 from skcovprec.kernels._table import FIRST, LAST, MASK, N_COEFFICIENTS, SHIFT, tabulate
 
-_SQUARE, _ADD_SQUARE, _LOOK_UP, _MULTIPLY, _SCALE, _ADD, _FILL = range(7)
+_SQUARES, _MULTIPLY, _ADD_PRODUCT, _ADD, _FILL, _LOOK_UP, _EXPONENTIAL = range(7)
+
+# Matérn correlations that are a quadratic times exp(-x). They vectorise; a table does not.
+_QUADRATICS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
 
 
 class Program(NamedTuple):
-    """Steps (operation, target, a, b) on the rows of a work array, each with a weight.
+    """Steps (operation, target, a, b, c) on the rows of a work array, each with 4 weights.
 
     The first rows of that array hold the lags, one axis to a row. The next hold the
     results, one covariance to a row.
@@ -27,86 +31,139 @@ class Program(NamedTuple):
     n_rows: int
 
 
-def program(covariances: Sequence[Covariance], n_axes: int) -> Program:
-    """The steps that give the field part of each covariance, with shared factors."""
-    steps: list[tuple[int, int, int, int, float]] = []
-    tables: list[Floats] = []
-    rows: dict[Factor, int] = {}
-    spare = n_axes + len(covariances)
+class _Assembler:
+    def __init__(self, n_rows: int) -> None:
+        self.n_rows = n_rows
+        self.steps: list[tuple[int, ...]] = []
+        self.weights: list[tuple[float, ...]] = []
+        self.tables: list[Floats] = []
+        self._known: dict[Factor, tuple[int, float]] = {}
 
-    def row_of(factor: Factor) -> int:
-        if factor in rows:
-            return rows[factor]
-        row = rows[factor] = spare + 1 + len(rows)
-        if isinstance(factor.profile, Identity):
-            for k, (i, j, weight) in enumerate(factor.form or ((0, 0, 0.0),)):
-                steps.append((_ADD_SQUARE if k else _SQUARE, row, i, j, weight))
-        else:
-            steps.append((_LOOK_UP, row, row_of(Factor(Identity(), factor.form)), len(tables), 1.0))
-            tables.append(tabulate(factor.profile))
+    def emit(self, operation: int, target: int | None, rows: Sequence[int], *weights: float) -> int:
+        """Add a step. A `target` of None stands for a new row."""
+        if target is None:
+            target, self.n_rows = self.n_rows, self.n_rows + 1
+        self.steps.append((operation, target, *rows, 0, 0, 0)[:5])
+        self.weights.append((*weights, 0.0, 0.0, 0.0, 0.0)[:4])
+        return target
+
+    def _form(self, form: Form) -> int:
+        squares = [entry for entry in form if entry[0] == entry[1]][:3]
+        row = self.emit(_SQUARES, None, [i for i, _, _ in squares], *(w for _, _, w in squares))
+        for i, j, weight in (entry for entry in form if entry not in squares):
+            self.emit(_ADD_PRODUCT, row, (i, j), weight)
         return row
 
+    def factor(
+        self, factor: Factor, target: int | None = None, w: float = 1.0
+    ) -> tuple[int, float]:
+        """A row that holds a multiple of `factor`: `target` and `w`, unless it has one."""
+        if factor in self._known:
+            return self._known[factor]
+        profile = factor.profile
+        if isinstance(profile, Identity):
+            return self._known.setdefault(factor, (self._form(factor.form), 1.0))
+        s, _ = self.factor(Factor(Identity(), factor.form))
+        if type(profile) is MaternProfile and profile.nu in _QUADRATICS:
+            quadratic = (w * coefficient for coefficient in _QUADRATICS[profile.nu])
+            row = self.emit(_EXPONENTIAL, target, [s], *quadratic, 2 * profile.nu)
+        else:
+            row = self.emit(_LOOK_UP, target, [s, 0, len(self.tables)], w)
+            self.tables.append(tabulate(profile))
+        return self._known.setdefault(factor, (row, w))
+
+    def covariance(self, covariance: Covariance, result: int) -> None:
+        terms = [term for term in covariance.terms if term.weight]
+        if len(terms) == 1 and len(terms[0].factors) in (1, 2):  # Most are, and need no sum.
+            weight, (first, *others) = terms[0].weight, terms[0].factors
+            row, held = self.factor(first) if others else self.factor(first, result, weight)
+            if others:
+                other, also = self.factor(others[0])
+                self.emit(_MULTIPLY, result, (row, other), weight / (held * also))
+            if others or row == result:
+                return
+        self.emit(_FILL, result, [], sum(term.weight for term in terms if not term.factors))
+        for term in (term for term in terms if term.factors):
+            (row, held), *rest = map(self.factor, term.factors)
+            for other, also in rest:
+                row, held = self.emit(_MULTIPLY, None, (row, other), 1.0), held * also
+            self.emit(_ADD, result, [row], term.weight / held)
+
+
+def program(covariances: Sequence[Covariance], n_axes: int) -> Program:
+    """The steps that give the field part of each covariance, with shared factors."""
+    assembler = _Assembler(n_axes + len(covariances))
     for result, covariance in enumerate(covariances, n_axes):
-        constant = sum(term.weight for term in covariance.terms if not term.factors)
-        varying = [term for term in covariance.terms if term.factors]
-        if constant or not varying:
-            steps.append((_FILL, result, 0, 0, constant))
-        for k, term in enumerate(varying):
-            product, *others = map(row_of, term.factors)
-            for other in others:
-                steps.append((_MULTIPLY, spare, product, other, 1.0))
-                product = spare
-            steps.append((_ADD if k or constant else _SCALE, result, product, 0, term.weight))
+        assembler.covariance(covariance, result)
     return Program(
-        np.array([step[:4] for step in steps], dtype=np.int64).reshape(-1, 4),
-        np.array([step[4] for step in steps], dtype=float),
-        np.array(tables).reshape(len(tables), (LAST - FIRST + 1) * N_COEFFICIENTS),
-        spare + 1 + len(rows),
+        np.array(assembler.steps, dtype=np.int64).reshape(-1, 5),
+        np.array(assembler.weights, dtype=float).reshape(-1, 4),
+        np.array(assembler.tables).reshape(-1, (LAST - FIRST + 1) * N_COEFFICIENTS),
+        assembler.n_rows,
     )
 
 
 @compiled
+def workspace(program: Program, count: int) -> Floats:
+    """A work array for `count` lags. Its rows are in whole lanes, each on a cache line."""
+    width = (count // (2 * LANES) * 2 + 3) * LANES  # Odd, so that rows share no cache sets.
+    memory = np.empty(program.n_rows * width + LANES)
+    skip = -(np.int64(memory.ctypes.data) // 8) % LANES
+    work = memory[skip : skip + program.n_rows * width].reshape(program.n_rows, width)
+    for row in range(program.n_rows):
+        store(work, row * width + count // LANES * LANES, splat(0.0))
+    return work
+
+
+@compiled
 def run(program: Program, work: Floats, count: int) -> None:
-    """Carry out `program` on the first `count` columns of `work`."""
-    for step in range(len(program.steps)):
-        operation, weight = program.steps[step, 0], program.weights[step]
-        out, a = work[program.steps[step, 1]], work[program.steps[step, 2]]
-        if operation == _LOOK_UP:
-            table, bits = program.tables[program.steps[step, 3]], a.view(np.int64)
+    """Carry out `program` on the first `count` columns of a `workspace`."""
+    steps, weights, width = program.steps, program.weights, work.shape[1]
+    for step in range(len(steps)):
+        operation, out = steps[step, 0], steps[step, 1] * width
+        a, b, c = steps[step, 2] * width, steps[step, 3] * width, steps[step, 4] * width
+        u, v, w = splat(weights[step, 0]), splat(weights[step, 1]), splat(weights[step, 2])
+        if operation == _SQUARES:
+            for k in range(0, count, LANES):
+                x, y, z = load(work, a + k), load(work, b + k), load(work, c + k)
+                store(work, out + k, u * x * x + v * y * y + w * z * z)
+        elif operation == _EXPONENTIAL:
+            scale = splat(weights[step, 3])
+            for k in range(0, count, LANES):  # Two short loops overlap better than one long one.
+                store(work, out + k, sqrt(scale * load(work, a + k)))
+            for k in range(0, count, LANES):
+                x = load(work, out + k)
+                store(work, out + k, (u + x * (v + x * w)) * decay(x))
+        elif operation == _LOOK_UP:
+            table, bits = program.tables[steps[step, 4]], work[steps[step, 2]].view(np.int64)
+            result, weight = work[steps[step, 1]], weights[step, 0]
             for k in range(count):
                 row = min(max((bits[k] >> SHIFT) - FIRST, 0), LAST - FIRST)
                 at, t = np.uint64(row * N_COEFFICIENTS), float(bits[k] & MASK)
                 value = table[at + np.uint64(N_COEFFICIENTS - 1)]
-                for c in range(N_COEFFICIENTS - 2, -1, -1):
-                    value = value * t + table[at + np.uint64(c)]
-                out[k] = value
-            continue
-        b = work[program.steps[step, 3]]
-        if operation in (_SQUARE, _MULTIPLY):
-            for k in range(count):
-                out[k] = weight * a[k] * b[k]
-        elif operation == _ADD_SQUARE:
-            for k in range(count):
-                out[k] += weight * a[k] * b[k]
-        elif operation == _SCALE:
-            for k in range(count):
-                out[k] = weight * a[k]
-        elif operation == _ADD:
-            for k in range(count):
-                out[k] += weight * a[k]
+                for power in range(N_COEFFICIENTS - 2, -1, -1):
+                    value = value * t + table[at + np.uint64(power)]
+                result[k] = weight * value
         else:
-            for k in range(count):
-                out[k] = weight
+            for k in range(0, count, LANES):
+                x = u if operation == _FILL else u * load(work, a + k)
+                if operation == _MULTIPLY or operation == _ADD_PRODUCT:  # noqa: SIM109
+                    x *= load(work, b + k)
+                if operation == _ADD or operation == _ADD_PRODUCT:  # noqa: SIM109
+                    x += load(work, out + k)
+                store(work, out + k, x)
 
 
 @compiled
 def fill_block(program: Program, a: Floats, b: Floats, work: Floats) -> None:
-    """Leave the results between the columns of `a` and of `b`, row by row, in `work`."""
+    """Leave the results between the columns of `a` and of `b`, row by row, in a `workspace`."""
     width = b.shape[1]
+    whole = width // LANES * LANES
     for axis in range(a.shape[0]):
-        others = b[axis]
         for i in range(a.shape[1]):
-            lags, own = work[axis, i * width :], a[axis, i]
-            for j in range(width):
-                lags[j] = own - others[j]
+            own, first = a[axis, i], axis * work.shape[1] + i * width
+            for j in range(0, whole, LANES):
+                store(work, first + j, splat(own) - load(b, axis * width + j))
+            for j in range(whole, width):
+                work[axis, i * width + j] = own - b[axis, j]
     run(program, work, a.shape[1] * width)

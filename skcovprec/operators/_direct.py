@@ -7,7 +7,7 @@ import numpy as np
 from skcovprec._parallel import spans, thread_map
 from skcovprec._typing import Floats
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._program import fill_block, program
+from skcovprec.kernels._program import fill_block, program, workspace
 
 _ROWS, _COLUMNS = 64, 256
 
@@ -31,7 +31,7 @@ class DirectProduct:
 
         def rows(span: slice) -> None:
             targets = self._targets[span].T.copy()
-            work = np.empty((steps.n_rows, _ROWS * _COLUMNS))
+            work = workspace(steps, _ROWS * _COLUMNS)
             for sources, values in blocks:
                 fill_block(steps, targets, sources, work)
                 block = work[n_axes : n_axes + len(parts), : targets.shape[1] * len(values)]

@@ -31,7 +31,8 @@ class PCGSolver(Solver):
     Parameters
     ----------
     tol : float, default=1e-6
-        Relative residual, in the preconditioner's norm, at which a solve stops.
+        Relative residual, in the preconditioner's norm, at which a solve stops. The
+        steps of a fit need less, and stop at 30,000 / √n times that.
     max_iter : int, default=1000
         Iterations after which it stops all the same, and warns.
     n_probes : int or "auto", default="auto"
@@ -136,19 +137,21 @@ class _Filtered(Factorization):
         """Columns to work on at once: as many as keep an array near 32 MB."""
         return LANES * max(1, 2**19 // self._matrix.shape[0])
 
+    @property
+    def _rough_tol(self) -> float:
+        """A relative residual δ shifts a score by at most about δ √n of its standard error."""
+        return self._settings.tol * max(1.0, 3e4 / np.sqrt(self._matrix.shape[0]))
+
     def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
         return self._solve(rhs, guess, self._settings.tol)
 
     def _probe(self, probes: slice, rhs: Floats, guess: Floats) -> tuple[Floats, Floats, Floats]:
         """Trace samples of shape (p, k), K⁻¹z, and K⁻¹ `rhs` from the same iteration."""
-        F, u, n = self._filter, self._signs(probes), len(rhs)
+        F, u = self._filter, self._signs(probes)
         z, s = F.solve(u), F.transpose(u)
         known = self._solved is not None and self._solved.shape[1] >= probes.stop
         start = self._solved[:, probes] if known and self._solved is not None else s
-        # A relative error δ can shift a trace by δ n, and its statistical error is √n.
-        loose = max(self._settings.tol, 0.01 / np.sqrt(n))
-        tols = np.r_[np.full(rhs.shape[1], self._settings.tol), np.full(u.shape[1], loose)]
-        both = self._solve(np.hstack([rhs, z]), np.hstack([guess, start]), tols)
+        both = self._solve(np.hstack([rhs, z]), np.hstack([guess, start]), self._rough_tol)
         solution, x = both[:, : rhs.shape[1]], both[:, rhs.shape[1] :]
         # The same estimate for the filter's own model, less its known mean, cancels the noise.
         samples = column_dots(self._matrix.derivative_products(s), x)

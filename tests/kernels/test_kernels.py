@@ -12,7 +12,7 @@ from skcovprec.kernels import Cauchy, Matern, PoweredExponential, Spherical, Wen
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._parameters import parameters, scale_direction
 from skcovprec.kernels._profiles import MaternProfile
-from skcovprec.kernels._program import fill_block, program
+from skcovprec.kernels._program import fill_block, program, workspace
 from skcovprec.kernels._translate import OpaqueCovariance, translate
 
 X = np.random.default_rng(0).random((30, 3))
@@ -57,10 +57,11 @@ def test_translation_keeps_scikit_learn_values_and_gradients(kernel):
 def test_compiled_program_matches_numpy(kernel):
     covariance = translate(kernel, Axes.euclidean(3))
     parts = (covariance, *covariance.derivatives)
-    points = np.vstack([X, X[:5] + 1e-7, X[:5] * 1e4])
+    points = np.vstack([X, X[:5] + 1e-7, X[:6] * 1e4])
     steps = program(parts, 3)
-    work = np.empty((steps.n_rows, len(points) ** 2))
+    work = workspace(steps, len(points) ** 2)
     fill_block(steps, points.T.copy(), points.T.copy(), work)
+    work = work[:, : len(points) ** 2]
     assert_allclose(work[3], covariance.between(points, points).ravel(), atol=1e-12, rtol=0)
     for row, part in zip(work[3:], parts, strict=False):
         assert_allclose(row, part.between(points, points).ravel(), atol=1e-8)
