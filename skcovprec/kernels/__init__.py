@@ -1,5 +1,17 @@
 """Kernels that work in skcovprec's estimators and in scikit-learn's."""
 
+from skcovprec.kernels._power_law import PowerLaw
 from skcovprec.kernels._radial import Cauchy, Matern, PoweredExponential, Spherical, Wendland
+from skcovprec.kernels._rational import RationalSpectrum
+from skcovprec.kernels._separable import Separable
 
-__all__ = ["Cauchy", "Matern", "PoweredExponential", "Spherical", "Wendland"]
+__all__ = [
+    "Cauchy",
+    "Matern",
+    "PowerLaw",
+    "PoweredExponential",
+    "RationalSpectrum",
+    "Separable",
+    "Spherical",
+    "Wendland",
+]

@@ -16,11 +16,13 @@ class Axes:
     """Which axes of the points each of the user's coordinates stands for.
 
     On the sphere the points are Cartesian: longitude stands for the two axes in the plane
-    of the equator, and latitude for the polar axis.
+    of the equator, and latitude for the polar axis. `extent` is the side of the data's box on
+    each axis, which an intrinsic kernel needs in order to be a proper covariance there.
     """
 
     columns: tuple[tuple[int, ...], ...]
     sphere: bool = False
+    extent: tuple[float, ...] | None = None
 
     @classmethod
     def euclidean(cls, n_columns: int) -> "Axes":
