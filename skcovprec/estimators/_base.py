@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from textwrap import fill
 from typing import Any, ClassVar, Self
@@ -30,6 +30,7 @@ from skcovprec.inference._observations import Observations, observe
 from skcovprec.inference._scoring import Optimum
 from skcovprec.inference._trend import DEGREES
 from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import translate
 from skcovprec.solvers._contract import Solver
 
@@ -54,6 +55,7 @@ class Fit:
 class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     """Validates and reports. A subclass supplies `_fit`, `_log_likelihood` and `_theta_cov`."""
 
+    _serves_intrinsic: ClassVar[bool] = False
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "kernel": [Kernel, None],
         "trend": [StrOptions({kind for kind in DEGREES if kind}), None],
@@ -104,6 +106,25 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         with threads(self.n_jobs), serial_blas, progress(title, bool(self.verbose)):
             yield
 
+    @property
+    def _restricted(self) -> bool:
+        """Whether the likelihood is that of contrasts, the only one an intrinsic field has."""
+        return bool(self.reml) or intrinsic_order(self.kernel) >= 0
+
+    def _with_intrinsic_terms(self, sites: Sites) -> tuple[Sites, str | None]:
+        """The sites and trend, with the extent and the polynomials that a `PowerLaw` needs."""
+        order = intrinsic_order(self.kernel)
+        if order < 0:
+            return sites, self.trend
+        if not self._serves_intrinsic:
+            raise ValueError(
+                f"{type(self).__name__} needs a stationary kernel, and PowerLaw is intrinsic. "
+                "Use DifferenceFilterGP."
+            )
+        axes = replace(sites.axes, extent=tuple(np.ptp(sites.points, axis=0).tolist()))
+        degree = max(order, DEGREES[self.trend])
+        return replace(sites, axes=axes), next(k for k, d in DEGREES.items() if d == degree)
+
     def _prepare(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None) -> Observations:
         refuse_masked(X=X, y=y, noise_var=noise_var)
         table, target = validate_data(
@@ -113,6 +134,7 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         names = getattr(self, "feature_names_in_", None)
         columns = self._columns = split_columns(self.coords, table.shape[1], names)
         sites = self._sites(table[:, columns.coordinates])
+        sites, trend = self._with_intrinsic_terms(sites)
         has_nugget = True
         if self.kernel is not None:
             covariance, point = translate(self.kernel, sites.axes), sites.points[:1]
@@ -120,7 +142,7 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
             has_nugget = total > field or getattr(covariance, "nugget", 0) > 0
         noise, labels = check_noise(noise_var, len(table)), columns.labels(sites.axes.sphere)
         covariates = table[:, columns.covariates]
-        return observe(sites, covariates, values, noise, self.trend, labels, has_nugget)
+        return observe(sites, covariates, values, noise, trend, labels, has_nugget)
 
     def _initial_kernel(self, data: Observations) -> tuple[Kernel, bool]:
         """The kernel to start from, and whether there is anything to estimate."""
@@ -321,7 +343,7 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         lines = [
             f"{type(self).__name__}: {len(data.sites):,} sites{layout}, solver {self.solver_}",
             f"kernel: {self.kernel_}",
-            f"{'restricted ' * self.reml}log-likelihood: {value:.4f}"
+            f"{'restricted ' * self._restricted}log-likelihood: {value:.4f}"
             + f" ± {error:.2g}" * (error > 0),
             f"{outcome} in {self.n_iter_} steps" if fit.optimum else "the kernel was not estimated",
         ]

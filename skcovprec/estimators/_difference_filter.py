@@ -10,6 +10,7 @@ from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._typing import Floats
 from skcovprec.estimators._base import BaseGP, Fit
+from skcovprec.filters._select import FILTERS
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._filter_likelihood import FilterLikelihood
 from skcovprec.inference._kriging import Posterior
@@ -23,6 +24,7 @@ from skcovprec.inference._search import (
     with_stencils,
 )
 from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import require_stationary, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Solver
@@ -61,10 +63,13 @@ class DifferenceFilterGP(BaseGP):
         None keeps the kernel as given.
     reml : bool, default=False
         Maximise the restricted likelihood.
-    filter : {"auto", "adaptive"}, default="auto"
-        The preconditioner. It changes the time that a solve takes, not its result.
+    filter : {"auto", "adaptive", "difference", "laplacian", "mesh", "circulant"} or None
+        The preconditioner of the "pcg" solver. It changes the time that a solve takes, not
+        its result. "auto", the default, is "adaptive", which suits any sites. "difference"
+        needs a line, "laplacian" and "circulant" a grid, and "mesh" 1 to 3 flat dimensions.
     tau : int or "auto", default="auto"
-        How often the filter is applied.
+        How often the filter is applied: the order of the differences, or the number of
+        Laplacians, which for "circulant" may be 0. "auto" follows the kernel's spectral decay.
     likelihood : {"exact", "filter"}, default="exact"
         "filter" estimates the kernel from the adaptive filter's own likelihood (Vecchia's),
         which is faster. Kriging is exact either way.
@@ -108,10 +113,11 @@ class DifferenceFilterGP(BaseGP):
     [1.5] [0.1]
     """
 
+    _serves_intrinsic = True
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **BaseGP._parameter_constraints,
-        "filter": [StrOptions({"auto", "adaptive"})],
-        "tau": [StrOptions({"auto"}), Interval(Integral, 1, None, closed="left")],
+        "filter": [StrOptions(set(FILTERS)), None],
+        "tau": [StrOptions({"auto"}), Interval(Integral, 0, None, closed="left")],
         "likelihood": [StrOptions({"exact", "filter"})],
         "n_probes": [StrOptions({"auto"}), Interval(Integral, 2, None, closed="left")],
     }
@@ -165,7 +171,7 @@ class DifferenceFilterGP(BaseGP):
 
     def _exact(self, data: Observations, kernel: Kernel, solver: Solver) -> GaussianLikelihood:
         matrix = CovarianceMatrix(data.sites, translate(kernel, data.sites.axes), data.noise)
-        return GaussianLikelihood(data, kernel, matrix, solver, self.reml)
+        return GaussianLikelihood(data, kernel, matrix, solver, self._restricted)
 
     def _search(
         self, data: Observations, kernel: Kernel, solver: Solver
@@ -179,7 +185,7 @@ class DifferenceFilterGP(BaseGP):
             )
         require_stationary(covariance)
         tol = 0.01 if self.likelihood == "filter" else 0.2
-        return fit_filter_likelihood(data, kernel, self.reml, tol)
+        return fit_filter_likelihood(data, kernel, self._restricted, tol)
 
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
         solver, optimum = self._make_solver(data.sites, seed), None
@@ -203,6 +209,11 @@ class DifferenceFilterGP(BaseGP):
 
     def _notes(self, fit: Fit) -> tuple[str, ...]:
         notes = []
+        if (order := intrinsic_order(self.kernel)) >= 0:
+            notes.append(
+                f"PowerLaw is an intrinsic field: the trend includes the polynomials of degree "
+                f"{order}, whose coefficients have no meaning, and the likelihood is restricted."
+            )
         if self.likelihood == "filter":
             notes.append(
                 "likelihood='filter': the likelihood is Vecchia's, with 30 neighbours. Kriging "
@@ -225,7 +236,7 @@ class DifferenceFilterGP(BaseGP):
     def _filter_likelihood(self) -> FilterLikelihood:
         data = self._fitted.posterior.data
         assert data.sites.stencils is not None
-        return FilterLikelihood(data, self.kernel_, self.reml, data.sites.stencils)
+        return FilterLikelihood(data, self.kernel_, self._restricted, data.sites.stencils)
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         fit = self._fitted
@@ -234,7 +245,7 @@ class DifferenceFilterGP(BaseGP):
             assert value is not None
             return value, 0.0
         if theta is None:
-            return fit.posterior.log_likelihood(self.reml)
+            return fit.posterior.log_likelihood(self._restricted)
         return self._exact(fit.posterior.data, self.kernel_, fit.solver).value(theta)
 
     def _theta_cov(self) -> Floats:

@@ -19,8 +19,8 @@ def check_sites(X: ArrayLike) -> Floats:
     return points.reshape(len(points), -1)
 
 
-def check_tau(tau: int, least: int = 1) -> None:
-    if not isinstance(tau, Integral) or tau < least:
+def check_tau(tau: object, least: int = 1) -> None:
+    if not isinstance(tau, Integral) or int(tau) < least:
         raise ValueError(
             f"tau counts how often the filter is applied: give a whole number from {least} up, "
             f"not {tau!r}."

@@ -93,8 +93,9 @@ class Posterior:
             self.matrix.cross_product(targets.points, both), [self._weights.shape[1]]
         )
         unexplained = targets.basis - kriged_basis
-        variance = self._field_variance(targets.points).clip(min=0.0)
+        variance = self._field_variance(targets.points)
         variance += np.sum(unexplained @ self.trend.coef_cov * unexplained, axis=1).clip(min=0.0)
+        variance = variance.clip(min=0.0)  # Only the sum is a variance, for an intrinsic field.
         if include_noise:
             variance += self._nugget(targets.points)
         return self._trend_at(targets) + kriged, variance

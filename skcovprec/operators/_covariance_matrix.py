@@ -16,6 +16,7 @@ from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import AnyCovariance, require_stationary
 from skcovprec.operators._direct import DirectProduct
 from skcovprec.operators._grid import GridProduct
+from skcovprec.operators._kronecker import KroneckerProduct
 
 # Up to this many pairs, plain NumPy is done before a compiler would be.
 _FEW_PAIRS = 20_000_000
@@ -68,7 +69,11 @@ class CovarianceMatrix(LinearOperator):
     def _multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         if self._product is None:
             grid, points = self.sites.grid, self.sites.points
-            if grid is None:
+            if split := KroneckerProduct.if_fastest(
+                self.sites, require_stationary(self.covariance)
+            ):
+                self._product = split
+            elif grid is None:
                 self._product = DirectProduct(points)
             else:
                 self._product = GridProduct(grid.spacing, grid.indices(points))

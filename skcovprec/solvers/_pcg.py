@@ -10,8 +10,10 @@ from skcovprec._lanes import LANES
 from skcovprec._parallel import spans
 from skcovprec._typing import Floats
 from skcovprec.filters._adaptive import AdaptiveFilter, adaptive_filter
+from skcovprec.filters._select import check_choice, select_preconditioner
 from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.solvers._block_cg import block_conjugate_gradients
 from skcovprec.solvers._cg import Iterate, Operator, column_dots, conjugate_gradients
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._information import exact_information
@@ -40,6 +42,13 @@ class PCGSolver(Solver):
         `theta` by at most 6% of its standard error.
     random_state : int, default=None
         Seeds the probes. An estimator fills in None from its own `random_state`.
+    filter : {"auto", "adaptive", "difference", "laplacian", "mesh", "circulant"} or None
+        Preconditions the solves; "auto", the default, is "adaptive". Probes, the
+        log-determinant and draws always go through the adaptive filter.
+    tau : int or "auto", default="auto"
+        How often the filter is applied. "auto" follows the kernel's spectral decay.
+    block : bool, default=False
+        Let the right-hand sides share their search directions (O'Leary's block method).
     """
 
     name = "pcg"
@@ -50,11 +59,17 @@ class PCGSolver(Solver):
         max_iter: int = 1000,
         n_probes: int | str = "auto",
         random_state: int | None = None,
+        filter: str | None = "auto",
+        tau: int | str = "auto",
+        block: bool = False,
     ) -> None:
         self.tol = tol
         self.max_iter = max_iter
         self.n_probes = n_probes
         self.random_state = random_state
+        self.filter = filter
+        self.tau = tau
+        self.block = block
 
     def factor(
         self, matrix: CovarianceMatrix, previous: Factorization | None = None
@@ -63,6 +78,7 @@ class PCGSolver(Solver):
             raise ValueError(f"PCGSolver needs 0 < tol < 1 and max_iter >= 1, got {self}.")
         if self.n_probes != "auto" and int(self.n_probes) < 2:
             raise ValueError(f"n_probes must be 'auto' or at least 2, got {self.n_probes}.")
+        check_choice(self.filter, self.tau)
         return _Filtered(self, matrix, previous if isinstance(previous, _Filtered) else None)
 
 
@@ -98,7 +114,10 @@ class _Filtered(Factorization):
 
     @cached_property
     def _precondition(self) -> Operator:
-        return self._filter.precondition
+        name, tau, matrix = self._settings.filter, self._settings.tau, self._matrix
+        if name in ("auto", "adaptive"):
+            return self._filter.precondition
+        return select_preconditioner(name, tau, self._covariance, matrix.sites, matrix.noise)
 
     def _signs(self, probes: slice) -> Floats:
         """Rademacher vectors. Each is the same however many are asked for, at any θ."""
@@ -107,10 +126,16 @@ class _Filtered(Factorization):
         return 2.0 * np.column_stack(bits) - 1.0
 
     def _iterate(
-        self, precondition: Operator, rhs: Floats, guess: Floats | None, tol: float | Floats
+        self,
+        precondition: Operator,
+        rhs: Floats,
+        guess: Floats | None,
+        tol: float | Floats,
+        block: bool = False,
     ) -> Iterate:
         limit = self._settings.max_iter
-        iterate = conjugate_gradients(self._matrix.matmat, precondition, rhs, guess, tol, limit)
+        method = block_conjugate_gradients if block else conjugate_gradients
+        iterate = method(self._matrix.matmat, precondition, rhs, guess, tol, limit)
         self.n_iter = len(iterate.steps)
         if np.any(iterate.residuals > tol):
             warnings.warn(
@@ -128,7 +153,7 @@ class _Filtered(Factorization):
         for span in spans(rhs.shape[1], self._batch):
             start = None if guess is None else guess[:, span]
             out[:, span] = self._iterate(
-                self._precondition, rhs[:, span], start, tols[span]
+                self._precondition, rhs[:, span], start, tols[span], self._settings.block
             ).solution
         return out
 

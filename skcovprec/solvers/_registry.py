@@ -25,4 +25,5 @@ def make_solver(choice: str | Solver, able: tuple[str, ...], **settings: object)
     solver = SOLVERS[choice]() if isinstance(choice, str) else clone(choice)
     own = solver.get_params(deep=False)
     unset = (name for name, value in own.items() if value is None or str(value) == "auto")
-    return solver.set_params(**{name: settings[name] for name in unset if name in settings})
+    given = {name: value for name, value in settings.items() if str(value) != "auto"}
+    return solver.set_params(**{name: given[name] for name in unset if name in given})
