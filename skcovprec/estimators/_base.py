@@ -96,6 +96,10 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     def _theta_cov(self) -> Floats:
         """The covariance of `kernel_.theta`, where `_fit` did not give it."""
 
+    def _derived_lines(self) -> list[str]:
+        """What `summary()` shows under the table of the kernel's parameters."""
+        return []
+
     def _sites(self, coordinates: Floats) -> Sites:
         """The sites as this estimator's method needs them."""
         return Sites.from_coordinates(coordinates, self.metric)
@@ -349,6 +353,7 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         ]
         if fit.optimum:
             lines += ["", *parameter_table(self.kernel_, self.theta_cov_, fit.probe_cov)]
+            lines += self._derived_lines()
         if data.trend.terms:
             to_user = data.trend.to_user_units()
             cov = to_user @ fit.posterior.trend.coef_cov @ to_user.T

@@ -2,11 +2,17 @@
 
 from sklearn.base import clone
 
+from skcovprec.solvers._cholesky import CholeskySolver, CholmodSolver
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._pcg import PCGSolver
 
-SOLVERS: dict[str, type[Solver]] = {"dense": DenseSolver, "pcg": PCGSolver}
+SOLVERS: dict[str, type[Solver]] = {
+    "dense": DenseSolver,
+    "pcg": PCGSolver,
+    "cholesky": CholeskySolver,
+    "cholmod": CholmodSolver,
+}
 
 DENSE_LIMIT = 2000
 """Sites up to which `solver="auto"` is dense."""

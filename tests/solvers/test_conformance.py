@@ -1,6 +1,7 @@
 """One suite for every solver, against NumPy on scikit-learn's own evaluation of the kernel."""
 
 import pickle
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -11,7 +12,13 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.kernels import Matern, Wendland
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.solvers import DenseSolver, PCGSolver, SingularCovariance
+from skcovprec.solvers import (
+    CholeskySolver,
+    CholmodSolver,
+    DenseSolver,
+    PCGSolver,
+    SingularCovariance,
+)
 
 
 def gappy_grid(*shape):
@@ -35,6 +42,8 @@ CASES = {
 # Each solver, with the cases that it serves.
 SOLVERS = [
     (DenseSolver(), CASES),
+    (CholeskySolver(), CASES),
+    (CholmodSolver(), CASES if find_spec("sksparse") else {}),
     (PCGSolver(tol=1e-10, n_probes=64, random_state=0), CASES),
 ]
 

@@ -1,0 +1,284 @@
+"""Maximum likelihood with a tapered covariance."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils._param_validation import Interval, StrOptions
+
+from skcovprec._typing import Floats
+from skcovprec.estimators._base import BaseGP, Fit
+from skcovprec.estimators._summary import Z95
+from skcovprec.geometry._pairs import Neighbourhoods
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference._kriging import Posterior
+from skcovprec.inference._microergodic import log_microergodic
+from skcovprec.inference._observations import Observations
+from skcovprec.inference._sandwich import EXACT_LIMIT
+from skcovprec.inference._search import fitted_kernel, with_stencils
+from skcovprec.inference._tapered_kriging import TaperedPosterior
+from skcovprec.inference._tapered_likelihood import OneTaper, TwoTapers
+from skcovprec.inference._tapered_search import maximise_tapered
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._taper import Taper, least_order, smooth_enough
+from skcovprec.kernels._translate import AnyCovariance, require_stationary, translate
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.operators._tapered import TaperedMatrix, TaperPattern
+from skcovprec.solvers._cholesky import CholeskySolver
+from skcovprec.solvers._contract import Solver
+from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._pcg import PCGSolver
+from skcovprec.solvers._registry import DENSE_LIMIT, make_solver
+
+_FEW_SITES = 400  # Up to here a dense inverse is as quick, and needs no compiling.
+_AUTO_NEIGHBOURS = 30, 100
+_AUTO_PAIRS = 3_000_000
+
+
+@dataclass(eq=False, kw_only=True)
+class _TaperedFit(Fit):
+    pattern: TaperPattern
+
+
+class TaperedMLE(BaseGP):
+    """Gaussian-process regression, with the kernel estimated from a tapered likelihood.
+
+    The covariance matrix is multiplied, entry by entry, by a correlation that is zero from
+    `taper_range` on. That makes it sparse (Kaufman, Schervish and Nychka 2008).
+
+    Parameters
+    ----------
+    kernel : kernel, default=None
+        Sums and products of stationary kernels, from scikit-learn or `skcovprec.kernels`.
+        `WhiteKernel` is the nugget. None is variance × isotropic Matérn + nugget, with ν
+        estimated and scales taken from the data.
+    trend : {None, "constant", "linear", "quadratic"}, default="constant"
+        The mean in the coordinates, estimated by generalised least squares.
+    coords : list of int or str, default=None
+        The columns of `X` that are coordinates; the others are covariates of the mean.
+        None means all.
+    metric : {"euclidean", "lonlat"}, default="euclidean"
+        With "lonlat" the first two coordinates are longitude and latitude in degrees, and
+        distances are chords in km. A further coordinate has its own length scale, and is
+        not tapered.
+    solver : {"auto", "cholesky", "cholmod", "dense"} or Solver, default="auto"
+        For the tapered matrix. "auto" is dense up to 400 sites, and then "cholesky".
+    optimizer : "auto" or None, default="auto"
+        None keeps the kernel as given.
+    reml : bool, default=False
+        Maximise the restricted likelihood.
+    taper_range : float or "auto", default="auto"
+        In the units of the coordinates, or km with "lonlat". A longer one is closer to full
+        maximum likelihood, and slower. "auto" aims at 100 neighbours a site up to 30,000
+        sites, falling to 30 neighbours from 100,000 sites on.
+    taper : {"auto", "wendland0", "wendland1", "wendland2", "spherical"}, default="auto"
+        "auto" is the Wendland function of the least order k > max(1/2, ν + (d − 2)/4) in d
+        dimensions, which may exceed 2. A rougher choice warns.
+    likelihood : {"two-taper", "one-taper"}, default="two-taper"
+        "two-taper" tapers the sample covariance too, which removes the bias. "one-taper"
+        is the likelihood of the tapered model, about three times faster.
+    kriging : {"exact", "tapered"}, default="exact"
+        The model of `predict`, `sample_y` and `trend_coef_`. "exact" suits two-taper
+        estimates, and "tapered" suits one-taper estimates.
+    n_jobs : int, default=None
+        Threads. None is all the cores that the process may use.
+    random_state : int, RandomState instance or None, default=None
+        Seeds a solver that needs it. The built-in ones give one result for any seed.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    kernel_ : kernel
+        The fitted kernel, untapered, with the structure of `kernel`.
+    taper_ : str
+    taper_range_ : float
+    trend_coef_ : ndarray of shape (n_terms,) or (n_replicates, n_terms)
+        Intercept, trend terms and covariates, in the user's units.
+    theta_cov_ : ndarray of shape (p, p)
+        The covariance of `kernel_.theta`, computed when first read: the sandwich for two
+        tapers, and the tapered model's inverse Fisher information for one.
+    n_iter_ : int
+        Evaluations of the objective in the last stage of the fit.
+    converged_ : bool
+    solver_ : str
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((200, 2))
+    >>> y = np.sin(6 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, 200)
+    >>> mean, std = TaperedMLE().fit(X, y).predict([[0.25, 0.5]], return_std=True)
+    >>> print(mean.round(1), std.round(1))
+    [1.5] [0.1]
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **BaseGP._parameter_constraints,
+        "taper_range": [StrOptions({"auto"}), Interval(Real, 0, np.inf, closed="neither")],
+        "taper": [StrOptions({"auto", "wendland0", "wendland1", "wendland2", "spherical"})],
+        "likelihood": [StrOptions({"two-taper", "one-taper"})],
+        "kriging": [StrOptions({"exact", "tapered"})],
+    }
+    _fitted: _TaperedFit
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        trend: str | None = "constant",
+        coords: Any = None,
+        metric: str = "euclidean",
+        solver: str | Solver = "auto",
+        optimizer: str | None = "auto",
+        reml: bool = False,
+        taper_range: float | str = "auto",
+        taper: str = "auto",
+        likelihood: str = "two-taper",
+        kriging: str = "exact",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.trend = trend
+        self.coords = coords
+        self.metric = metric
+        self.solver = solver
+        self.optimizer = optimizer
+        self.reml = reml
+        self.taper_range = taper_range
+        self.taper = taper
+        self.likelihood = likelihood
+        self.kriging = kriging
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _sites(self, coordinates: Floats) -> Sites:
+        sites = super()._sites(coordinates)
+        return sites.gridded() if self.kriging == "exact" and len(sites) > DENSE_LIMIT else sites
+
+    def _make_solver(self, n: int, covariance: AnyCovariance, seed: int) -> Solver:
+        choice = self.solver
+        if choice == "auto":
+            most = _FEW_SITES if isinstance(covariance, Covariance) else DENSE_LIMIT
+            choice = "dense" if n <= most else "cholesky"
+        return make_solver(choice, ("cholesky", "cholmod", "dense"), random_state=seed)
+
+    def _make_pattern(self, sites: Sites, covariance: AnyCovariance) -> TaperPattern:
+        if isinstance(self.taper_range, str):
+            count = float(np.clip(_AUTO_PAIRS / len(sites), *_AUTO_NEIGHBOURS))
+            tapered_axes = sites.points[:, :3] if sites.axes.sphere else sites.points
+            radius = Neighbourhoods(tapered_axes).radius_for(count)
+        else:
+            radius = float(self.taper_range)
+        if self.taper == "auto":
+            return TaperPattern(sites, smooth_enough(covariance, radius, sites.axes))
+        return TaperPattern(sites, Taper(self.taper, radius, sites.axes))
+
+    def _objective(
+        self, data: Observations, kernel: Kernel, pattern: TaperPattern, solver: Solver
+    ) -> OneTaper:
+        kind = TwoTapers if self.likelihood == "two-taper" else OneTaper
+        return kind(data, kernel, pattern, solver, self.reml)
+
+    def _condition(
+        self, data: Observations, kernel: Kernel, pattern: TaperPattern, solver: Solver, seed: int
+    ) -> Posterior:
+        covariance = translate(kernel, data.sites.axes).fixed()
+        if self.kriging == "tapered":
+            tapered = TaperedMatrix(pattern, covariance, data.noise)
+            return TaperedPosterior(data, tapered, solver.factor(tapered))
+        exact: Solver = DenseSolver()
+        if len(data.sites) > DENSE_LIMIT and not isinstance(solver, DenseSolver):
+            data, exact = with_stencils(data, kernel), PCGSolver(random_state=seed)
+        matrix = CovarianceMatrix(data.sites, covariance, data.noise)
+        return Posterior(data, matrix, exact.factor(matrix))
+
+    def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
+        covariance, optimum = translate(kernel, data.sites.axes), None
+        solver = self._make_solver(len(data.sites), covariance, seed)
+        pattern = self._make_pattern(data.sites, covariance)
+        if isinstance(solver, CholeskySolver):
+            require_stationary(covariance)
+            solver.prepare(pattern)  # So that a factor too large is refused before any other work.
+        if estimate:
+            self._require_neighbours(pattern, kernel)
+            make = partial(self._objective, solver=solver)
+            pattern, optimum = maximise_tapered(make, data, kernel, pattern, self.taper == "auto")
+            kernel = fitted_kernel(kernel, optimum.theta)
+        posterior = self._condition(data, kernel, pattern, solver, seed)
+        self.taper_, self.taper_range_ = pattern.taper.name, pattern.taper.range
+        notes = self._notes(pattern, posterior) + self._check_smoothness(pattern.taper, kernel)
+        return _TaperedFit(kernel, posterior, solver, optimum, notes=notes, pattern=pattern)
+
+    @staticmethod
+    def _require_neighbours(pattern: TaperPattern, kernel: Kernel) -> None:
+        if pattern.neighbours == 0 and pattern.lower.nnz == len(pattern.sites):
+            raise ValueError(
+                f"No two sites are within taper_range={pattern.taper.range:g} of each other, so "
+                f"{kernel} cannot be estimated. taper_range is in the units of the coordinates "
+                f"(km with metric='lonlat'); {pattern.search.radius_for(30):.2g} would serve."
+            )
+
+    def _check_smoothness(self, taper: Taper, kernel: Kernel) -> tuple[str, ...]:
+        order = least_order(translate(kernel, taper.axes), taper.axes)
+        if order is None or order <= taper.order:
+            return ()
+        message = (
+            f"taper={taper.name!r} is too rough for {kernel}: the tapered field is equivalent to "
+            f"the untapered one with a Wendland taper of order {order} or more. Use taper='auto'."
+        )
+        warnings.warn(message, UserWarning, stacklevel=4)
+        return (message,)
+
+    def _notes(self, pattern: TaperPattern, posterior: Posterior) -> tuple[str, ...]:
+        taper = pattern.taper
+        notes = [
+            f"The likelihood is {self.likelihood}, with a {taper.name} taper of range "
+            f"{taper.range:.6g}{' km' * taper.axes.sphere}: about {pattern.neighbours:,.0f} "
+            "neighbours a site."
+        ]
+        if self.likelihood == "one-taper":
+            notes.append(
+                "The estimates and intervals are those of the tapered model. For the untapered "
+                "one they are biased, unless its correlation is small at taper_range."
+            )
+        elif len(pattern.sites) > EXACT_LIMIT:
+            notes.append("Intervals are from the sandwich, by the adaptive filter and probes.")
+        else:
+            notes.append("Intervals are from the sandwich.")
+        notes.append(f"Kriging uses the {'un' * (self.kriging == 'exact')}tapered model.")
+        if posterior.factorization.iterative:
+            notes.append("Predictive std is a close upper bound, from subsets of the data.")
+        return tuple(notes)
+
+    def _fitted_objective(self) -> OneTaper:
+        fit = self._fitted
+        return self._objective(fit.posterior.data, self.kernel_, fit.pattern, fit.solver)
+
+    def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
+        return self._fitted_objective().value(self.kernel_.theta if theta is None else theta)
+
+    def _theta_cov(self) -> Floats:
+        return self._fitted_objective().theta_cov(self.kernel_.theta)
+
+    def _derived_lines(self) -> list[str]:
+        value, error = log_microergodic(self.kernel_, self._fitted.pattern.sites, self.theta_cov_)
+        if np.isnan(value):
+            return []
+        with np.errstate(over="ignore"):
+            estimate, low, high = np.exp(value + Z95 * error * np.array([0, -1, 1]))
+        return [
+            "",
+            f"microergodic σ²/ρ^(2ν), ρ = length_scale/√(2ν): {estimate:.6g} "
+            f"(95% from {low:.6g} to {high:.6g})",
+        ]
