@@ -10,10 +10,13 @@ from collections.abc import Callable
 from math import factorial, log
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from skcovprec._typing import Floats
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -43,6 +46,11 @@ def _call(builder: Any, name: str, *args: Any) -> Any:
     return builder.call(function, args)
 
 
+def _in_every_lane(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
@@ -67,10 +75,30 @@ def _store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 @intrinsic
 def _splat(typing: Any, number: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+        return _in_every_lane(builder, args[0])
 
     return _lanes(types.float64), build
+
+
+@intrinsic
+def _spread(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args)
+        number = builder.load(builder.bitcast(pointer, ir.DoubleType().as_pointer()))
+        return _in_every_lane(builder, number)
+
+    return _lanes(array, types.intp), build
+
+
+@intrinsic
+def _total(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sums = [builder.extract_element(args[0], ir.IntType(32)(k)) for k in range(LANES)]
+        while half := len(sums) // 2:
+            sums = [builder.fadd(sums[k], sums[k + half]) for k in range(half)]
+        return sums[0]
+
+    return types.float64(_lanes), build
 
 
 @intrinsic
@@ -132,6 +160,10 @@ store: Any = _store
 """`store(array, offset, lanes)`."""
 splat: Any = _splat
 """`splat(x)`: x in every lane."""
+spread: Any = _spread
+"""`spread(array, offset)`: the one number at `offset` in every lane."""
+total: Any = _total
+"""`total(lanes)`: their sum."""
 sqrt: Any = _sqrt
 """`sqrt(x)`: √|x|."""
 decay: Any = _decay
@@ -140,6 +172,10 @@ inverse_root: Any = _inverse_root
 """`inverse_root(x, floor)`: 1 / √x in the lanes where x > floor, and zero in the others."""
 
 
-def padded(count: int) -> int:
-    """`count` rounded up to whole lanes."""
-    return -(-count // LANES) * LANES
+def in_lanes(columns: Floats) -> Floats:
+    """`columns`, contiguous and with zeros up to a whole number of lanes."""
+    if columns.shape[1] % LANES == 0:
+        return np.require(columns, np.float64, ["C", "W"])
+    out = np.zeros((len(columns), (columns.shape[1] // LANES + 1) * LANES))
+    out[:, : columns.shape[1]] = columns
+    return out

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcovprec._compile import compiled, inlined
-from skcovprec._lanes import LANES, inverse_root, load, padded, splat, store
+from skcovprec._lanes import LANES, in_lanes, inverse_root, load, splat, store
 from skcovprec._parallel import spans, thread_map
 from skcovprec._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites
@@ -187,15 +187,6 @@ def _backward_substitute(index: Ints, weights: Floats, order: Ints, x: Floats) -
             store(x, row * width + column, value)
 
 
-def _in_lanes(columns: Floats) -> Floats:
-    """`columns`, contiguous and with zeros up to a whole number of lanes."""
-    if columns.shape[1] % LANES == 0:
-        return np.require(columns, np.float64, ["C", "W"])
-    out = np.zeros((len(columns), padded(columns.shape[1])))
-    out[:, : columns.shape[1]] = columns
-    return out
-
-
 @dataclass(frozen=True, eq=False)
 class AdaptiveFilter:
     """Rows of F in `weights[0]`, and of its derivatives in the rest, at the sites `index`.
@@ -220,7 +211,7 @@ class AdaptiveFilter:
         return self.weights[1:, :, -1] / self.diagonal
 
     def _apply(self, weights: Floats, columns: Floats) -> Floats:
-        x = _in_lanes(columns)
+        x = in_lanes(columns)
         out = np.empty((len(weights), len(self.index), x.shape[1]))
 
         def rows(span: slice) -> None:
@@ -239,7 +230,7 @@ class AdaptiveFilter:
         return self._apply(self.weights[1:], columns)
 
     def _spread(self, columns: Floats, gather_first: bool, part: int = 0) -> Floats:
-        x = _in_lanes(columns)
+        x = in_lanes(columns)
 
         def half(span: slice) -> Floats:
             out = np.zeros_like(x)
@@ -266,13 +257,13 @@ class AdaptiveFilter:
 
     def solve(self, columns: Floats) -> Floats:
         """F⁻¹ x."""
-        x = _in_lanes(columns).copy()
+        x = in_lanes(columns).copy()
         _forward_substitute(self.index, self.weights[0], self.order, x)
         return x[:, : columns.shape[1]]
 
     def solve_transpose(self, columns: Floats) -> Floats:
         """F⁻ᵀ x."""
-        x = _in_lanes(columns).copy()
+        x = in_lanes(columns).copy()
         _backward_substitute(self.index, self.weights[0], self.order, x)
         return x[:, : columns.shape[1]]
 

@@ -33,10 +33,13 @@ class LocalVariance:
         nearest, others = self._tiling.candidates(tile)
         subset = Subset(self._field, nearest, self._tiling.checks(tile), _MOST)
         subset.offer(others)
+        # Against noise, each site gains little and many more wait behind it.
+        noisy = self._field.noise[nearest].mean() > 3 * subset.check_variance.min()
+        enough = _ENOUGH / 3 if noisy else _ENOUGH
         while True:
             before = subset.check_variance
-            rows, shares = subset.grow(_ENOUGH)
-            if np.max(before / subset.check_variance) < 1 + _ENOUGH:
+            rows, shares = subset.grow(enough)
+            if np.max(before / subset.check_variance) < 1 + enough:
                 return subset
             subset.offer(self._tiling.around(rows[shares > min(_TELLING, np.median(shares))]))
 

@@ -14,9 +14,9 @@ from skcovprec.geometry._grid import MAX_CELLS_PER_SITE
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import AnyCovariance, require_stationary
-from skcovprec.operators._direct import DirectProduct
 from skcovprec.operators._grid import GridProduct
 from skcovprec.operators._kronecker import KroneckerProduct
+from skcovprec.operators._scattered import scattered_cross_product, scattered_product
 
 # Up to this many pairs, plain NumPy is done before a compiler would be.
 _FEW_PAIRS = 20_000_000
@@ -40,6 +40,7 @@ class CovarianceMatrix(LinearOperator):
         self.sites, self.covariance, self.noise = sites, covariance, noise
         self._product: FieldProduct | None = None
         self._arrays: Floats | None = None
+        self._resolution = 0.0
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_product": None, "_arrays": None}
@@ -47,8 +48,16 @@ class CovarianceMatrix(LinearOperator):
     def updated(self, covariance: AnyCovariance) -> Self:
         """The matrix of another covariance, sharing the work that depends on the sites."""
         other = copy.copy(self)
-        other.covariance, other._product = covariance, self._product
+        other.covariance, other._resolution = covariance, 0.0
+        other._product = self._product if self.sites.grid else None
         return other
+
+    def resolve(self, variances: Floats) -> None:
+        """Let products be only as accurate as sites with these `variances` given others need.
+
+        Without this call, products on scattered sites are accurate to rounding.
+        """
+        self._resolution = min(float(np.quantile(variances, 0.01)), 1e3 * float(variances.min()))
 
     def arrays(self) -> Floats:
         """K, then its derivative in each entry of `theta`, dense: shape (1 + p, n, n)."""
@@ -66,19 +75,20 @@ class CovarianceMatrix(LinearOperator):
         """K, dense."""
         return self.arrays()[0].copy()
 
-    def _multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
+    def _field_product(self) -> FieldProduct:
         if self._product is None:
-            grid, points = self.sites.grid, self.sites.points
-            if split := KroneckerProduct.if_fastest(
-                self.sites, require_stationary(self.covariance)
-            ):
+            sites, covariance = self.sites, require_stationary(self.covariance)
+            if split := KroneckerProduct.if_fastest(sites, covariance):
                 self._product = split
-            elif grid is None:
-                self._product = DirectProduct(points)
+            elif sites.grid is None:
+                self._product = scattered_product(sites, covariance, self._resolution)
             else:
-                self._product = GridProduct(grid.spacing, grid.indices(points))
+                self._product = GridProduct(sites.grid.spacing, sites.grid.indices(sites.points))
+        return self._product
+
+    def _multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         varying = [part for part in parts if part.terms]
-        fields = iter(self._product.multiply(varying, columns) if varying else ())
+        fields = iter(self._field_product().multiply(varying, columns) if varying else ())
         out = np.multiply.outer([part.nugget for part in parts], columns)
         for result, part in zip(out, parts, strict=True):
             if part.terms:
@@ -118,5 +128,7 @@ class CovarianceMatrix(LinearOperator):
                 product = GridProduct(grid.spacing, grid.indices(points), nodes[near])
                 out[near] = product.multiply(parts, columns)[0]
         if not near.all():
-            out[~near] = DirectProduct(points, targets[~near]).multiply(parts, columns)[0]
+            out[~near] = scattered_cross_product(
+                self.sites, parts[0], self._resolution, targets[~near], columns
+            )
         return out

@@ -63,7 +63,10 @@ class Factorization(ABC):
         """R `normals`, of shape (n, k), for some R with R Rᵀ = K."""
 
     def solve_with_traces(self, rhs: Floats, guess: Floats | None) -> tuple[Floats, Traces]:
-        """All that a step of a fit needs. Override it if the two are cheaper together."""
+        """All that a step of a fit needs. Override it if the two are cheaper together.
+
+        The solution need only be as accurate as the score is.
+        """
         return self.solve(rhs, guess), self.traces()
 
     def information(self) -> Floats:

@@ -110,7 +110,9 @@ class _Filtered(Factorization):
 
     @cached_property
     def _filter(self) -> AdaptiveFilter:
-        return adaptive_filter(self._covariance, self._matrix.sites, self._matrix.noise)
+        F = adaptive_filter(self._covariance, self._matrix.sites, self._matrix.noise)
+        self._matrix.resolve(F.diagonal**-2)
+        return F
 
     @cached_property
     def _precondition(self) -> Operator:

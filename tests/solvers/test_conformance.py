@@ -116,9 +116,10 @@ def test_draws_have_the_covariance(problem):
 def test_a_previous_factorization_does_not_change_the_answer(problem):
     moved = problem.kernel.clone_with_theta(problem.kernel.theta - 0.1)
     matrix = problem.matrix.updated(translate(moved, problem.matrix.sites.axes))
-    solution, _ = problem.solver.factor(matrix, problem.factorization).solve_with_traces(
-        problem.rhs, None
-    )
+    factorization = problem.solver.factor(matrix, problem.factorization)
+    rough, _ = factorization.solve_with_traces(problem.rhs, None)
+    solution = factorization.solve(problem.rhs, rough)
+    assert np.linalg.norm(rough - solution) < 1e-5 * np.linalg.norm(solution)
     K = moved(matrix.sites.points) + np.diag(matrix.noise)
     assert_allclose(K @ solution, problem.rhs, atol=1e-6)
 

@@ -1,0 +1,46 @@
+"""Choosing how to multiply on scattered points."""
+
+import numpy as np
+
+from skcovprec._typing import Floats
+from skcovprec.geometry._sites import Sites
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.operators._direct import DirectProduct
+from skcovprec.operators._far_field import is_compressible
+from skcovprec.operators._hierarchical import HierarchicalProduct
+
+# A solution's entries are near 1 / sd for sites whose standard deviation given their
+# neighbours is sd. Errors of this share of sd² then leave about 1e-4 sd in a product.
+_SHARE = 5e-7
+_ROUNDING = 3e-14
+_DIRECT_PAIRS_PER_POINT = 6000  # What a hierarchical set-up and product cost, in direct pairs.
+
+
+def _tolerance(covariance: Covariance, resolution: float) -> float:
+    return max(_SHARE * resolution, _ROUNDING * abs(covariance.variance))
+
+
+def scattered_product(
+    sites: Sites, covariance: Covariance, resolution: float
+) -> DirectProduct | HierarchicalProduct:
+    """The product among `sites`, accurate enough to resolve a variance of `resolution`."""
+    points = sites.points
+    if len(points) <= 500 or not is_compressible(covariance, covariance.whitening(points)):
+        return DirectProduct(points)
+    tolerance = _tolerance(covariance, resolution)
+    return HierarchicalProduct(points, sites.axes.sphere, covariance, tolerance)
+
+
+def scattered_cross_product(
+    sites: Sites, covariance: Covariance, resolution: float, targets: Floats, columns: Floats
+) -> Floats:
+    """The covariance from `targets` to `sites`, times `columns`."""
+    n, m, points = len(sites), len(targets), sites.points
+    few = n * m <= _DIRECT_PAIRS_PER_POINT * (n + m)
+    if few or not is_compressible(covariance, covariance.whitening(points)):
+        return DirectProduct(points, targets).multiply([covariance], columns)[0]
+    # More accurate than a solve needs, since the tree depends on the other targets.
+    tolerance = _tolerance(covariance, resolution / 100)
+    both = np.vstack([points, targets])
+    product = HierarchicalProduct(both, sites.axes.sphere, covariance, tolerance)
+    return product.multiply([covariance], np.pad(columns, [(0, m), (0, 0)]))[0, n:]
