@@ -8,7 +8,7 @@ from skcovprec._compile import compiled
 from skcovprec._typing import Ints
 
 # Wider supernodes are cut, which bounds the scratch space and lets threads share a separator.
-MAX_WIDTH = 192
+MAX_WIDTH = 128
 
 
 def order_supernodes(graph: csr_array) -> tuple[Ints, Ints, Ints]:
