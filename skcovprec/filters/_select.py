@@ -47,7 +47,7 @@ def spectral_decay(covariance: Covariance, points: Floats, noise: Floats) -> flo
     return points.shape[1] + (float(np.log2(far / near)) if resolved else 8.0)
 
 
-def _automatic_tau(name: str, decay: float) -> int:
+def automatic_tau(name: str, decay: float) -> int:
     """Chen's rule, the nearest whole number. Near a tie the lower is better conditioned."""
     return max(1, int(np.ceil(decay / (2 if name == "difference" else 4) - 0.55)))
 
@@ -92,7 +92,7 @@ def select_preconditioner(
         inverse = 1 / (covariance.variance + covariance.nugget + noise)[:, None]
         return lambda columns: inverse * columns
     if isinstance(tau, str):
-        tau = _automatic_tau(name, spectral_decay(covariance, sites.points, noise))
+        tau = automatic_tau(name, spectral_decay(covariance, sites.points, noise))
     if name == "circulant":
         return Circulant(_lattice(name, sites), covariance, noise, tau).matmat
     inner = _named_filter(name, tau, covariance, sites)

@@ -119,11 +119,19 @@ class Posterior:
         np.fill_diagonal(covariance, diagonal)
         return covariance
 
+    def _beyond_extent(self, points: Floats) -> bool:
+        """Whether an intrinsic field is wanted outside the box where it is a proper one."""
+        sites = self.data.sites
+        if sites.axes.extent is None:
+            return False
+        centre = sites.points.min(axis=0) + np.divide(sites.axes.extent, 2)
+        return bool(np.any(np.abs(points - centre) > sites.axes.extent))
+
     def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
         """Draws of the kriging error: simulate everywhere, and krige the simulated data."""
         data, model, m = self.data, self.matrix.covariance, len(targets.points)
         few = count if self.factorization.iterative else max(2000, len(data.sites))
-        if m <= few or not isinstance(model, Covariance):
+        if m <= few or not isinstance(model, Covariance) or self._beyond_extent(targets.points):
             values, vectors = np.linalg.eigh(self.covariance(targets, include_noise=True))
             # The symmetric root, unlike the eigenvectors, is continuous in the matrix.
             root = vectors * np.sqrt(values.clip(min=0.0))

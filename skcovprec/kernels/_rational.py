@@ -122,6 +122,14 @@ class RationalSpectrum(RadialKernel):
         self.angle = angle
         self.angle_bounds = angle_bounds
 
+    def __repr__(self) -> str:
+        lengths, angle = (
+            np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.3g}".format})
+            for value in (self.length_scale, self.angle)
+        )
+        shown = f"length_scale={lengths}, poles={self.poles}, zeros={self.zeros}"
+        return f"RationalSpectrum({shown}{f', angle={angle}' if np.any(self.angle) else ''})"
+
     def _profile(self, n_axes: int) -> Profile:
         poles, zeros = (tuple(map(complex, np.ravel(roots))) for roots in (self.poles, self.zeros))
         if n_axes > 3:

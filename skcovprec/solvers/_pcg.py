@@ -1,7 +1,7 @@
 """The iterative solver: fast products, a filter as preconditioner, random probes."""
 
 import warnings
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -18,6 +18,7 @@ from skcovprec.solvers._cg import Iterate, Operator, column_dots, conjugate_grad
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._information import exact_information
 from skcovprec.solvers._matrix_functions import mean_log, spectral_measures, square_root
+from skcovprec.solvers._refinement import refine
 
 PROBE_SHARE = 0.06
 """The error from the probes that `n_probes="auto"` allows, in statistical standard errors."""
@@ -33,7 +34,8 @@ class PCGSolver(Solver):
     Parameters
     ----------
     tol : float, default=1e-6
-        Relative residual, in the preconditioner's norm, at which a solve stops. The
+        Relative residual, in the adaptive filter's norm, at which a solve stops. It is
+        lowered where neighbours predict a site to under 1/30 of its standard deviation. The
         steps of a fit need less, and stop at 30,000 / √n times that.
     max_iter : int, default=1000
         Iterations after which it stops all the same, and warns.
@@ -47,8 +49,9 @@ class PCGSolver(Solver):
         log-determinant and draws always go through the adaptive filter.
     tau : int or "auto", default="auto"
         How often the filter is applied. "auto" follows the kernel's spectral decay.
-    block : bool, default=False
+    block : bool or "auto", default="auto"
         Let the right-hand sides share their search directions (O'Leary's block method).
+        "auto" does so with every filter but the adaptive one, which it does not speed up.
     """
 
     name = "pcg"
@@ -61,7 +64,7 @@ class PCGSolver(Solver):
         random_state: int | None = None,
         filter: str | None = "auto",
         tau: int | str = "auto",
-        block: bool = False,
+        block: bool | str = "auto",
     ) -> None:
         self.tol = tol
         self.max_iter = max_iter
@@ -78,6 +81,8 @@ class PCGSolver(Solver):
             raise ValueError(f"PCGSolver needs 0 < tol < 1 and max_iter >= 1, got {self}.")
         if self.n_probes != "auto" and int(self.n_probes) < 2:
             raise ValueError(f"n_probes must be 'auto' or at least 2, got {self.n_probes}.")
+        if self.block not in ("auto", True, False):
+            raise ValueError(f"block must be 'auto', True or False, got {self.block!r}.")
         check_choice(self.filter, self.tau)
         return _Filtered(self, matrix, previous if isinstance(previous, _Filtered) else None)
 
@@ -150,13 +155,23 @@ class _Filtered(Factorization):
             )
         return iterate
 
+    def _solve_batch(self, rhs: Floats, guess: Floats | None, tol: Floats) -> Floats:
+        """The adaptive filter, whose norm is close to that of K⁻¹, judges every other one."""
+        adaptive = self._settings.filter in ("auto", "adaptive")
+        block = not adaptive if self._settings.block == "auto" else bool(self._settings.block)
+        iterate = partial(self._iterate, self._precondition, block=block)
+        if adaptive:
+            return iterate(rhs, guess, tol).solution
+        solution, self.n_iter = refine(
+            iterate, self._matrix.matmat, self._filter.apply, rhs, guess, tol, self._rough_tol
+        )
+        return solution
+
     def _solve(self, rhs: Floats, guess: Floats | None, tol: float | Floats) -> Floats:
         out, tols = np.empty(rhs.shape), np.broadcast_to(tol, rhs.shape[1])
         for span in spans(rhs.shape[1], self._batch):
             start = None if guess is None else guess[:, span]
-            out[:, span] = self._iterate(
-                self._precondition, rhs[:, span], start, tols[span], self._settings.block
-            ).solution
+            out[:, span] = self._solve_batch(rhs[:, span], start, tols[span])
         return out
 
     @property
@@ -170,7 +185,10 @@ class _Filtered(Factorization):
         return self._settings.tol * max(1.0, 3e4 / np.sqrt(self._matrix.shape[0]))
 
     def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
-        return self._solve(rhs, guess, self._settings.tol)
+        # A prediction errs by about the residual times the prior standard deviation, and is
+        # judged against the kriging one, which a smooth or intrinsic field makes far smaller.
+        ratio = np.median(self._filter.diagonal) * np.sqrt(self._covariance.variance)
+        return self._solve(rhs, guess, self._settings.tol / np.clip(ratio / 30, 1, 1e4))
 
     def _probe(self, probes: slice, rhs: Floats, guess: Floats) -> tuple[Floats, Floats, Floats]:
         """Trace samples of shape (p, k), K⁻¹z, and K⁻¹ `rhs` from the same iteration."""
