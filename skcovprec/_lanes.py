@@ -7,14 +7,14 @@ be C-contiguous, and offsets count elements from their start, unchecked.
 
 import operator
 from collections.abc import Callable
-from math import factorial, log
+from math import factorial, log, prod
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 from skcovprec._typing import Floats
 
@@ -172,10 +172,23 @@ inverse_root: Any = _inverse_root
 """`inverse_root(x, floor)`: 1 / √x in the lanes where x > floor, and zero in the others."""
 
 
+@register_jitable
+def aligned(count: int) -> Floats:
+    """`count` unset numbers that start on a cache line, so that no load straddles two."""
+    memory = np.empty(count + LANES)
+    skip = -(np.int64(memory.ctypes.data) // 8) % LANES
+    return memory[skip : skip + count]
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    out = aligned(prod(shape)).reshape(shape)
+    out.fill(0.0)
+    return out
+
+
 def in_lanes(columns: Floats) -> Floats:
-    """`columns`, contiguous and with zeros up to a whole number of lanes."""
-    if columns.shape[1] % LANES == 0:
-        return np.require(columns, np.float64, ["C", "W"])
-    out = np.zeros((len(columns), (columns.shape[1] // LANES + 1) * LANES))
-    out[:, : columns.shape[1]] = columns
+    """An aligned copy of `columns`, with zeros up to a whole number of lanes."""
+    n, k = columns.shape
+    out = aligned(n * (k + -k % LANES)).reshape(n, k + -k % LANES)
+    out[:, :k], out[:, k:] = columns, 0.0
     return out

@@ -10,7 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcovprec._compile import compiled, inlined
-from skcovprec._lanes import LANES, in_lanes, inverse_root, load, splat, store
+from skcovprec._lanes import (
+    LANES,
+    aligned,
+    aligned_zeros,
+    in_lanes,
+    inverse_root,
+    load,
+    splat,
+    store,
+)
 from skcovprec._parallel import spans, thread_map
 from skcovprec._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites
@@ -86,7 +95,8 @@ def _fill_rows(
     n_axes, size, n_parts = points.shape[1], index.shape[1], len(nuggets)
     end = (size - 1) * LANES
     work = workspace(steps, _at(size, 0))
-    vectors, near = np.empty((n_parts, size * LANES)), np.empty((n_axes + 2, size * LANES))
+    vectors = aligned(n_parts * size * LANES).reshape(n_parts, size * LANES)
+    near = aligned((n_axes + 2) * size * LANES).reshape(n_axes + 2, size * LANES)
     factor, extra, floor = work[n_axes], near[n_axes], near[n_axes + 1]
     for batch in range(first, last, LANES):
         for lane in range(LANES):
@@ -233,7 +243,7 @@ class AdaptiveFilter:
         x = in_lanes(columns)
 
         def half(span: slice) -> Floats:
-            out = np.zeros_like(x)
+            out = aligned_zeros(*x.shape)
             source = x if gather_first else x[span]
             _scatter(self.index[span], self.weights[part, span], source, out, gather_first)
             return out
@@ -257,13 +267,13 @@ class AdaptiveFilter:
 
     def solve(self, columns: Floats) -> Floats:
         """F⁻¹ x."""
-        x = in_lanes(columns).copy()
+        x = in_lanes(columns)
         _forward_substitute(self.index, self.weights[0], self.order, x)
         return x[:, : columns.shape[1]]
 
     def solve_transpose(self, columns: Floats) -> Floats:
         """F⁻ᵀ x."""
-        x = in_lanes(columns).copy()
+        x = in_lanes(columns)
         _backward_substitute(self.index, self.weights[0], self.order, x)
         return x[:, : columns.shape[1]]
 

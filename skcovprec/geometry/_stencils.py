@@ -1,6 +1,7 @@
 """Each site's nearest neighbours among the sites before it in coarse-to-fine order."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from skcovprec._typing import Floats, Ints
 from skcovprec.geometry._tree import (
     Tree,
     build_tree,
-    distance_between,
     distance_to_box,
+    distance_to_point,
     over_nodes,
     search_space,
 )
 
 N_NEIGHBOURS = 30
+LEAF_SIZE = 24
+_ONE = np.uint64(1)  # Unsigned indices spare Numba a test for negative ones.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +50,14 @@ def _pick_farthest(
             for i in range(start[node], stop[node]):
                 if gap[i] > gap[order[k]]:
                     order[k] = i
-        new = order[k]
-        gap[new] = -1.0
+        new, gap[order[k]] = points[order[k]], -1.0
         stack[0], depth = 1, 1
         while depth:
             depth -= 1
             node = stack[depth]
             if node < 0:
                 widest[-node] = max(widest[-2 * node], widest[1 - 2 * node])
-            elif distance_to_box(points, new, lower, upper, node) > widest[node]:
+            elif distance_to_box(new, lower, upper, node) > widest[node]:
                 continue
             elif node < n_leaves:
                 stack[depth], stack[depth + 1], stack[depth + 2] = -node, 2 * node, 2 * node + 1
@@ -63,40 +65,64 @@ def _pick_farthest(
             else:
                 widest[node] = -1.0
                 for i in range(start[node], stop[node]):
-                    gap[i] = min(gap[i], distance_between(points, new, i))
+                    gap[i] = min(gap[i], distance_to_point(new, points, i))
                     widest[node] = max(widest[node], gap[i])
 
 
+class Ranking(NamedTuple):
+    """The place of each point of `tree` in an order, and the `earliest` place in each node."""
+
+    tree: Tree
+    rank: Ints
+    earliest: Ints
+
+    @classmethod
+    def of(cls, tree: Tree, order: Ints) -> "Ranking":
+        rank = np.empty(len(order), np.int64)
+        rank[order] = np.arange(len(order))
+        return cls(tree, rank[tree.rows], over_nodes(np.minimum, rank[tree.rows], tree.start))
+
+
 @compiled
-def _nearest_earlier(tree: Tree, rank: Ints, earliest: Ints, queries: Ints, out: Ints) -> None:
-    """`earliest` is the least rank in each node. Positions are in tree order."""
+def nearest_earlier(ranking: Ranking, point: Floats, limit: int, out: Ints) -> None:
+    """Positions of the points nearest to `point` of rank under `limit`, in order, then -1."""
+    tree, rank, earliest = ranking.tree, ranking.rank, ranking.earliest
     points, lower, upper, start, stop = tree.points, tree.lower, tree.upper, tree.start, tree.stop
-    n_leaves, last = len(start) // 2, out.shape[1] - 2
-    best, stack, bounds = np.empty(last + 1), np.empty(128, np.int64), np.empty(128)
+    n_leaves, last = len(start) // 2, len(out) - 1
+    best, stack, bounds = np.empty(len(out)), np.empty(64, np.int64), np.empty(64)
+    for k in range(len(out)):
+        out[k], best[k] = -1, np.inf
+    stack[0], bounds[0], depth = 1, 0.0, 1
+    while depth and last >= 0:
+        depth -= 1
+        node = stack[depth]
+        if bounds[depth] >= best[last] or earliest[node] >= limit:
+            continue
+        if node < n_leaves:
+            left = distance_to_box(point, lower, upper, 2 * node)
+            right = distance_to_box(point, lower, upper, 2 * node + 1)
+            stack[depth], bounds[depth] = 2 * node + (left < right), max(left, right)
+            stack[depth + 1], bounds[depth + 1] = 2 * node + (left >= right), min(left, right)
+            depth += 2
+            continue
+        for i in range(start[node], stop[node]):
+            distance = distance_to_point(point, points, i)
+            if (distance < best[last]) & (rank[i] < limit):
+                k = np.uint64(last)
+                while k and best[k - _ONE] > distance:
+                    best[k], out[k] = best[k - _ONE], out[k - _ONE]
+                    k -= _ONE
+                best[k], out[k] = distance, i
+
+
+@compiled
+def _fill_stencils(ranking: Ranking, queries: Ints, out: Ints) -> None:
+    found = np.empty(out.shape[1] - 1, np.int64)
     for row in range(len(queries)):
         own = queries[row]
-        out[row, :], best[:] = own, np.inf
-        stack[0], bounds[0], depth = 1, 0.0, 1
-        while depth and last >= 0:
-            depth -= 1
-            node = stack[depth]
-            if bounds[depth] >= best[last] or earliest[node] >= rank[own]:
-                continue
-            if node < n_leaves:
-                left = distance_to_box(points, own, lower, upper, 2 * node)
-                right = distance_to_box(points, own, lower, upper, 2 * node + 1)
-                stack[depth], bounds[depth] = 2 * node + (left < right), max(left, right)
-                stack[depth + 1], bounds[depth + 1] = 2 * node + (left >= right), min(left, right)
-                depth += 2
-                continue
-            for i in range(start[node], stop[node]):
-                distance = distance_between(points, own, i)
-                if (distance < best[last]) & (rank[i] < rank[own]):
-                    k = last
-                    while k and best[k - 1] > distance:
-                        best[k], out[row, k] = best[k - 1], out[row, k - 1]
-                        k -= 1
-                    best[k], out[row, k] = distance, i
+        nearest_earlier(ranking, ranking.tree.points[own], ranking.rank[own], found)
+        for k in range(out.shape[1]):
+            out[row, k] = ranking.tree.rows[found[k] if k < len(found) and found[k] >= 0 else own]
 
 
 class Maximin:
@@ -107,15 +133,14 @@ class Maximin:
 
     def __init__(self, points: Floats, whitening: Floats) -> None:
         self.whitening = whitening
-        tree = self._tree = build_tree(search_space(points, whitening), leaf_size=24)
+        tree = build_tree(search_space(points, whitening), LEAF_SIZE)
         n = len(points)
         gap, widest = np.full(n, np.inf), np.full(len(tree.start), np.inf)
         picks = np.full(n, np.argmin(np.sum(tree.points**2, axis=1)))
         for span in spans(n, 100_000):
             _pick_farthest(tree, gap, widest, picks, span.start, span.stop)
-        self._rank = np.empty(n, np.int64)
-        self._rank[picks] = np.arange(n)
         self.order = tree.rows[picks]
+        self.ranking = Ranking.of(tree, self.order)
 
     def suits(self, whitening: Floats) -> bool:
         """Whether `whitening` would rank neighbours much as this order's own does."""
@@ -123,15 +148,13 @@ class Maximin:
 
     def neighbours(self, rows: Ints, count: int = N_NEIGHBOURS) -> Ints:
         """The stencils of the sites `rows`, shape (len(rows), count + 1)."""
-        tree = self._tree
+        tree = self.ranking.tree
         position = np.empty_like(tree.rows)
         position[tree.rows] = np.arange(len(position))
-        earliest = over_nodes(np.minimum, self._rank, tree.start)
         index = np.empty((len(rows), min(count, len(position) - 1) + 1), np.int32)
 
         def search(span: slice) -> None:
-            _nearest_earlier(tree, self._rank, earliest, position[rows[span]], index[span])
-            index[span] = tree.rows[index[span]]
+            _fill_stencils(self.ranking, position[rows[span]], index[span])
 
         thread_map(search, spans(len(rows), 2048))
         return index

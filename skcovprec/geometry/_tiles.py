@@ -1,96 +1,112 @@
-"""A partition of space into tiles, each with the sites that may inform it."""
+"""A partition of space into tiles that hold about as many sites each."""
 
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._compile import compiled
+from skcovprec._parallel import spans, thread_map
+from skcovprec._typing import Bools, Floats, Ints
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._sphere import onto_sphere
-from skcovprec.geometry._stencils import Maximin
-from skcovprec.geometry._tree import search_space
-
-_N_AROUND, _N_COARSE = 12, 40
+from skcovprec.geometry._stencils import LEAF_SIZE, Maximin, Ranking
+from skcovprec.geometry._tree import (
+    Tree,
+    build_tree,
+    distance_to_box,
+    distance_to_point,
+    search_space,
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
-    """A box in whitened space, and the positions of the targets inside it."""
+class Tiles:
+    """Boxes in whitened space. Box k holds the targets `members[bounds[k]:bounds[k + 1]]`."""
 
-    centre: Floats
-    half: Floats
+    centres: Floats
+    halves: Floats
+    bounds: Ints
     members: Ints
 
 
+@compiled
+def _count_within(tree: Tree, centres: Floats, radius: float, most: int, out: Ints) -> None:
+    """Counting stops once it reaches `most`."""
+    stack, n_leaves = np.empty(64, np.int64), len(tree.start) // 2
+    for k in range(len(centres)):
+        stack[0], depth, out[k] = 1, 1, 0
+        while depth and out[k] < most:
+            depth -= 1
+            node = stack[depth]
+            if distance_to_box(centres[k], tree.lower, tree.upper, node) > radius**2:
+                continue
+            if node < n_leaves:
+                stack[depth], stack[depth + 1], depth = 2 * node, 2 * node + 1, depth + 2
+                continue
+            for i in range(tree.start[node], tree.stop[node]):
+                out[k] += distance_to_point(centres[k], tree.points, i) <= radius**2
+
+
 class Tiling:
-    """Boxes halved until the `n_near` sites nearest to the centre reach well beyond them.
+    """Boxes halved until the `n_near` sites nearest to the centre reach beyond them.
 
     They depend on the sites alone, so a target's tile is the same whatever else is asked.
     """
 
     def __init__(self, sites: Sites, whitening: Floats, n_near: int, n_checks: int) -> None:
-        points = sites.points
-        self._origin, self._sphere = points.mean(axis=0), sites.axes.sphere
+        points, n_axes = sites.points, sites.points.shape[1]
+        self._origin, self._sphere, self._n_near = points.mean(axis=0), sites.axes.sphere, n_near
         self._whitening, self._unwhitening = whitening, np.linalg.inv(whitening)
-        self.n_near = min(n_near, len(points))
-        space = search_space(points, whitening)
-        self._extent = np.ptp(space, axis=0).max()
-        order = (sites.stencils or Maximin(points, whitening)).order
-        # All sites, then ever sparser subsets of them.
-        self._levels = [(np.arange(len(points)), KDTree(space, balanced_tree=False))]
-        while len(order) > _N_COARSE:
-            order = order[: len(order) // 4]
-            self._levels.append((order, KDTree(space[order], balanced_tree=False)))
+        if sites.stencils is None:
+            self.ranking = Maximin(points, whitening).ranking
+        else:
+            tree = build_tree(search_space(points, whitening), LEAF_SIZE)
+            self.ranking = Ranking.of(tree, sites.stencils.order)
 
-        n_axes = points.shape[1]
         corners = np.array(list(product([-1.0, 1.0], repeat=min(n_axes, 4))))
         spread = np.outer(np.arange(n_checks), 2 ** (np.arange(1, n_axes + 1) / (n_axes + 1)))
         self._pattern = (2.6 * ((spread + 0.5) % 1) - 1.3).clip(-1, 1)
         self._pattern[-len(corners) :, : corners.shape[1]] = corners
 
-    def tiles(self, targets: Floats) -> list[Tile]:
+    def _crowded(self, centres: Floats, radius: float) -> Bools:
+        counts, most = np.empty(len(centres), np.int64), self._n_near + 1
+        thread_map(
+            lambda span: _count_within(
+                self.ranking.tree, centres[span], radius, most, counts[span]
+            ),
+            spans(len(centres), 1024),
+        )
+        return counts >= most
+
+    def tiles(self, targets: Floats) -> Tiles:
         """The tiles that hold `targets`."""
-        space = (targets - self._origin) @ self._whitening
-        n_axes, tree = space.shape[1], self._levels[0][1]
-        half = np.full(n_axes, 2.0**7 * self._extent)
-        centres = np.full((1, n_axes), np.pi * 1e-2 * self._extent)  # Off any lattice.
+        space, tree = (targets - self._origin) @ self._whitening, self.ranking.tree
+        n_axes, extent = space.shape[1], np.max(tree.upper[1] - tree.lower[1])
+        half = np.full(n_axes, 2.0**7 * extent)
+        centres = np.full((1, n_axes), np.pi * 1e-2 * extent)  # Off any lattice.
         members, cell = np.arange(len(space)), np.zeros(len(space), np.int64)
-        tiles = []
+        found = []
         while len(members):
-            reach = tree.query(centres, [self.n_near])[0][:, 0]
-            split = (reach < 1.2 * np.linalg.norm(half)) & (half.max() > 1e-8 * self._extent)
-            split &= self.n_near < tree.n
+            split = self._crowded(centres, 1.1 * float(np.linalg.norm(half)))
+            split &= half.max() > 1e-8 * extent
             done = np.flatnonzero(~split[cell])
             done = done[np.argsort(cell[done], kind="stable")]
-            groups = np.split(members[done], np.flatnonzero(np.diff(cell[done])) + 1)
-            tiles += [Tile(c, half, g) for c, g in zip(centres[~split], groups, strict=False)]
+            sizes = np.bincount(cell[done], minlength=len(centres))[~split]
+            found.append((centres[~split], np.tile(half, (len(sizes), 1)), sizes, members[done]))
             members, cell = members[split[cell]], cell[split[cell]]
             axis = int(np.argmax(half))
-            half = half * np.where(np.arange(n_axes) == axis, 0.5, 1.0)
+            half[axis] /= 2
             child = 2 * cell + (space[members, axis] >= centres[cell, axis])
             occupied = np.bincount(child) > 0
             children, cell = np.flatnonzero(occupied), (np.cumsum(occupied) - 1)[child]
             centres = centres[children // 2]
             centres[:, axis] += (2 * (children % 2) - 1) * half[axis]
-        return tiles
+        centres, halves, sizes, members = map(np.concatenate, zip(*found, strict=True))
+        return Tiles(centres, halves, np.r_[0, np.cumsum(sizes)], members)
 
-    def candidates(self, tile: Tile) -> tuple[Ints, Ints]:
-        """The `n_near` nearest sites, and some beyond: ever sparser, and on every side."""
-        found = []
-        for level, (rows, tree) in enumerate(self._levels):
-            count = min(_N_COARSE if level else 3 * self.n_near // 2, tree.n)
-            found.append(rows[np.atleast_1d(tree.query(tile.centre, count)[1])])
-        everything = np.concatenate(found)
-        return everything[: self.n_near], everything[self.n_near :]
-
-    def around(self, rows: Ints) -> Ints:
-        """The sites next to `rows`."""
-        tree = self._levels[0][1]
-        return tree.query(tree.data[rows], min(_N_AROUND, tree.n))[1]
-
-    def checks(self, tile: Tile) -> Floats:
-        """Points spread over a tile and its edges, which stand for all its targets."""
-        points = (tile.centre + tile.half * self._pattern) @ self._unwhitening + self._origin
-        return onto_sphere(points) if self._sphere else points
+    def checks(self, centres: Floats, halves: Floats) -> Floats:
+        """Points spread over each tile and its edges, shape (tile, axis, check)."""
+        space = centres[:, None] + halves[:, None] * self._pattern
+        points = space @ self._unwhitening + self._origin
+        return (onto_sphere(points) if self._sphere else points).swapaxes(1, 2).copy()

@@ -57,19 +57,19 @@ def build_tree(points: Floats, leaf_size: int) -> Tree:
 
 
 @inlined
-def distance_to_box(points: Floats, i: int, lower: Floats, upper: Floats, node: int) -> float:
+def distance_to_box(point: Floats, lower: Floats, upper: Floats, node: int) -> float:
     """Squared."""
     total = 0.0
-    for axis in range(points.shape[1]):
-        x = points[i, axis]
+    for axis in range(len(point)):
+        x = point[axis]
         total += max(lower[node, axis] - x, x - upper[node, axis], 0.0) ** 2
     return total
 
 
 @inlined
-def distance_between(points: Floats, i: int, j: int) -> float:
+def distance_to_point(point: Floats, points: Floats, i: int) -> float:
     """Squared."""
     total = 0.0
-    for axis in range(points.shape[1]):
-        total += (points[i, axis] - points[j, axis]) ** 2
+    for axis in range(len(point)):
+        total += (point[axis] - points[i, axis]) ** 2
     return total

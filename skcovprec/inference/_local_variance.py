@@ -12,13 +12,10 @@ from skcovprec._progress import advance
 from skcovprec._typing import Floats
 from skcovprec.geometry._pooling import pool_noisy_sites
 from skcovprec.geometry._sites import Sites
-from skcovprec.geometry._tiles import Tile, Tiling
-from skcovprec.inference._subset import PANEL, NoisyField, Subset
-from skcovprec.kernels._covariance import Covariance
-
-_NEAREST, _MOST = 160, 1200
-_ENOUGH = 0.008  # A round that lowers no check's variance by this share is the last.
-_TELLING = 0.001  # A site that removes this share has its neighbours considered too.
+from skcovprec.geometry._tiles import Tiling
+from skcovprec.inference._subset import N_NEAREST, PANEL, Field, tile_variances
+from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
+from skcovprec.kernels._program import program
 
 
 class LocalVariance:
@@ -26,33 +23,24 @@ class LocalVariance:
 
     def __init__(self, sites: Sites, covariance: Covariance, noise: Floats) -> None:
         sites, noise = pool_noisy_sites(sites, covariance, noise + covariance.nugget)
-        self._field = NoisyField(sites.points, covariance, noise)
-        self._tiling = Tiling(sites, covariance.whitening(sites.points), _NEAREST, PANEL)
-
-    def _subset(self, tile: Tile) -> Subset:
-        nearest, others = self._tiling.candidates(tile)
-        subset = Subset(self._field, nearest, self._tiling.checks(tile), _MOST)
-        subset.offer(others)
-        # Against noise, each site gains little and many more wait behind it.
-        noisy = self._field.noise[nearest].mean() > 3 * subset.check_variance.min()
-        enough = _ENOUGH / 3 if noisy else _ENOUGH
-        while True:
-            before = subset.check_variance
-            rows, shares = subset.grow(enough)
-            if np.max(before / subset.check_variance) < 1 + enough:
-                return subset
-            subset.offer(self._tiling.around(rows[shares > min(_TELLING, np.median(shares))]))
+        self._tiling = Tiling(sites, covariance.whitening(sites.points), N_NEAREST, PANEL)
+        rows, sill = self._tiling.ranking.tree.rows, covariance.variance
+        steps = program([covariance], sites.points.shape[1])
+        self._field = Field(steps, sites.points[rows], noise[rows], sill, SMALLEST_PIVOT * sill)
 
     def __call__(self, targets: Floats) -> Floats:
-        variance = np.empty(len(targets))
+        tiling, tiles = self._tiling, self._tiling.tiles(targets)
+        ordered, out = np.ascontiguousarray(targets[tiles.members]), np.empty(len(targets))
 
-        def fill(tile: Tile) -> None:
-            subset = self._subset(tile)
-            for span in spans(len(tile.members), 16 * PANEL):
-                variance[tile.members[span]] = subset.variance(targets[tile.members[span]])
+        def fill(span: slice) -> None:
+            centres, bounds = tiles.centres[span], tiles.bounds[span.start : span.stop + 1]
+            checks = tiling.checks(centres, tiles.halves[span])
+            tile_variances(self._field, tiling.ranking, centres, checks, bounds, ordered, out)
 
-        tiles = self._tiling.tiles(targets)
-        for span in spans(len(tiles), 256):
-            thread_map(fill, tiles[span])
+        jobs = spans(len(tiles.centres), 16)
+        for batch in spans(len(jobs), 64):
+            thread_map(fill, jobs[batch])
             advance("variances")
+        variance = np.empty(len(targets))
+        variance[tiles.members] = out
         return variance

@@ -70,7 +70,9 @@ class _Steps:
         """Remember the curvature seen along a short step: real data do not follow the model."""
         step = new.theta - old.theta
         secants = [*self._secants[-len(step) :], (step, old.score - new.score)]
-        self._secants = secants if np.abs(step).max() < 0.3 else []
+        far = np.abs(step) > 0.3
+        along_ridge = step @ old.information @ step < 25 and not far[self._linear].any()
+        self._secants = secants if along_ridge or not far.any() else []
 
     def _curvature(self, information: Floats) -> Floats:
         curvature = information

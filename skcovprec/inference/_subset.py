@@ -1,206 +1,225 @@
-"""A Cholesky factor over a subset of the sites, grown greedily to inform some check points."""
+"""Kriging variances from a subset of the sites, grown greedily to inform some check points.
+
+The subset has a Cholesky factor L. The checks and the candidates form a pool, in panels of
+32 points with the checks first, and each keeps L⁻¹ times its covariances with the subset.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from skcovprec._compile import compiled
-from skcovprec._lanes import LANES, load, splat, store
+from skcovprec._lanes import LANES, aligned, load, splat, spread, store
 from skcovprec._typing import Floats, Ints
-from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
-from skcovprec.kernels._program import Program, fill_block, program, workspace
+from skcovprec.geometry._stencils import Ranking, nearest_earlier
+from skcovprec.kernels._program import Program, fill_block, workspace
 
 PANEL = 4 * LANES
-"""Points are handled in panels of this many, and there are as many check points."""
-_SHORTLIST, _ROUND = 64, 24
+N_NEAREST = 160
+_N_BEYOND, _N_COARSE, _N_AROUND = 64, 32, 10
+_MOST, _MOST_PANELS = 1000, 72
+_ROUND = 24
+_ENOUGH = 0.008  # A round of picks that lowers no check's variance by this share is the last.
+
+
+class Field(NamedTuple):
+    """Sites in tree order, with the whole error variance of each.
+
+    A variance given other sites is rounding error under `floor`.
+    """
+
+    steps: Program
+    points: Floats
+    noise: Floats
+    sill: float
+    floor: float
 
 
 @compiled
 def _whiten(
-    steps: Program,
-    sites: Floats,
+    field: Field,
+    chosen: Floats,
     lower: Floats,
-    points: Floats,
-    white: Floats,
     first: int,
-    explained: Floats,
+    panel: Floats,
+    white: Floats,
+    left: Floats,
+    work: Floats,
 ) -> None:
-    """Rows of L⁻¹ K(subset, points) from `first` on, for the subset's last `sites`.
-
-    Their squares are added to `explained`.
-    """
-    work = workspace(steps, sites.shape[1] * PANEL)
-    for p in range(len(points)):
-        fill_block(steps, sites, points[p], work)
-        values, panel, total = work[len(sites)], white[p], explained[p]
-        for i in range(first, first + sites.shape[1]):
-            at = (i - first) * PANEL
-            a, b = load(values, at), load(values, at + LANES)
-            c, d = load(values, at + 2 * LANES), load(values, at + 3 * LANES)
-            for k in range(i):
-                weight, row = splat(lower[i, k]), k * PANEL
-                a -= weight * load(panel, row)
-                b -= weight * load(panel, row + LANES)
-                c -= weight * load(panel, row + 2 * LANES)
-                d -= weight * load(panel, row + 3 * LANES)
-            scale = splat(1 / lower[i, i])
-            for lane, x in ((0, a), (LANES, b), (2 * LANES, c), (3 * LANES, d)):
-                store(panel, i * PANEL + lane, x * scale)
-                store(total, lane, load(total, lane) + (x * scale) * (x * scale))
+    """Extend a panel's `white` from row `first` by the sites `chosen`, and lower its `left`."""
+    fill_block(field.steps, chosen, panel, work)
+    for i in range(first, first + chosen.shape[1]):
+        at = len(chosen) * work.shape[1] + (i - first) * PANEL
+        a, b = load(work, at), load(work, at + LANES)
+        c, d = load(work, at + 2 * LANES), load(work, at + 3 * LANES)
+        for k in range(i):
+            weight, row = spread(lower, i * _MOST + k), k * PANEL
+            a -= weight * load(white, row)
+            b -= weight * load(white, row + LANES)
+            c -= weight * load(white, row + 2 * LANES)
+            d -= weight * load(white, row + 3 * LANES)
+        scale, lane = splat(lower[i, i]), 0
+        for x in (a * scale, b * scale, c * scale, d * scale):
+            store(white, i * PANEL + lane, x)
+            store(left, lane, load(left, lane) - x * x)
+            lane += LANES
 
 
 @compiled
-def _greedy(among: Floats, to_checks: Floats, floor: float, picks: Ints, rows: Floats) -> int:
-    """A Cholesky factorisation of `among` that pivots on what most informs the checks."""
-    left = np.empty(len(among))
-    for i in range(len(among)):
-        left[i] = among[i, i]
-    for k in range(len(picks)):
-        best, pick = 0.0, -1
-        for i in range(len(among)):
-            gain = 0.0
+def _columns(points: Floats, rows: Ints, width: int) -> Floats:
+    """The points `rows` as `width` columns, with the last one repeated to fill them."""
+    out = np.empty((points.shape[1], width))
+    for axis in range(len(out)):
+        for j in range(width):
+            out[axis, j] = points[rows[min(j, len(rows) - 1)], axis]
+    return out
+
+
+@compiled
+def _factor(field: Field, rows: Ints, lower: Floats, white: Floats, work: Floats) -> None:
+    """L of the sites `rows`, with its diagonal inverted. A redundant site gets a zero there."""
+    left = np.empty(PANEL)
+    for first in range(0, len(rows), PANEL):
+        panel, done = _columns(field.points, rows[first:], np.int64(PANEL)), np.int64(0)
+        for j in range(PANEL):
+            left[j] = field.sill
+        for i in range(first, min(first + PANEL, len(rows))):
+            chosen = _columns(field.points, rows[done:], i - done)
+            _whiten(field, chosen, lower, done, panel, white, left, work)
+            for k in range(i):
+                lower[i, k] = white[k, i - first]
+            pivot, done = left[i - first] + field.noise[rows[i]], i
+            lower[i, i] = 1 / np.sqrt(pivot) if pivot > field.floor else 0.0
+
+
+@compiled
+def _explain(checks: Floats, white: Floats, first: int, last: int, cross: Floats) -> None:
+    """Take rows `first` to `last` of `white` out of a panel's covariances with the checks."""
+    for t in range(PANEL):
+        at = t * PANEL
+        a, b = load(cross, at), load(cross, at + LANES)
+        c, d = load(cross, at + 2 * LANES), load(cross, at + 3 * LANES)
+        for row in range(first * PANEL, last * PANEL, PANEL):
+            weight = spread(checks, row + t)
+            a -= weight * load(white, row)
+            b -= weight * load(white, row + LANES)
+            c -= weight * load(white, row + 2 * LANES)
+            d -= weight * load(white, row + 3 * LANES)
+        for x in (a, b, c, d):
+            store(cross, at, x)
+            at += LANES
+
+
+@compiled
+def _best(cross: Floats, left: Floats, floor: float) -> tuple[int, float]:
+    """The candidate that removes most of the checks' variances, as shares, and that of all."""
+    best, most, everything = -1, 0.0, 0.0
+    weights, gains = np.empty(PANEL), np.empty(PANEL)
+    for t in range(PANEL):
+        weights[t] = 1 / max(left[0, t], 100 * floor)
+    for p in range(1, len(cross)):
+        for j in range(0, PANEL, LANES):
+            gain = splat(0.0)
             for t in range(PANEL):
-                gain += to_checks[i, t] ** 2
-            if left[i] > floor and gain > best * left[i]:
-                best, pick = gain / left[i], i
-        if pick < 0:
-            return k
-        picks[k], scale = pick, 1 / np.sqrt(left[pick])
-        for i in range(len(among)):
-            rows[k, i] = among[pick, i] * scale
-        for j in range(k):
-            weight = rows[j, pick] * scale
-            for i in range(len(among)):
-                rows[k, i] -= weight * rows[j, i]
-        for i in range(len(among)):
-            left[i] -= rows[k, i] ** 2
-            weight = splat(rows[k, i] * scale * (i != pick))
-            for t in range(0, PANEL, LANES):
-                known = weight * load(to_checks, pick * PANEL + t)
-                store(to_checks, i * PANEL + t, load(to_checks, i * PANEL + t) - known)
-        left[pick] = 0.0
-    return len(picks)
+                x = load(cross, (p * PANEL + t) * PANEL + j)
+                gain += spread(weights, t) * x * x
+            store(gains, j, gain)
+        for j in range(PANEL):
+            gain = gains[j] / left[p, j] if left[p, j] > 10 * floor else 0.0
+            everything += gain
+            if gain > most:
+                best, most = p * PANEL + j, gain
+    return best, everything
 
 
-def _in_panels(points: Floats) -> Floats:
-    """Shape (n_panels, n_axes, PANEL), with the last point repeated to fill the last panel."""
-    filled = np.minimum(np.arange(-(-len(points) // PANEL) * PANEL), len(points) - 1)
-    return points[filled].reshape(-1, PANEL, points.shape[1]).transpose(0, 2, 1).copy()
+@compiled
+def _offer(found: Ints, tile: int, seen: Ints, pool: Ints, count: int) -> int:
+    """Append those of `found` that this tile has not seen. Returns the new `count`."""
+    for site in found:
+        if site >= 0 and seen[site] != tile and count < len(pool):
+            seen[site], pool[count], count = tile, site, count + 1
+    return count
 
 
-class NoisyField:
-    """The covariance of data at `points`, with `noise` as each one's whole error variance."""
+@compiled
+def tile_variances(
+    field: Field,
+    ranking: Ranking,
+    centres: Floats,
+    checks: Floats,
+    bounds: Ints,
+    targets: Floats,
+    out: Floats,
+) -> None:
+    """For each tile k, the variance at the `targets` from `bounds[k]` to `bounds[k + 1]`."""
+    n, n_axes = field.points.shape
+    space, work = ranking.tree.points, workspace(field.steps, _MOST * PANEL)
+    rows, lower = np.empty(_MOST, np.int64), np.empty((_MOST, _MOST))
+    pool, seen = np.empty(_MOST_PANELS * PANEL, np.int64), np.zeros(n, np.int64)
+    panels, left = np.empty((_MOST_PANELS, n_axes, PANEL)), np.empty((_MOST_PANELS, PANEL))
+    white = aligned(_MOST_PANELS * _MOST * PANEL).reshape(_MOST_PANELS, _MOST, PANEL)
+    cross = aligned(_MOST_PANELS * PANEL * PANEL).reshape(_MOST_PANELS, PANEL, PANEL)
+    found, before = np.empty(N_NEAREST + _N_BEYOND, np.int64), np.empty(PANEL)
+    zero = np.int64(0)  # A literal would have each loop compiled a second time.
+    for tile in range(len(centres)):
+        mark, size, level = tile + 1, min(N_NEAREST, n), n
+        nearest_earlier(ranking, centres[tile], n, found)
+        _offer(found[:size], mark, seen, rows, zero)
+        _factor(field, rows[:size], lower, white[0], work)
+        count = _offer(found, mark, seen, pool, zero + PANEL)
+        while level > _N_COARSE:  # Ever sparser sites, which reach every side of a gap.
+            level //= 4
+            nearest_earlier(ranking, centres[tile], level, found[:_N_COARSE])
+            count = _offer(found[:_N_COARSE], mark, seen, pool, count)
 
-    def __init__(self, points: Floats, covariance: Covariance, noise: Floats) -> None:
-        self.points, self.sill = points, covariance.variance
-        self.floor = SMALLEST_PIVOT * self.sill  # Keeps a subset's matrix positive definite.
-        self.noise = noise + self.floor
-        self.steps = program([covariance], points.shape[1])
+        used, growing = 0, True
+        while growing:
+            chosen = _columns(field.points, rows, size)
+            while used * PANEL < count:
+                offered = pool[used * PANEL : count]
+                panel = _columns(field.points, offered, zero + PANEL) if used else checks[tile]
+                fill_block(field.steps, checks[tile], panel, work)
+                for j in range(PANEL):
+                    left[used, j] = field.sill if j < len(offered) else 0.0
+                    if used and j < len(offered):
+                        left[used, j] += field.noise[offered[j]]
+                    for axis in range(n_axes):
+                        panels[used, axis, j] = panel[axis, j]
+                    for t in range(PANEL):
+                        cross[used, t, j] = work[n_axes, t * PANEL + j]
+                _whiten(field, chosen, lower, zero, panel, white[used], left[used], work)
+                _explain(white[0], white[used], zero, size, cross[used])
+                used += 1
+            count, enough = used * PANEL, _ENOUGH
+            for t in range(PANEL):
+                before[t] = max(left[0, t], 100 * field.floor)
+                if field.noise[rows[0]] > 3 * before[t]:
+                    enough = _ENOUGH / 3  # Against noise, many small gains wait behind a pick.
+            for _ in range(_ROUND):
+                pick, everything = _best(cross[:used], left, field.floor)
+                if everything < 2 * enough or size == _MOST:
+                    break
+                p, j = pick // PANEL, pick % PANEL
+                rows[size], lower[size, size] = pool[pick], 1 / np.sqrt(left[p, j])
+                for k in range(size):
+                    lower[size, k] = white[p, k, j]
+                chosen = _columns(field.points, rows[size:], zero + 1)
+                for q in range(used):
+                    _whiten(field, chosen, lower, size, panels[q], white[q], left[q], work)
+                    _explain(white[0], white[q], size, size + 1, cross[q])
+                left[p, j], size = 0.0, size + 1
+                nearest_earlier(ranking, space[pool[pick]], n, found[:_N_AROUND])
+                count = _offer(found[:_N_AROUND], mark, seen, pool, count)
+            growing = False
+            for t in range(PANEL):
+                growing |= before[t] > (1 + enough) * max(left[0, t], 100 * field.floor)
 
-    def between(self, a: Floats, b: Floats) -> Floats:
-        work = workspace(self.steps, len(a) * len(b))
-        fill_block(self.steps, a.T.copy(), b.T.copy(), work)
-        return work[a.shape[1], : len(a) * len(b)].reshape(len(a), len(b))
-
-    def among(self, rows: Ints) -> Floats:
-        matrix = self.between(self.points[rows], self.points[rows])
-        matrix.flat[:: len(rows) + 1] += self.noise[rows]
-        return matrix
-
-
-class Subset:
-    """Starts as the sites `rows`, and takes more from those offered, up to `most`."""
-
-    def __init__(self, field: NoisyField, rows: Ints, checks: Floats, most: int) -> None:
-        self._field, self.rows, self._checks, self._most = field, rows, checks, most
-        matrix, jitter = field.among(rows), field.floor
-        while True:
-            try:
-                self._lower = np.asarray(np.linalg.cholesky(matrix), dtype=float)
-                break
-            except np.linalg.LinAlgError:
-                jitter *= 10
-                matrix.flat[:: len(rows) + 1] += jitter
-
-        # Per panel, the checks first and then the candidates: their sites, their whitened
-        # covariances with the subset, and the variance and covariance with the checks left.
-        self._points = _in_panels(checks)
-        self._white, explained = self._whitened(self._points)
-        self._left = field.sill - explained
-        self._cross = np.zeros((1, PANEL, PANEL))
-        self._offered = np.full(PANEL, -1)
-        self._seen = set(rows.tolist())
-
-    def _whitened(self, panels: Floats) -> tuple[Floats, Floats]:
-        white = np.empty((len(panels), len(self._lower), PANEL))
-        explained = np.zeros((len(panels), PANEL))
-        sites = self._field.points[self.rows].T.copy()
-        _whiten(self._field.steps, sites, self._lower, panels, white, 0, explained)
-        return white, explained
-
-    def variance(self, points: Floats) -> Floats:
-        """The field's variance at `points` given the subset."""
-        explained = self._whitened(_in_panels(points))[1].ravel()[: len(points)]
-        return self._field.sill - self._field.floor - explained
-
-    @property
-    def check_variance(self) -> Floats:
-        return np.maximum(self._left[0], 0.0) + 100 * self._field.floor
-
-    def offer(self, rows: Ints) -> None:
-        """Make candidates of those `rows` that are new."""
-        new = np.array(sorted(set(rows.ravel().tolist()) - self._seen), dtype=np.int64)
-        if not len(new):
-            return
-        self._seen.update(new.tolist())
-        field, size = self._field, len(self.rows)
-        panels = _in_panels(field.points[new])
-        white, explained = self._whitened(panels)
-        left, offered = np.zeros(explained.size), np.full(explained.size, -1)
-        left[: len(new)] = field.sill + field.noise[new] - explained.ravel()[: len(new)]
-        offered[: len(new)] = new
-        prior = field.between(self._checks, field.points[offered]).reshape(PANEL, -1, PANEL)
-        cross = prior.transpose(1, 0, 2) - self._white[0, :size].T @ white[:, :size]
-        self._points, self._white = (
-            np.vstack([self._points, panels]),
-            np.vstack([self._white, white]),
-        )
-        self._left = np.vstack([self._left, left.reshape(-1, PANEL)])
-        self._cross, self._offered = np.vstack([self._cross, cross]), np.r_[self._offered, offered]
-
-    def _make_room(self, size: int) -> None:
-        if size > (room := len(self._lower)):
-            lower = np.empty((3 * size // 2,) * 2)
-            white = np.empty((len(self._white), len(lower), PANEL))
-            lower[:room, :room], white[:, :room] = self._lower, self._white
-            self._lower, self._white = lower, white
-
-    def grow(self, enough: float) -> tuple[Ints, Floats]:
-        """Take a few candidates, unless all together would gain less than `enough`.
-
-        Returns them, and the largest share of a check's variance that each removed.
-        """
-        field, first, checks = self._field, len(self.rows), self.check_variance
-        left, floor = self._left.reshape(-1), 10 * field.floor
-        usable = (left > floor) & (self._offered >= 0)
-        shares = self._cross**2 / np.where(usable, left, np.inf).reshape(-1, 1, PANEL)
-        if first >= self._most or np.max(shares.sum(axis=(0, 2)) / checks) < enough:
-            return self.rows[:0], np.empty(0)
-        short = np.argsort(-((1 / checks) @ shares).ravel())[:_SHORTLIST]
-        short = short[usable[short]]
-        panel, lane = np.divmod(short, PANEL)
-        known = self._white[panel, :first, lane]
-        among = field.among(self._offered[short]) - known @ known.T
-        picks, block = np.empty(_ROUND, np.int64), np.empty((_ROUND, len(short)))
-        count = _greedy(among, self._cross[panel, :, lane] / np.sqrt(checks), floor, picks, block)
-        picks, size = picks[:count], first + count
-        rows = self._offered[short[picks]]
-
-        self._make_room(size)
-        self._lower[first:size, :first] = known[picks]
-        self._lower[first:size, first:size] = block[:count, picks].T
-        explained, sites = np.zeros_like(self._left), field.points[rows].T.copy()
-        _whiten(field.steps, sites, self._lower, self._points, self._white, first, explained)
-        new = self._white[:, first:size]
-        self._left -= explained
-        self._cross -= new[0].T @ new
-        self._offered[short[picks]], self.rows = -1, np.r_[self.rows, rows]
-        return rows, np.max(new[0] ** 2 / checks, axis=1)
+        chosen = _columns(field.points, rows, size)
+        for first in range(bounds[tile], bounds[tile + 1], PANEL):
+            members = np.arange(first, min(first + PANEL, bounds[tile + 1]))
+            for j in range(PANEL):
+                left[0, j] = field.sill
+            panel = _columns(targets, members, zero + PANEL)
+            _whiten(field, chosen, lower, zero, panel, white[0], left[0], work)
+            for j in range(len(members)):
+                out[first + j] = left[0, j]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcovprec._compile import compiled
-from skcovprec._lanes import LANES, decay, load, splat, sqrt, store
+from skcovprec._lanes import LANES, aligned, decay, load, splat, sqrt, store
 from skcovprec._typing import Floats, Ints
 from skcovprec.kernels._covariance import Covariance, Factor, Form
 from skcovprec.kernels._profiles import Identity, MaternProfile
@@ -107,9 +107,7 @@ def program(covariances: Sequence[Covariance], n_axes: int) -> Program:
 def workspace(program: Program, count: int) -> Floats:
     """A work array for `count` lags. Its rows are in whole lanes, each on a cache line."""
     width = (count // (2 * LANES) * 2 + 3) * LANES  # Odd, so that rows share no cache sets.
-    memory = np.empty(program.n_rows * width + LANES)
-    skip = -(np.int64(memory.ctypes.data) // 8) % LANES
-    work = memory[skip : skip + program.n_rows * width].reshape(program.n_rows, width)
+    work = aligned(program.n_rows * width).reshape(program.n_rows, width)
     for row in range(program.n_rows):
         store(work, row * width + count // LANES * LANES, splat(0.0))
     return work

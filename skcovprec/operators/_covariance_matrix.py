@@ -39,17 +39,19 @@ class CovarianceMatrix(LinearOperator):
         super().__init__(np.float64, (len(sites), len(sites)))
         self.sites, self.covariance, self.noise = sites, covariance, noise
         self._product: FieldProduct | None = None
+        self._previous: FieldProduct | None = None
         self._arrays: Floats | None = None
         self._resolution = 0.0
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_product": None, "_arrays": None}
+        return {**self.__dict__, "_product": None, "_previous": None, "_arrays": None}
 
     def updated(self, covariance: AnyCovariance) -> Self:
         """The matrix of another covariance, sharing the work that depends on the sites."""
         other = copy.copy(self)
         other.covariance, other._resolution = covariance, 0.0
         other._product = self._product if self.sites.grid else None
+        other._previous = self._product or self._previous
         return other
 
     def resolve(self, variances: Floats) -> None:
@@ -78,10 +80,11 @@ class CovarianceMatrix(LinearOperator):
     def _field_product(self) -> FieldProduct:
         if self._product is None:
             sites, covariance = self.sites, require_stationary(self.covariance)
+            previous, self._previous = self._previous, None
             if split := KroneckerProduct.if_fastest(sites, covariance):
                 self._product = split
             elif sites.grid is None:
-                self._product = scattered_product(sites, covariance, self._resolution)
+                self._product = scattered_product(sites, covariance, self._resolution, previous)
             else:
                 self._product = GridProduct(sites.grid.spacing, sites.grid.indices(sites.points))
         return self._product

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcovprec._compile import compiled
-from skcovprec._lanes import LANES, in_lanes, load, splat, spread, store
+from skcovprec._lanes import LANES, aligned_zeros, load, splat, spread, store
 from skcovprec._parallel import thread_map
 from skcovprec._typing import Floats, Ints
 from skcovprec.geometry._balls import Balls
@@ -121,6 +121,12 @@ def _collect(runs: Ints, buffer: Floats, out: Floats) -> None:
             store(out, at, load(out, at) + load(buffer, runs[k, 2] * width + j))
 
 
+def _parts(covariance: Covariance) -> list[Covariance]:
+    """Far apart, one term may be zero while another is not, so each must be served alone."""
+    parts = [Covariance((term,)) for term in covariance.terms]
+    return parts + [d for d in covariance.derivatives if d.terms and d.fixed() not in parts]
+
+
 class HierarchicalProduct:
     """Multiplies by one covariance, or its derivatives, among `points`. It is symmetric.
 
@@ -133,34 +139,50 @@ class HierarchicalProduct:
         self, points: Floats, sphere: bool, covariance: Covariance, tolerance: float
     ) -> None:
         balls = Balls(points, covariance.whitening(points), sphere)
-        # Far apart, a term may be zero while another is not, so each must be served alone.
-        parts = [Covariance((term,)) for term in covariance.terms]
-        parts += [d for d in covariance.derivatives if d.terms and d.fixed() not in parts]
-        far = far_field(parts, balls.unwhitening, balls.diameter, tolerance)
+        parts = _parts(covariance)
+        far = far_field(parts, balls.unwhitening, balls.diameter, tolerance / 3)
+        self._covariance, self._tolerance, self._far = covariance, tolerance, far
+        self._unwhitening, self._diameter = balls.unwhitening, balls.diameter
         skeletons = build_skeletons(points, balls, parts, far, tolerance)
         self._tasks = _tasks(balls, skeletons, _meetings(balls, skeletons, far))
         self._transfers = skeletons.transfers
         self._points = points[np.r_[skeletons.site, np.zeros(LANES, int)]].T.copy()
         self._slots = np.unique(skeletons.site, return_index=True)[1]
 
+    def serves(self, covariance: Covariance, tolerance: float) -> bool:
+        """Whether the set-up holds for another covariance: it spans the derivatives too."""
+        own, unwhitening = self._covariance, self._unwhitening
+        far = far_field(_parts(covariance), unwhitening, self._diameter, tolerance)
+        if (
+            not own.derivatives
+            or tolerance < self._tolerance / 1.5
+            or far.cutoff > self._far.cutoff
+        ):
+            return False
+        directions = np.vstack([unwhitening, unwhitening + np.roll(unwhitening, 1, axis=0)])
+        lags = list(directions.T[..., None] * self._diameter * np.geomspace(1e-4, 1, 20))
+        old, new = (c.variance - c.at(lags) for c in (own, covariance))
+        return not len(far.edges) and np.allclose(new, old, rtol=0.3, atol=tolerance)
+
     def _carry(self, values: Floats, upwards: bool) -> None:
         for level in self._transfers if upwards else reversed(self._transfers):
-            bundles = [level[start : start + 16] for start in range(0, len(level), 16)]
+            size = min(16, len(level) // 4 + 1)
+            bundles = [level[start : start + size] for start in range(0, len(level), size)]
             thread_map(lambda bundle: [carry(t, values, upwards) for t in bundle], bundles)
 
     def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         """The field of each part times `columns`, shape (len(parts), n, k)."""
-        steps, wide = program(parts, len(self._points)), in_lanes(columns)
-        x = np.zeros((self._points.shape[1], wide.shape[1]))
-        x[self._slots] = wide
+        steps, k = program(parts, len(self._points)), columns.shape[1]
+        x = aligned_zeros(self._points.shape[1], k + -k % LANES)
+        x[self._slots, :k] = columns
         self._carry(x, upwards=True)
 
         def exchange(task: _Task) -> Floats:
-            buffer = np.zeros((len(parts), task.runs[:, 1].sum(), x.shape[1]))
+            buffer = aligned_zeros(len(parts), task.runs[:, 1].sum(), x.shape[1])
             _exchange(steps, self._points, task, x, buffer)
             return buffer
 
-        out = np.zeros((len(parts), *x.shape))
+        out = aligned_zeros(len(parts), *x.shape)
         for start in range(0, len(self._tasks), 16):
             tasks = self._tasks[start : start + 16]
             for task, buffers in zip(tasks, thread_map(exchange, tasks), strict=True):
@@ -168,4 +190,4 @@ class HierarchicalProduct:
                     _collect(task.runs, buffer, result)
         for result in out:
             self._carry(result, upwards=False)
-        return np.take(out, self._slots, axis=1)[..., : columns.shape[1]]
+        return np.take(out, self._slots, axis=1)[..., :k]

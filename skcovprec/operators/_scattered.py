@@ -21,13 +21,15 @@ def _tolerance(covariance: Covariance, resolution: float) -> float:
 
 
 def scattered_product(
-    sites: Sites, covariance: Covariance, resolution: float
+    sites: Sites, covariance: Covariance, resolution: float, previous: object
 ) -> DirectProduct | HierarchicalProduct:
     """The product among `sites`, accurate enough to resolve a variance of `resolution`."""
     points = sites.points
     if len(points) <= 500 or not is_compressible(covariance, covariance.whitening(points)):
         return DirectProduct(points)
     tolerance = _tolerance(covariance, resolution)
+    if isinstance(previous, HierarchicalProduct) and previous.serves(covariance, tolerance):
+        return previous
     return HierarchicalProduct(points, sites.axes.sphere, covariance, tolerance)
 
 
@@ -40,7 +42,7 @@ def scattered_cross_product(
     if few or not is_compressible(covariance, covariance.whitening(points)):
         return DirectProduct(points, targets).multiply([covariance], columns)[0]
     # More accurate than a solve needs, since the tree depends on the other targets.
-    tolerance = _tolerance(covariance, resolution / 100)
+    tolerance = _tolerance(covariance, resolution / 20)
     both = np.vstack([points, targets])
     product = HierarchicalProduct(both, sites.axes.sphere, covariance, tolerance)
     return product.multiply([covariance], np.pad(columns, [(0, m), (0, 0)]))[0, n:]

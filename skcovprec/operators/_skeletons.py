@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skcovprec._compile import compiled
-from skcovprec._lanes import LANES, load, splat, store, total
+from skcovprec._lanes import LANES, aligned, load, splat, store, total
 from skcovprec._parallel import spans, thread_map
 from skcovprec._typing import Floats, Ints
 from skcovprec.geometry._balls import Balls
@@ -53,6 +53,12 @@ class Skeletons:
     length: Ints
     site: Ints
     transfers: list[list[Transfer]]
+
+
+@compiled
+def _n_batches(size: int) -> int:
+    """Batches of proxies for `size` candidates: about three proxies per skeleton point."""
+    return 2 + 5 * size // (4 * _PROXY_BATCH)
 
 
 @compiled
@@ -116,11 +122,9 @@ def _skeletonise(
         for i in range(size):
             for axis in range(n_axes):
                 own[axis, i] = points[start + i, axis]
-        n_batches = min(proxies.shape[1], 2 + 2 * size // _PROXY_BATCH)
-        seen, work = (
-            np.zeros((size, n_batches * _PROXY_BATCH)),
-            workspace(steps, size * _PROXY_BATCH),
-        )
+        n_batches = min(proxies.shape[1], _n_batches(size))
+        seen = aligned(size * n_batches * _PROXY_BATCH).reshape(size, n_batches * _PROXY_BATCH)
+        work = workspace(steps, size * _PROXY_BATCH)
         for batch in range(n_batches):
             fill_block(steps, own, proxies[node, batch], work)
             for part in range(mixes.shape[2]):
@@ -129,7 +133,7 @@ def _skeletonise(
                     for j in range(0, _PROXY_BATCH, LANES):
                         at = (i * n_batches + batch) * _PROXY_BATCH + j
                         term = load(mix, j) * load(values, i * _PROXY_BATCH + j)
-                        store(seen, at, load(seen, at) + term)
+                        store(seen, at, load(seen, at) + term if part else term)
         members = transfer.members[start : start + size]
         rank = _interpolate(seen, tolerance, members, transfer.weights[used:])
         transfer.ranks[node] = rank
@@ -181,7 +185,7 @@ class _Proxies:
 
     def __init__(self, balls: Balls, far: FarField, n_parts: int) -> None:
         self._balls, self._far = balls, far
-        n_axes, count = balls.centre.shape[1], 2 * _MOST_CANDIDATES + 2 * _PROXY_BATCH
+        n_axes, count = balls.centre.shape[1], _n_batches(_MOST_CANDIDATES) * _PROXY_BATCH
         # A low-discrepancy sequence, of which every start is evenly spread.
         strides = np.sqrt([5.0, 2.0, 3.0, 7.0, 11.0])[: n_axes + 1] / [2, *[1] * n_axes]
         uniform = (np.outer(np.arange(count), strides) + 0.31) % 1
@@ -195,8 +199,8 @@ class _Proxies:
         self._mixes = np.random.default_rng(0).choice([-1.0, 1.0], (n_parts, count))
 
     def around(self, nodes: Ints, size: int) -> tuple[Floats, Floats]:
-        """Proxies (node, batch, axis, k), and their weights for the parts (node, batch, part, k)."""
-        balls, count = self._balls, (2 + 2 * size // _PROXY_BATCH) * _PROXY_BATCH
+        """Proxies (node, batch, axis, k), and the parts' weights at them (node, batch, part, k)."""
+        balls, count = self._balls, _n_batches(size) * _PROXY_BATCH
         depth, reach = self._depth[:count], balls.reach[nodes, None]
         limit = np.maximum(min(balls.diameter, self._far.cutoff) / reach, 2.0)
         near = 1 / (1 - 1.9 * (depth - 0.4).clip(0, 0.45))
