@@ -45,6 +45,7 @@ SOLVERS = [
     (CholeskySolver(), CASES),
     (CholmodSolver(), CASES if find_spec("sksparse") else {}),
     (PCGSolver(tol=1e-10, n_probes=64, random_state=0), CASES),
+    (PCGSolver(tol=1e-10, n_probes=64, random_state=0, filter="mesh"), ["image", "scattered"]),
 ]
 
 
