@@ -15,7 +15,8 @@ from skcovprec import TaperedMLE
 from skcovprec._parallel import serial_blas, threads
 from skcovprec.kernels import Matern
 
-TRUTH = ConstantKernel(1.0) * Matern(0.02, nu=0.5) + WhiteKernel(0.1)
+RANGE = 0.004  # Short against the tapers, as the one-taper likelihood needs.
+TRUTH = ConstantKernel(1.0) * Matern(RANGE, nu=0.5) + WhiteKernel(0.1)
 START = ConstantKernel() * Matern(nu=0.5) + WhiteKernel()
 MILE = 6371.0088 / 3963.34  # The paper's mile, as an angle, in km on our sphere.
 
@@ -24,7 +25,7 @@ def field(n):
     """Uniform sites in the unit square, and a sum of 1,000 waves with the covariance TRUTH."""
     rng = np.random.default_rng(0)
     X = rng.random((n, 2))
-    frequencies = rng.normal(size=(2, 1000)) / np.abs(rng.normal(size=1000)) / 0.02
+    frequencies = rng.normal(size=(2, 1000)) / np.abs(rng.normal(size=1000)) / RANGE
     phases = rng.uniform(0, 2 * np.pi, 1000)
     blocks = np.array_split(X, n // 500 + 1)
     waves = [np.cos(x @ frequencies + phases, dtype=np.float32).sum(axis=1) for x in blocks]

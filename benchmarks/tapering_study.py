@@ -13,7 +13,7 @@ from skcovprec.kernels import Matern
 KERNEL = ConstantKernel(1.0) * Matern(0.2, nu=0.5)
 ESTIMATORS = {"full likelihood": DifferenceFilterGP(KERNEL, trend=None)} | {
     f"{likelihood}, γ = {gamma}": TaperedMLE(
-        KERNEL, trend=None, taper_range=gamma, likelihood=likelihood
+        KERNEL, trend=None, taper_range=gamma, likelihood=likelihood, solver="cholesky"
     )
     for likelihood in ("one-taper", "two-taper")
     for gamma in (0.6, 0.2)
@@ -33,12 +33,17 @@ def fit(name, X, y):
     return estimates, estimates**2 * np.diag(TO_LOGS @ cov @ TO_LOGS.T)
 
 
-def simulate(count=1000):
-    """For each estimator, the estimates of σ², ρ and c and their stated variances: (2, count, 3)."""
+def design(count):
+    """300 points of a perturbed grid, and `count` fields on them."""
     rng = np.random.default_rng(0)
     grid = 0.03 * np.argwhere(np.ones((34, 34)))
     X = rng.permutation(grid + rng.uniform(-0.01, 0.01, grid.shape))[:300]
-    fields = rng.normal(size=(count, 300)) @ np.linalg.cholesky(KERNEL(X)).T
+    return X, rng.normal(size=(count, 300)) @ np.linalg.cholesky(KERNEL(X)).T
+
+
+def simulate(count=1000):
+    """Each estimator's σ², ρ and c, then their stated variances: shape (2, count, 3)."""
+    X, fields = design(count)
     with Parallel(n_jobs=-1) as parallel:
         return {
             name: np.stack(parallel(delayed(fit)(name, X, y) for y in fields), axis=1)

@@ -40,7 +40,9 @@ class OneTaper(GaussianLikelihood):
         return trend.score(gram_slopes, logdet_slopes, self.reml)
 
     def _factor_at(self, theta: Floats, derivatives: bool = True) -> Factorization:
-        covariance = self.covariance(theta)
+        if isinstance(self.factorization, SparseCholesky):
+            self.factorization.recycle()
+        covariance, self.factorization = self.covariance(theta), None
         factorization = self.factor(covariance if derivatives else covariance.fixed())
         if factorization.iterative:
             raise ValueError(

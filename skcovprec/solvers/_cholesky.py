@@ -42,12 +42,10 @@ class CholeskySolver(Solver):
     def factor(
         self, matrix: CovarianceMatrix, previous: Factorization | None = None
     ) -> Factorization:
-        covariance, pattern = require_stationary(matrix.covariance), None
-        if isinstance(previous, SparseCholesky):
-            previous.forget_inverse()
-            pattern = previous.pattern
+        covariance = require_stationary(matrix.covariance)
         if not isinstance(matrix, TaperedMatrix):
-            pattern = _own_pattern(matrix.sites, covariance, pattern)
+            last = previous.pattern if isinstance(previous, SparseCholesky) else None
+            pattern = _own_pattern(matrix.sites, covariance, last)
             matrix = TaperedMatrix(pattern, covariance, matrix.noise)
         return SparseCholesky(matrix, self.prepare(matrix.pattern))
 
@@ -91,9 +89,12 @@ class SparseCholesky(Factorization):
     def inverse(self) -> SelectedInverse:
         return SelectedInverse(self.factor)
 
-    def forget_inverse(self) -> None:
-        """Free the memory of `inverse`, until it is asked for again."""
-        vars(self).pop("inverse", None)
+    def recycle(self) -> None:
+        """Hand the memory on to the next factorisation. This object cannot be used again."""
+        if inverse := vars(self).pop("inverse", None):
+            inverse.recycle()
+        self.factor.analysis.spare.append(self.factor.panels)
+        del self.factor
 
     def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
         return self.factor.solve(rhs)

@@ -7,7 +7,7 @@ from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.operators._tapered import BYTES_PER_ENTRY, TaperPattern
 from skcovprec.solvers._sparse import Analysis, analyse
 
-_COPIES = 4  # The factor, its multipliers, the selected inverse and one derivative of that.
+_COPIES = 3  # The factor, the selected inverse and one derivative of that.
 _THINNED_NEIGHBOURS, _THINNED_SITES = 30, 20_000
 
 

@@ -1,6 +1,6 @@
 """The symbolic analysis: where each entry of the factor is stored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +54,8 @@ class Analysis:
     layout: Layout
     schedule: Schedule
     positions: Ints  # the place in the panels of each entry of the pattern
+    # Panels whose owner is done with them. Reusing them spares the page faults.
+    spare: list[Floats] = field(default_factory=list)
 
     @property
     def nbytes(self) -> int:
@@ -69,6 +71,15 @@ class Analysis:
         """Place in the panels of each stored entry of `pattern`, or -1 outside the factor."""
         return _positions(pattern, self.rank, self.owner, self.layout)
 
+    def zeros(self) -> Floats:
+        """Panels of zeros, in spare memory if there is some."""
+        try:
+            panels = self.spare.pop()
+        except IndexError:
+            return np.zeros(self.layout.offset[-1])
+        thread_map(lambda span: panels[span].fill(0.0), spans(len(panels), 8 * _ENTRIES_PER_TASK))
+        return panels
+
     def scatter(self, values: Floats) -> Floats:
         """The lower triangle of the permuted matrix with these `values`, as panels."""
         if values.shape != self.positions.shape:
@@ -76,7 +87,7 @@ class Analysis:
                 f"Got values of shape {values.shape} for a pattern of {len(self.positions)} "
                 "entries. Pass one value for each stored entry of the analysed pattern."
             )
-        panels = np.zeros(self.layout.offset[-1])
+        panels = self.zeros()
 
         def fill(span: slice) -> None:
             panels[self.positions[span]] = values[span]

@@ -5,10 +5,13 @@ The routines are linked by name and not by address, so their callers can be cach
 
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+
+from skcovprec._compile import compiled
 
 for _module, _names in (("blas", ("dgemm", "dtrsm", "dtrmm")), ("lapack", ("dpotrf", "dtrtri"))):
     for _name in _names:
@@ -16,7 +19,7 @@ for _module, _names in (("blas", ("dgemm", "dtrsm", "dtrmm")), ("lapack", ("dpot
         binding.add_symbol(f"skcovprec_{_name}", _address)
 
 # Fortran's option letters: as is, transposed, lower or left, right.
-N, T, L, R = b"NTLR"
+N, T, L, R = map(np.int32, b"NTLR")
 
 
 @intrinsic(prefer_literal=True)
@@ -43,3 +46,11 @@ def blas(typing_context: Any, name: Any, arguments: Any) -> Any:
         builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
 
     return types.void(name, arguments), generate
+
+
+@compiled
+def gemm(
+    op_a: Any, op_b: Any, m: int, n: int, k: int, alpha: float, a: Any, b: Any, beta: float, c: Any
+) -> None:
+    """c = alpha · a b + beta · c, where a matrix is (array, offset, stride between columns)."""
+    blas("dgemm", (op_a, op_b, m, n, k, alpha, a[:2], a[2], b[:2], b[2], beta, c[:2], c[2]))

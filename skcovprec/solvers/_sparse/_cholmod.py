@@ -73,7 +73,7 @@ class Cholmod:
             except cholmod.CholmodNotPositiveDefiniteError as error:
                 raise NotPositiveDefinite from error
         layout = self._analysis.layout
-        panels, place = np.zeros(layout.offset[-1]), np.empty(lower.shape[0], np.int64)
+        panels, place = self._analysis.zeros(), np.empty(lower.shape[0], np.int64)
         _copy_columns(layout, lower.indptr, lower.indices, lower.data, place, panels)
         return checked(Factor(self._analysis, panels))
 

@@ -1,19 +1,22 @@
 """The entries of the inverse that lie on the factor's supernodes.
 
-For one supernode, let [G₁; G₂] be its panel of the factor, D = G₁ G₁ᵀ its pivot block and
-W = G₂ G₁⁻¹. Takahashi's recurrence gives its panel of Z = A⁻¹ from the ancestors' block Z₂₂:
+For one supernode, let [G₁; G₂] be its panel of the factor, R = G₁⁻¹ and W = G₂ R. Takahashi's
+recurrence gives its panel of Z = A⁻¹ from the ancestors' block Z₂₂:
 
-    Z₂ = −Z₂₂ W,    Z₁ = D⁻¹ − Wᵀ Z₂.
+    Z₂ = −Z₂₂ W,    Z₁ = Rᵀ R − Wᵀ Z₂.
 
 Differentiating the elimination and this recurrence along a matrix B gives A⁻¹ B A⁻¹.
 """
+
+from queue import Empty, SimpleQueue
+from typing import Any
 
 import numpy as np
 
 from skcovprec._compile import compiled, inlined
 from skcovprec._typing import Floats, Ints
 from skcovprec.solvers._sparse._analysis import Layout, panel
-from skcovprec.solvers._sparse._blas import L, N, T, blas
+from skcovprec.solvers._sparse._blas import L, N, T, blas, gemm
 from skcovprec.solvers._sparse._factor import Factor, subtract_update
 from skcovprec.solvers._sparse._ordering import MAX_WIDTH
 from skcovprec.solvers._sparse._schedule import run
@@ -31,36 +34,42 @@ class SelectedInverse:
     """
 
     def __init__(self, factor: Factor) -> None:
-        self._analysis = analysis = factor.analysis
-        self._size = analysis.tallest * MAX_WIDTH
-        self._multipliers = np.empty_like(factor.panels)  # panels [D⁻¹; W]
-        self.panels = np.empty_like(factor.panels)
-
-        def task(nodes: Ints) -> None:
-            arrays = factor.panels, self._multipliers, self.panels, np.empty(self._size)
-            _invert(analysis.layout, nodes, *arrays)
-
-        run(analysis.schedule.downward, task)
+        self._factor, analysis = factor, factor.analysis
+        self._change: list[Floats] = []  # The last derivative's panels, for the next to reuse.
+        self.panels = analysis.zeros()
+        self._run(analysis.schedule.downward, _invert, self.panels)
         self.values = analysis.gather(self.panels)
+
+    def _run(self, stages: list[list[Ints]], loop: Any, *panels: Floats) -> None:
+        factor, shape = self._factor, (4, self._factor.analysis.tallest * MAX_WIDTH)
+        layout, idle = factor.analysis.layout, SimpleQueue[Floats]()
+
+        def task(steps: Ints) -> None:
+            try:
+                scratch = idle.get_nowait()
+            except Empty:
+                scratch = np.empty(shape)
+            loop(layout, steps, factor.panels, *panels, scratch)
+            idle.put(scratch)
+
+        run(stages, task)
 
     def sandwich(self, values: Floats) -> Floats:
         """A⁻¹ B A⁻¹ on the pattern, where B is symmetric and has `values` on the pattern.
 
         Exact, for six times the factorisation's arithmetic.
         """
-        analysis, size = self._analysis, self._size
-        change = analysis.scatter(values)
-
-        def up(steps: Ints) -> None:
-            _eliminate_change(analysis.layout, steps, self._multipliers, change, np.empty(size))
-
-        def down(nodes: Ints) -> None:
-            scratch = np.empty(size), np.empty(size), np.empty(size)
-            _invert_change(analysis.layout, nodes, self._multipliers, self.panels, change, *scratch)
-
-        run(analysis.schedule.upward, up)
-        run(analysis.schedule.downward, down)
+        analysis = self._factor.analysis
+        analysis.spare.extend(self._change)
+        self._change = [change := analysis.scatter(values)]
+        self._run(analysis.schedule.upward, _eliminate_change, change)
+        self._run(analysis.schedule.downward, _invert_change, self.panels, change)
         return analysis.gather(change)
+
+    def recycle(self) -> None:
+        """Hand the memory on to the next factorisation. This object cannot be used again."""
+        self._factor.analysis.spare.extend([self.panels, *self._change])
+        del self.panels, self._change
 
 
 @inlined
@@ -71,17 +80,21 @@ def _mirror(panels: Floats, offset: int, height: int, width: int) -> None:
             panels[np.uint64(offset + j * height + i)] = panels[np.uint64(offset + i * height + j)]
 
 
-@inlined
-def _copy(source: Floats, start: int, target: Floats, at: int, size: int) -> None:
-    for i in range(size):
-        target[np.uint64(at + i)] = source[np.uint64(start + i)]
+@compiled
+def _root(layout: Layout, s: int, factor: Floats, out: Floats) -> None:
+    """Write R as a square at the start of `out`."""
+    offset, height, width = panel(layout, s)
+    for j in range(width):
+        for i in range(width):
+            out[j * width + i] = factor[offset + j * height + i] if i >= j else 0.0
+    blas("dtrtri", (L, N, width, (out, 0), width, (np.zeros(1, np.int32), 0)))
 
 
 @compiled
 def _subtract_product(
-    layout: Layout, s: int, symmetric: Floats, right: Floats, at: int, out: Floats, block: Floats
+    layout: Layout, s: int, symmetric: Floats, right: Floats, out: Floats, block: Floats
 ) -> None:
-    """Take S₂₂ R₂ from panel s of `out`, where R is the panel at `right[at]`.
+    """Take S₂₂ X₂ from panel s of `out`, where `right` is a panel [X₁; X₂].
 
     S₂₂ is gathered from the ancestors' panels of `symmetric`, one link's columns at a time.
     """
@@ -96,92 +109,81 @@ def _subtract_product(
             for i in range(length):
                 value = symmetric[column + relative[np.uint64(places + i)]]
                 block[np.uint64(j * length + i)] = value
-        rows = (out, offset + start)
-        blas("dgemm", (N, N, length, width, count, -1.0, (block, 0), length,
-                       (right, at + start), height, 1.0, rows, height))  # fmt: skip
-        blas("dgemm", (T, N, count, width, length - count, -1.0, (block, count), length,
-                       (right, at + start + count), height, 1.0, rows, height))  # fmt: skip
+        rows, beyond = (out, offset + start, height), (right, start + count, height)
+        gemm(
+            N, N, length, width, count, -1.0, (block, 0, length), (right, start, height), 1.0, rows
+        )
+        gemm(T, N, count, width, length - count, -1.0, (block, count, length), beyond, 1.0, rows)
 
 
 @compiled
-def _invert(
-    layout: Layout, nodes: Ints, factor: Floats, multipliers: Floats, inverse: Floats, block: Floats
-) -> None:
-    info = np.zeros(1, np.int32)
+def _invert(layout: Layout, nodes: Ints, factor: Floats, inverse: Floats, scratch: Floats) -> None:
+    root, multiplier, block = scratch[0], scratch[1], scratch[2]
     for s in nodes:
-        offset, height, width = panel(layout, s)
-        below, root, w = height - width, (block, 0), (multipliers, offset + width)
-        for j in range(width):
-            for i in range(width):
-                block[j * width + i] = factor[offset + j * height + i] if i >= j else 0.0
-        blas("dtrtri", (L, N, width, root, width, (info, 0)))
-        blas("dgemm", (T, N, width, width, width, 1.0, root, width, root, width,
-                       0.0, (multipliers, offset), height))  # fmt: skip
-        blas("dgemm", (N, N, below, width, width, 1.0, (factor, offset + width), height,
-                       root, width, 0.0, w, height))  # fmt: skip
-        inverse[offset : offset + height * width] = 0.0
-        for column in range(offset, offset + height * width, height):
-            _copy(multipliers, column, inverse, column, width)
-        _subtract_product(layout, s, inverse, multipliers, offset, inverse, block)
-        blas("dgemm", (T, N, width, width, below, -1.0, w, height, (inverse, offset + width),
-                       height, 1.0, (inverse, offset), height))  # fmt: skip
-        _mirror(inverse, offset, height, width)
+        at, height, k = panel(layout, s)
+        m, r, w = height - k, (root, 0, k), (multiplier, k, height)
+        z1, z2 = (inverse, at, height), (inverse, at + k, height)
+        _root(layout, s, factor, root)
+        gemm(N, N, m, k, k, 1.0, (factor, at + k, height), r, 0.0, w)
+        _subtract_product(layout, s, inverse, multiplier, inverse, block)
+        gemm(T, N, k, k, k, 1.0, r, r, 0.0, z1)
+        gemm(T, N, k, k, m, -1.0, w, z2, 1.0, z1)
+        _mirror(inverse, at, height, k)
 
 
 @compiled
 def _eliminate_change(
-    layout: Layout, steps: Ints, multipliers: Floats, change: Floats, update: Floats
+    layout: Layout, steps: Ints, factor: Floats, change: Floats, scratch: Floats
 ) -> None:
-    """Turn each panel [B₁; B₂] into [B₁; H], H = B₂ − W B₁ / 2. Ancestors lose W Hᵀ + H Wᵀ."""
+    """Turn each panel [B₁; B₂] into [C; H], with C = R B₁ Rᵀ and H = B₂ Rᵀ − G₂ C / 2.
+
+    Its ancestors lose G₂ Hᵀ + H G₂ᵀ.
+    """
+    root, update = scratch[0], scratch[1]
     for step in steps:
         if step >= 0:
             source, _, start, count, _ = layout.links[step]
-            offset, height, width = panel(layout, source)
-            w, h, length = (multipliers, offset + start), (change, offset + start), height - start
-            out = (update, 0)
-            blas("dgemm", (N, T, length, count, width, 1.0, w, height, h, height, 0.0, out, length))
-            blas("dgemm", (N, T, length, count, width, 1.0, h, height, w, height, 1.0, out, length))
+            at, height, k = panel(layout, source)
+            g, h, m = (factor, at + start, height), (change, at + start, height), height - start
+            gemm(N, T, m, count, k, 1.0, g, h, 0.0, (update, 0, m))
+            gemm(N, T, m, count, k, 1.0, h, g, 1.0, (update, 0, m))
             subtract_update(layout, step, update, change)
         else:
-            offset, height, width = panel(layout, ~step)
-            _mirror(change, offset, height, width)
-            w, h = (multipliers, offset + width), (change, offset + width)
-            blas("dgemm", (N, N, height - width, width, width, -0.5, w, height,
-                           (change, offset), height, 1.0, h, height))  # fmt: skip
+            at, height, k = panel(layout, ~step)
+            m, r, half = height - k, (root, 0, k), (update, 0, height)
+            c, h = (change, at, height), (change, at + k, height)
+            _root(layout, ~step, factor, root)
+            _mirror(change, at, height, k)
+            gemm(N, T, height, k, k, 1.0, c, r, 0.0, half)
+            for i in range(height * k):
+                change[np.uint64(at + i)] = update[i]
+            gemm(N, N, k, k, k, 1.0, r, half, 0.0, c)
+            gemm(N, N, m, k, k, -0.5, (factor, at + k, height), c, 1.0, h)
 
 
 @compiled
 def _invert_change(
-    layout: Layout,
-    nodes: Ints,
-    multipliers: Floats,
-    inverse: Floats,
-    change: Floats,
-    block: Floats,
-    raw: Floats,
-    scaled: Floats,
+    layout: Layout, nodes: Ints, factor: Floats, inverse: Floats, change: Floats, scratch: Floats
 ) -> None:
-    """Turn each panel [B₁; H] into that of Y = A⁻¹ B A⁻¹.
+    """Turn each panel [C; H] into that of Y = A⁻¹ B A⁻¹.
 
-    With [U; V] = [B₁; W B₁ / 2 − H] D⁻¹, so that V is minus the derivative of W,
-    Y₂ = −Y₂₂ W − Z₂₂ V and Y₁ = D⁻¹ U − Wᵀ Y₂ − Vᵀ Z₂.
+    With [U; V] = [C; G₂ C / 2 − H] R, so that V is minus the derivative of W,
+    Y₂ = −Y₂₂ W − Z₂₂ V and Y₁ = Rᵀ U − Wᵀ Y₂ − Vᵀ Z₂.
     """
+    root, multiplier, block, slope = scratch[0], scratch[1], scratch[2], scratch[3]
     for s in nodes:
-        offset, height, width = panel(layout, s)
-        below, y = height - width, (change, offset)
-        d, w = (multipliers, offset), (multipliers, offset + width)
-        _copy(change, offset, raw, 0, height * width)
-        blas("dgemm", (N, N, below, width, width, 0.5, w, height, y, height,
-                       -1.0, (raw, width), height))  # fmt: skip
-        blas("dgemm", (N, N, height, width, width, 1.0, (raw, 0), height, d, height,
-                       0.0, (scaled, 0), height))  # fmt: skip
-        change[offset : offset + height * width] = 0.0
-        _subtract_product(layout, s, change, multipliers, offset, change, block)
-        _subtract_product(layout, s, inverse, scaled, 0, change, block)
-        blas("dgemm", (N, N, width, width, width, 1.0, d, height, (scaled, 0), height,
-                       0.0, y, height))  # fmt: skip
-        blas("dgemm", (T, N, width, width, below, -1.0, w, height, (change, offset + width),
-                       height, 1.0, y, height))  # fmt: skip
-        blas("dgemm", (T, N, width, width, below, -1.0, (scaled, width), height,
-                       (inverse, offset + width), height, 1.0, y, height))  # fmt: skip
-        _mirror(change, offset, height, width)
+        at, height, k = panel(layout, s)
+        m, r, g = height - k, (root, 0, k), (factor, at + k, height)
+        w, u, v = (multiplier, k, height), (slope, 0, height), (slope, k, height)
+        y1, y2 = (change, at, height), (change, at + k, height)
+        _root(layout, s, factor, root)
+        gemm(N, N, m, k, k, 1.0, g, r, 0.0, w)
+        gemm(N, N, m, k, k, 0.5, g, y1, -1.0, y2)
+        gemm(N, N, height, k, k, 1.0, y1, r, 0.0, u)
+        change[at : at + height * k] = 0.0
+        _subtract_product(layout, s, change, multiplier, change, block)
+        _subtract_product(layout, s, inverse, slope, change, block)
+        gemm(T, N, k, k, k, 1.0, r, u, 0.0, y1)
+        gemm(T, N, k, k, m, -1.0, w, y2, 1.0, y1)
+        gemm(T, N, k, k, m, -1.0, v, (inverse, at + k, height), 1.0, y1)
+        _mirror(change, at, height, k)

@@ -18,7 +18,7 @@ _TASK_FLOPS = 1e7, 2e9
 class Schedule:
     """Stages that follow one another, each a list of tasks that may run at once.
 
-    Small subtrees make the first stage, and the supernodes above them follow level by level.
+    Small subtrees make one stage, and the supernodes above them go level by level.
     The cut depends on the pattern alone, so results do not depend on the number of threads.
     """
 
@@ -37,7 +37,7 @@ def schedule(parent: Ints, widths: Ints, heights: Ints, links: Ints) -> Schedule
     """Plan the passes up and down a tree of supernodes."""
     work = widths * (heights + 30.0) ** 2
     limit = float(np.clip(work.sum() / 32, *_TASK_FLOPS))
-    level = _levels(parent, work, limit)
+    level, depth = _levels(parent, work, limit)
     nodes = np.arange(len(parent))
 
     # Consecutive small subtrees share a task, named by its first supernode.
@@ -54,7 +54,7 @@ def schedule(parent: Ints, widths: Ints, heights: Ints, links: Ints) -> Schedule
     steps = np.concatenate([np.arange(len(links)), ~nodes])
     cost = np.concatenate([widths[source] * links[:, 3] * heights[source], work / 4])
     upward = _stages(steps, stage, task[written], written, cost)
-    return Schedule(upward, _stages(nodes, -level, task, -nodes, work))
+    return Schedule(upward, _stages(nodes, depth, task, -nodes, work))
 
 
 def _stages(steps: Ints, stage: Ints, task: Ints, key: Ints, cost: Ints) -> list[list[Ints]]:
@@ -70,12 +70,19 @@ def _stages(steps: Ints, stage: Ints, task: Ints, key: Ints, cost: Ints) -> list
 
 
 @compiled
-def _levels(parent: Ints, work: Ints, limit: float) -> Ints:
-    """Zero within subtrees of at most `limit` work, and the height above them elsewhere."""
+def _levels(parent: Ints, work: Ints, limit: float) -> tuple[Ints, Ints]:
+    """The height above the subtrees of at most `limit` work, and the depth below the root.
+
+    Within those subtrees the height is zero, and the depth is beyond all others.
+    """
     level, total = np.full(len(parent), 0), work.copy()
     for s in range(len(parent)):
         level[s] += total[s] > limit
         if parent[s] >= 0:
             total[parent[s]] += total[s]
             level[parent[s]] = max(level[parent[s]], level[s])
-    return level
+    depth = np.full(len(parent), len(parent))
+    for s in range(len(parent) - 1, -1, -1):
+        if level[s]:
+            depth[s] = depth[parent[s]] + 1 if parent[s] >= 0 else 0
+    return level, depth
