@@ -15,7 +15,10 @@ from skcovprec.filters import (
     laplacian_filter,
     mesh_filter,
 )
+from skcovprec.geometry._sites import Sites
 from skcovprec.kernels import Matern, PowerLaw, RationalSpectrum, Separable, Spherical
+from skcovprec.kernels._translate import translate
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
 
 BOUND = 3 + 2 * np.sqrt(2)
 
@@ -95,9 +98,8 @@ def test_differences_help_between_the_even_decays(nu):
 
 
 def test_the_laplacian_bounds_the_condition_number_of_whittles_field():
-    """Theorem 3.1 and figure 4.1(c). The limit follows from the longest wave on the domain."""
+    """Theorem 3.1 and figure 4.1(c)."""
     kernel, rows = Matern(7, nu=1.0), []
-    limit = (1 + (2 / 7**2) / (2 * (np.pi / 100) ** 2)) ** 2
     for side in (20, 30, 40):
         X = square(side, 100)
         K, F = kernel(X), laplacian_filter(X)
@@ -107,7 +109,15 @@ def test_the_laplacian_bounds_the_condition_number_of_whittles_field():
     assert plain[-1] / plain[0] > 12
     assert filtered[-1] / filtered[0] < 1.15
     assert completed[-1] / completed[0] < 1.25
-    assert completed.max() < limit
+
+
+def test_the_bound_holds_on_grids_too_large_for_dense_eigenvalues():
+    """The filtered spectrum is about ω⁴ / (κ² + ω²)², least at the domain's longest wave."""
+    limit = (1 + (2 / 7**2) / (2 * (np.pi / 100) ** 2)) ** 2
+    for side in (64, 192):
+        sites = Sites.from_coordinates(square(side, 100)).gridded()
+        K = CovarianceMatrix(sites, translate(Matern(7, nu=1.0), sites.axes), np.zeros(side**2))
+        assert limit / 3 < condition_number(laplacian_filter(sites.points).covariance(K)) < limit
 
 
 def test_the_laplacian_applied_twice_bounds_a_smoother_field():
