@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, WhiteKernel
 from sklearn.model_selection import GridSearchCV
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcovprec import DifferenceFilterGP, TaperedMLE
 from skcovprec.kernels import Matern, Spherical, Wendland
@@ -176,6 +177,11 @@ def test_the_sparse_solver_serves_an_untapered_compact_kernel():
     dense = gp.fit(X, y).predict(X[:9] / 2, return_std=True)
     sparse = gp.set_params(solver=CholeskySolver()).fit(X, y).predict(X[:9] / 2, return_std=True)
     assert_allclose(sparse, dense, atol=1e-4)
+
+
+@parametrize_with_checks([TaperedMLE()])
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
 
 
 def test_grid_search_over_the_range_in_two_processes():

@@ -14,6 +14,7 @@ from skcovprec.solvers._sparse import (
     Cholmod,
     NotPositiveDefinite,
     SelectedInverse,
+    _metis,
     analyse,
     factorise,
 )
@@ -111,6 +112,14 @@ def test_threads_do_not_change_a_bit():
             results.append(SelectedInverse(factorise(analysis, lower.data)).sandwich(lower.data**2))
     assert max(map(len, analysis.schedule.upward)) > 1
     assert_array_equal(*results)
+
+
+def test_a_child_process_finds_the_same_order(monkeypatch):
+    lower = sparse.csr_array(np.tril(MATRICES["lattice"]()))
+    here = analyse(lower).order
+    monkeypatch.setattr(_metis, "_EDGES_IN_PROCESS", 0)
+    monkeypatch.setattr(_metis, "_order", None)
+    assert_array_equal(analyse(lower).order, here)
 
 
 def test_size_is_known_before_factorising_and_far_below_the_natural_orders():

@@ -1,11 +1,11 @@
 """An elimination order with little fill, cut into supernodes."""
 
 import numpy as np
-import pymetis
 from scipy.sparse import csr_array
 
 from skcovprec._compile import compiled
 from skcovprec._typing import Ints
+from skcovprec.solvers._sparse._metis import nested_dissection
 
 # Wider supernodes are cut, which bounds the scratch space and lets threads share a separator.
 MAX_WIDTH = 128
@@ -18,12 +18,7 @@ def order_supernodes(graph: csr_array) -> tuple[Ints, Ints, Ints]:
     (then n), and each supernode's parent (-1 at a root). Subtrees are contiguous.
     """
     n = graph.shape[0]
-    order = np.arange(n)
-    if graph.nnz:
-        order = np.asarray(
-            pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0],
-            dtype=np.int64,
-        )
+    order = nested_dissection(graph.indptr, graph.indices)
     indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
     order, parent = _postordered_tree(indptr, indices, order, np.argsort(order))
     below, earliest = _column_counts(indptr, indices, order, np.argsort(order), parent)
