@@ -10,7 +10,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 from sklearn.preprocessing import PolynomialFeatures
 
 from benchmarks.layouts import square
-from skcovprec import DifferenceFilterGP
+from skcovprec import DifferenceFilterGP, TaperedMLE
 from skcovprec.kernels import PowerLaw
 
 
@@ -123,3 +123,8 @@ def test_draws_far_outside_the_data_have_the_kriging_variance():
     assert np.mean(np.linalg.solve(np.linalg.cholesky(cov), draws) ** 2) == pytest.approx(
         1, abs=0.1
     )
+
+
+def test_an_estimator_for_stationary_fields_refuses_it():
+    with pytest.raises(ValueError, match="PowerLaw is intrinsic. Use DifferenceFilterGP"):
+        TaperedMLE(PowerLaw()).fit(X, X[:, 0])
