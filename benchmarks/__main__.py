@@ -1,0 +1,72 @@
+"""Run skcovprec and its peers side by side, each in its own process."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import skcovprec
+from benchmarks.contenders import ours
+from benchmarks.harness import DATA, machine, measure, print_table
+from benchmarks.jobs import JOBS
+from skcovprec.metrics import coverage_score, crps_score, interval_score
+
+HEADER = ["", "seconds", "speed-up", "peak MB", "MAE", "RMSE", "CRPS", "interval", "coverage"]
+
+
+def compiled_loops():
+    """The state of the cache of compiled code."""
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(skcovprec.__file__).parent)
+    return {path: path.stat().st_mtime for path in folder.rglob("*.nbc")}
+
+
+def compare(name, problem):
+    rows, reference, truth = [], None, problem.y_test
+    for label, contender in JOBS[name].contenders.items():
+        before = compiled_loops()
+        run = measure(contender, problem)
+        if compiled_loops() != before:  # That was a first run, which --compile-time reports.
+            run = measure(contender, problem)
+        mean, std, seconds = run.result
+        reference = reference or seconds
+        scores = [np.mean(np.abs(truth - mean)), np.sqrt(np.mean((truth - mean) ** 2))]
+        scores += [score(truth, mean, std) for score in (crps_score, interval_score)]
+        costs = [f"{seconds:.1f}", f"{reference / seconds:.1f}", f"{run.peak_mb:.0f}"]
+        coverage = f"{coverage_score(truth, mean, std):.3f}"
+        rows.append([label, *costs, *(f"{score:#.5g}" for score in scores), coverage])
+    print(f"{name}: {len(problem.y):,} sites, {len(truth):,} to predict\n")
+    print_table(HEADER, rows)
+
+
+def compile_time(problem):
+    """A run with an empty cache of compiled code, less the same run again."""
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        first, second = (measure(ours, problem).result[2] for _ in range(2))
+        del os.environ["NUMBA_CACHE_DIR"]
+    print(f"The first run takes {first - second:.0f} s longer, to compile.\n")
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; the default is all")
+    parser.add_argument("--compile-time", action="store_true", help="also time a cold first run")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.jobs) - set(JOBS):
+        parser.error(f"no such job: {', '.join(unknown)}")
+    print(machine(), end="\n\n")
+    for name in arguments.jobs or JOBS:
+        try:
+            problem = JOBS[name].load()
+        except FileNotFoundError:
+            print(f"{name}: skipped, as its data are not in {DATA}. Set SKCOVPREC_DATA.\n")
+            continue
+        compare(name, problem)
+        if arguments.compile_time:
+            compile_time(problem)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""One model in each package: an exponential kernel with a nugget, by maximum likelihood.
+
+A contender fits, predicts mean and `std` at the test points, and returns them with the
+seconds that this took. Imports are not timed.
+"""
+
+import os
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Problem:
+    X: np.ndarray
+    y: np.ndarray
+    X_test: np.ndarray
+    y_test: np.ndarray
+    trend: str = "constant"
+    metric: str = "euclidean"
+
+
+def ours(problem, estimator="DifferenceFilterGP", rotated=False, **settings):
+    from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
+
+    import skcovprec
+    from skcovprec.kernels import Matern
+
+    wide = (1e-5, 1e10)  # scikit-learn's default bounds are too narrow for depths in metres.
+    matern = Matern([1, 1], nu=0.5, angle_bounds="free") if rotated else Matern(nu=0.5)
+    kernel = ConstantKernel(1, wide) * matern + WhiteKernel(1, wide)
+    start = time.perf_counter()
+    gp = getattr(skcovprec, estimator)(
+        kernel, trend=problem.trend, metric=problem.metric, random_state=0, **settings
+    )
+    mean, std = gp.fit(problem.X, problem.y).predict(problem.X_test, return_std=True)
+    return mean, std, time.perf_counter() - start
+
+
+def gpboost(problem):
+    """Vecchia's approximation with 20 neighbours, on all cores, otherwise with its defaults."""
+    from gpboost import GPModel
+
+    def sites(X):
+        if problem.metric != "lonlat":
+            return X
+        lon, lat = np.radians(X.T)
+        return 6371.0088 * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+
+    def design(X):
+        return np.c_[np.ones(len(X)), X] if problem.trend == "linear" else np.ones((len(X), 1))
+
+    start = time.perf_counter()
+    model = GPModel(
+        gp_coords=sites(problem.X),
+        cov_function="exponential",
+        gp_approx="vecchia",
+        num_neighbors=20,
+        num_parallel_threads=os.cpu_count(),
+    )
+    model.fit(y=problem.y, X=design(problem.X))
+    result = model.predict(
+        gp_coords_pred=sites(problem.X_test),
+        X_pred=design(problem.X_test),
+        predict_var=True,
+        predict_response=True,
+    )
+    return result["mu"], np.sqrt(result["var"]), time.perf_counter() - start
