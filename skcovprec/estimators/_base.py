@@ -179,8 +179,8 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         ):
             if pressing:
                 warnings.warn(
-                    f"The estimate of {p.name} is held at its bound {p.value(theta):.3g}, and the "
-                    f"likelihood is higher beyond it. Widen {p.path}_bounds, or rescale the data.",
+                    f"The estimate of {p.name} is at its bound {p.value(theta):.3g}. A better one "
+                    f"may lie beyond it. Widen {p.path}_bounds, or rescale the data.",
                     ConvergenceWarning,
                     stacklevel=3,
                 )

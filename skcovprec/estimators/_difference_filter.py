@@ -26,7 +26,7 @@ from skcovprec.inference._search import (
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import require_stationary, translate
-from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._pcg import PCGSolver
@@ -158,10 +158,8 @@ class DifferenceFilterGP(BaseGP):
     def _make_solver(self, sites: Sites, seed: int) -> Solver:
         choice = self.solver
         if choice == "auto":
-            known = self.kernel is None or isinstance(
-                translate(self.kernel, sites.axes), Covariance
-            )
-            choice = "dense" if len(sites) <= (DENSE_LIMIT if known else _MOST_OPAQUE) else "pcg"
+            opaque = self.kernel and not isinstance(translate(self.kernel, sites.axes), Covariance)
+            choice = "dense" if len(sites) <= (_MOST_OPAQUE if opaque else DENSE_LIMIT) else "pcg"
         settings = {"n_probes": self.n_probes, "filter": self.filter, "tau": self.tau}
         return make_solver(choice, ("dense", "pcg"), random_state=seed, **settings)
 
@@ -180,15 +178,16 @@ class DifferenceFilterGP(BaseGP):
         covariance = translate(kernel, data.sites.axes)
         small = len(data.sites) <= _FEW_SITES or not isinstance(covariance, Covariance)
         if small and self.likelihood == "exact" and not isinstance(solver, PCGSolver):
-            return data, climb_from_starts(
-                self._exact(data, kernel, DenseSolver()), data, kernel, 0.01
-            )
+            dense = self._exact(data, kernel, DenseSolver())
+            return data, climb_from_starts(dense, data, kernel, 0.01)
         require_stationary(covariance)
         tol = 0.01 if self.likelihood == "filter" else 0.2
         return fit_filter_likelihood(data, kernel, self._restricted, tol)
 
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
         solver, optimum = self._make_solver(data.sites, seed), None
+        if isinstance(solver, DenseSolver):
+            require_dense_memory(len(data.sites), kernel.n_dims * estimate)
         if estimate:
             data, optimum = self._search(data, kernel, solver)
             kernel = fitted_kernel(kernel, optimum.theta)

@@ -28,14 +28,17 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def parameter_table(kernel: Kernel, cov: Floats, probe_cov: Floats | None) -> list[str]:
-    """Estimates with intervals that are symmetric in `theta`, within its bounds."""
+    """Estimates with intervals that are symmetric in `theta` and cut at its bounds."""
     errors = np.sqrt(cov.diagonal())
     noise = np.zeros_like(errors) if probe_cov is None else np.sqrt(probe_cov.diagonal())
     rows = [["parameter", "estimate", "95% from", "to", "s.e. of theta", "probe error", ""]]
     for p, theta, bounds, error, probes in zip(
         parameters(kernel), kernel.theta, kernel.bounds, errors, noise, strict=True
     ):
-        ends = np.clip(theta + Z95 * np.hypot(error, probes) * np.array([-1, 1]), *bounds)
+        reach = Z95 * np.hypot(error, probes)
+        # The likelihood is nearly quadratic in a small nugget itself, not in its logarithm.
+        upwards = np.log1p(reach) if p.role == "nugget" and reach > Z95 else reach
+        ends = np.clip([theta - reach, theta + upwards], *bounds)
         on_bound = np.isclose(bounds, theta, rtol=0, atol=1e-6).any()
         values = [f"{p.value(x):.6g}" for x in (theta, *ends)]
         rows.append([p.name, *values, f"{error:.2g}", f"{probes:.2g}", "at bound" * bool(on_bound)])

@@ -17,7 +17,7 @@ class Balls:
 
     def __init__(self, points: Floats, whitening: Floats, sphere: bool) -> None:
         self._origin, self._sphere = points.mean(axis=0), sphere
-        self.unwhitening = np.linalg.inv(whitening)
+        self.unwhitening = np.linalg.inv(whitening).astype(float)
         tree = self.tree = build_tree(search_space(points, whitening), _LEAF_SIZE)
         self.centre = (tree.lower + tree.upper) / 2
         self.diameter = float(np.linalg.norm(tree.upper[1] - tree.lower[1]))

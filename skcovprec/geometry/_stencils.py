@@ -108,11 +108,11 @@ def nearest_earlier(ranking: Ranking, point: Floats, limit: int, out: Ints) -> N
         for i in range(start[node], stop[node]):
             distance = distance_to_point(point, points, i)
             if (distance < best[last]) & (rank[i] < limit):
-                k = np.uint64(last)
-                while k and best[k - _ONE] > distance:
-                    best[k], out[k] = best[k - _ONE], out[k - _ONE]
-                    k -= _ONE
-                best[k], out[k] = distance, i
+                at = np.uint64(last)
+                while at and best[at - _ONE] > distance:
+                    best[at], out[at] = best[at - _ONE], out[at - _ONE]
+                    at -= _ONE
+                best[at], out[at] = distance, i
 
 
 @compiled

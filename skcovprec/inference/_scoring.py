@@ -33,7 +33,7 @@ Objective = Callable[[Floats], Evaluation]
 class Optimum:
     """The estimate, the last evaluation (a negligible step from it), and how it went.
 
-    `pressing` marks the parameters whose bound holds the objective down noticeably.
+    `pressing` marks the parameters on a bound, but for a nugget that is as good as zero.
     """
 
     theta: Floats
@@ -61,8 +61,8 @@ class _Steps:
     def __init__(self, kernel: Kernel) -> None:
         roles = np.array([parameter.role for parameter in parameters(kernel)])
         self.bounds = kernel.bounds.T
-        self._linear = roles == "nugget"
-        self._reach = np.where(self._linear, [[-3.0], [10.0]], [[-1.0], [1.0]])
+        self.linear = roles == "nugget"
+        self._reach = np.where(self.linear, [[-3.0], [10.0]], [[-1.0], [1.0]])
         self._reach[:, roles == "angle"] /= 2
         self._secants: list[tuple[Floats, Floats]] = []
 
@@ -71,7 +71,7 @@ class _Steps:
         step = new.theta - old.theta
         secants = [*self._secants[-len(step) :], (step, old.score - new.score)]
         far = np.abs(step) > 0.3
-        along_ridge = step @ old.information @ step < 25 and not far[self._linear].any()
+        along_ridge = step @ old.information @ step < 25 and not far[self.linear].any()
         self._secants = secants if along_ridge or not far.any() else []
 
     def _curvature(self, information: Floats) -> Floats:
@@ -92,7 +92,7 @@ class _Steps:
         limits = radius * self._reach
         if bounded:
             limits = limits.clip(*(self.bounds - at.theta))
-        low, high = np.where(self._linear, np.expm1(limits), limits)
+        low, high = np.where(self.linear, np.expm1(limits), limits)
         curvature = self._curvature(at.information)
         scale = np.sqrt(curvature.diagonal().clip(min=0.0) + 1e-20)
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
@@ -102,7 +102,7 @@ class _Steps:
         step = lsq_linear(root[:, None] * vectors.T, target, box, "bvls", tol=1e-15).x / scale
         step = step.clip(low, high)
         gain = float(at.score @ step - step @ curvature @ step / 2)
-        step[self._linear] = np.log1p(step[self._linear])
+        step[self.linear] = np.log1p(step[self.linear])
         return (at.theta + step).clip(*self.bounds), gain
 
     def length(self, old: Floats, new: Floats) -> float:
@@ -160,6 +160,6 @@ def fisher_scoring(
     converged = remaining < max(tol, 0.1) ** 2 / 2
     if not converged or remaining >= tol**2 / 2 or steps.length(at.theta, theta) > 0.3:
         theta = at.theta
-    on_bound = np.isclose(steps.bounds, theta, rtol=0, atol=1e-6).any(axis=0)
+    low, high = np.isclose(steps.bounds, theta, rtol=0, atol=1e-6)
     held_down = steps.propose(at, _WIDEST, bounded=False)[1] > remaining + _SIGNIFICANT
-    return Optimum(theta, at, n_iter, converged, on_bound & held_down)
+    return Optimum(theta, at, n_iter, converged, high | low & (held_down | ~steps.linear))

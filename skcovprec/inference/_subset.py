@@ -88,7 +88,7 @@ def _factor(field: Field, rows: Ints, lower: Floats, white: Floats, work: Floats
             _whiten(field, chosen, lower, done, panel, white, left, work)
             for k in range(i):
                 lower[i, k] = white[k, i - first]
-            pivot, done = left[i - first] + field.noise[rows[i]], i
+            pivot, done = left[i - first] + field.noise[rows[i]], np.int64(i)
             lower[i, i] = 1 / np.sqrt(pivot) if pivot > field.floor else 0.0
 
 

@@ -22,6 +22,12 @@ from skcovprec.operators._scattered import scattered_cross_product, scattered_pr
 _FEW_PAIRS = 20_000_000
 
 
+def require_dense_memory(n: int, n_parameters: int) -> None:
+    """Refuse dense work on `n` sites if its matrices would not fit."""
+    n_bytes = 8.0 * n * n * (3 + 2 * n_parameters)
+    require_memory(n_bytes, f"A dense matrix of {n:,} sites", "Use solver='auto'.")
+
+
 class FieldProduct(Protocol):
     """A way to multiply by covariances between fixed sets of points."""
 
@@ -64,10 +70,8 @@ class CovarianceMatrix(LinearOperator):
     def arrays(self) -> Floats:
         """K, then its derivative in each entry of `theta`, dense: shape (1 + p, n, n)."""
         if self._arrays is None:
-            n, p = self.shape[0], len(getattr(self.covariance, "derivatives", range(4)))
-            require_memory(
-                8.0 * n * n * (3 + 2 * p), f"A dense matrix of {n:,} sites", "Use solver='auto'."
-            )
+            n = self.shape[0]
+            require_dense_memory(n, len(self.covariance.matrices(self.sites.points[:1])) - 1)
             arrays = self.covariance.matrices(self.sites.points)
             arrays[0].flat[:: n + 1] += self.noise
             self._arrays = arrays

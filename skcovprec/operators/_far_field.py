@@ -24,7 +24,7 @@ def is_compressible(covariance: Covariance, whitening: Floats) -> bool:
     """
     factors = (f for term in covariance.terms for f in term.factors)
     radial = (f for f in factors if not isinstance(f.profile, Identity))
-    bounds = (_stretch(factor, np.linalg.inv(whitening)) for factor in radial)
+    bounds = (_stretch(factor, np.linalg.inv(whitening).astype(float)) for factor in radial)
     return len(whitening) <= 4 and all(most <= 16 * least for least, most in bounds)
 
 

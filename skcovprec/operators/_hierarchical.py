@@ -130,7 +130,7 @@ def _parts(covariance: Covariance) -> list[Covariance]:
 class HierarchicalProduct:
     """Multiplies by one covariance, or its derivatives, among `points`. It is symmetric.
 
-    Entries are right to about `tolerance`. Set-up, product and memory are O(n) for a
+    Entries are right to `tolerance` in root mean square. Set-up, product and memory are O(n) for a
     kernel that is smooth away from zero lag; the edge of a compact support is not
     compressed.
     """
@@ -140,10 +140,11 @@ class HierarchicalProduct:
     ) -> None:
         balls = Balls(points, covariance.whitening(points), sphere)
         parts = _parts(covariance)
-        far = far_field(parts, balls.unwhitening, balls.diameter, tolerance / 3)
+        far = far_field(parts, balls.unwhitening, balls.diameter, tolerance / 5)
         self._covariance, self._tolerance, self._far = covariance, tolerance, far
         self._unwhitening, self._diameter = balls.unwhitening, balls.diameter
-        skeletons = build_skeletons(points, balls, parts, far, tolerance)
+        # The errors of a node's level and of those below it add up.
+        skeletons = build_skeletons(points, balls, parts, far, tolerance / 2.5)
         self._tasks = _tasks(balls, skeletons, _meetings(balls, skeletons, far))
         self._transfers = skeletons.transfers
         self._points = points[np.r_[skeletons.site, np.zeros(LANES, int)]].T.copy()

@@ -11,8 +11,8 @@ from skcovprec.operators._hierarchical import HierarchicalProduct
 
 # A solution's entries are near 1 / sd for sites whose standard deviation given their
 # neighbours is sd. Errors of this share of sd² then leave about 1e-4 sd in a product.
-_SHARE = 5e-7
-_ROUNDING = 3e-14
+_SHARE = 1.25e-6
+_ROUNDING = 8e-14
 _DIRECT_PAIRS_PER_POINT = 6000  # What a hierarchical set-up and product cost, in direct pairs.
 
 

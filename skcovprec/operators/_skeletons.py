@@ -57,8 +57,8 @@ class Skeletons:
 
 @compiled
 def _n_batches(size: int) -> int:
-    """Batches of proxies for `size` candidates: about three proxies per skeleton point."""
-    return 2 + 5 * size // (4 * _PROXY_BATCH)
+    """Batches of proxies for `size` candidates: four or more proxies per skeleton point."""
+    return 2 + 2 * size // _PROXY_BATCH
 
 
 @compiled
@@ -203,7 +203,7 @@ class _Proxies:
         balls, count = self._balls, _n_batches(size) * _PROXY_BATCH
         depth, reach = self._depth[:count], balls.reach[nodes, None]
         limit = np.maximum(min(balls.diameter, self._far.cutoff) / reach, 2.0)
-        near = 1 / (1 - 1.9 * (depth - 0.4).clip(0, 0.45))
+        near = 1 / (1 - 2.8 * (depth - 0.55).clip(0, 0.3))
         distance = reach * np.where(
             depth < 0.85, near.clip(max=limit), limit ** ((depth - 0.8) * 5)
         )
@@ -250,14 +250,15 @@ def build_skeletons(
         if not able.any():
             break
         chunk = int(np.clip(4e6 // (sizes[able].sum(axis=1).mean() + 8) ** 3, 1, 64))
-        chunks = [np.flatnonzero(able)[span] for span in spans(np.count_nonzero(able), chunk)]
+        chunks = [np.flatnonzero(able)[span] for span in spans(int(able.sum()), chunk)]
         level = thread_map(lambda job: choose(*job), [(nodes[k], sources[k]) for k in chunks])
-        ranks, sizes, members = (np.concatenate([t[k] for t in level]) for k in (1, 2, 3))
-        chosen, starts = _in_groups(site[members[_runs(np.cumsum(sizes) - sizes, ranks)]], ranks)
+        ranks = np.concatenate([transfer.ranks for transfer in level])
+        kept = [t.members[_runs(np.cumsum(t.sizes) - t.sizes, t.ranks)] for t in level]
+        chosen, starts = _in_groups(site[np.concatenate(kept)], ranks)
         first[nodes[able]], length[nodes[able]] = len(site) + starts, ranks
         for transfer, k in zip(level, chunks, strict=True):
             transfer.own[:] = first[nodes[k]]
         site, nodes = np.r_[site, chosen], nodes[::2] // 2
-        sources = 2 * nodes[:, None] + [0, 1]
+        sources = np.column_stack([2 * nodes, 2 * nodes + 1])
         transfers.append(level)
     return Skeletons(first, length, site, transfers)

@@ -210,7 +210,9 @@ class _Filtered(Factorization):
         unit = np.outer(scale, scale)
         inverse = np.linalg.inv(traces.information / unit + 1e-9 * np.eye(len(scale)))
         noise = np.diagonal(inverse @ (traces.covariance / (4 * unit)) @ inverse)
-        share = np.max(noise / inverse.diagonal(), initial=0.0) / PROBE_SHARE**2
+        # A parameter that is unknown to a factor of e¹⁰, like a vanished nugget, needs none.
+        known = inverse.diagonal() < 100 * scale**2
+        share = np.max(noise / inverse.diagonal(), initial=0.0, where=known) / PROBE_SHARE**2
         return int(min(np.ceil(traces.n_probes * share), _MOST_PROBES))
 
     def solve_with_traces(self, rhs: Floats, guess: Floats | None) -> tuple[Floats, Traces]:

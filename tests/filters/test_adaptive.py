@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process.kernels import WhiteKernel
+
+from skcovprec.filters._adaptive import adaptive_filter
+from skcovprec.geometry._sites import Sites
+from skcovprec.geometry._stencils import Maximin
+from skcovprec.kernels import Matern
+from skcovprec.kernels._translate import translate
+
+KERNEL = 2 * Matern([0.4, 0.2], nu=1.2, nu_bounds=(0.1, 5), angle=20, angle_bounds="free")
+KERNEL += WhiteKernel(0.05)
+
+
+def filter_of(kernel, points):
+    sites = Sites.from_coordinates(points)
+    stencils = Maximin(points, np.eye(points.shape[1])).stencils()
+    sites = Sites(points, sites.axes, stencils=stencils)
+    return adaptive_filter(translate(kernel, sites.axes), sites, np.zeros(len(points)))
+
+
+def test_with_every_earlier_site_it_is_the_inverse_cholesky_factor():
+    points = np.random.default_rng(0).random((29, 2))
+    F = filter_of(KERNEL, points)
+    K, gradient = KERNEL(points, eval_gradient=True)
+    assert_allclose(F.precondition(K), np.eye(29), atol=1e-10)
+    ratios = np.linalg.solve(K, gradient.T)
+    assert_allclose(F.information, np.einsum("jab,kba->jk", ratios, ratios) / 2, atol=1e-7)
+
+
+def test_products_and_derivatives_agree_with_the_dense_filter():
+    points, eye = np.random.default_rng(1).random((203, 2)), np.eye(203)
+    F = filter_of(KERNEL, points)
+    dense, slopes = F.apply(eye), F.apply_derivatives(eye)
+    filtered = dense @ KERNEL(points) @ dense.T
+    assert_allclose(filtered.diagonal(), 1)
+    assert np.linalg.cond(filtered) < 2
+    assert_allclose(F.transpose(eye), dense.T)
+    assert_allclose(F.solve(dense), eye, atol=1e-10)
+    assert_allclose(F.solve_transpose(dense.T), eye, atol=1e-10)
+    assert_allclose(F.transpose_derivatives(eye), slopes.transpose(0, 2, 1))
+    for slope, step in zip(slopes, 1e-4 * np.eye(KERNEL.n_dims), strict=True):
+        up, down = (
+            filter_of(KERNEL.clone_with_theta(KERNEL.theta + move), points).apply(eye)
+            for move in (step, -step)
+        )
+        assert_allclose(slope, (up - down) / 2e-4, atol=1e-6)
+
+
+def test_it_whitens_a_markov_process():
+    points, kernel = np.random.default_rng(2).random((500, 1)), Matern(0.1, nu=0.5)
+    F = filter_of(kernel, points)
+    assert np.linalg.cond(F.apply(F.apply(kernel(points)).T)) == pytest.approx(1, abs=1e-6)
