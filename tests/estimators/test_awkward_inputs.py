@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, WhiteKernel
 
-from skcovprec import DifferenceFilterGP
+from skcovprec import DifferenceFilterGP, TaperedMLE
 from skcovprec.kernels import Matern
 
 rng = np.random.default_rng(0)
@@ -27,9 +27,10 @@ FREE = ConstantKernel() * Matern() + WhiteKernel()
 NOISY, EXACT = 1.5 * Matern(0.5) + WhiteKernel(0.01), 1.5 * Matern(0.5, nu=0.5)
 
 
-@pytest.fixture(params=["dense", "pcg"])
+@pytest.fixture(params=["dense", "pcg", "cholesky"])
 def GP(request):
-    return partial(DifferenceFilterGP, solver=request.param, random_state=0)
+    estimator = TaperedMLE if request.param == "cholesky" else DifferenceFilterGP
+    return partial(estimator, solver=request.param, random_state=0)
 
 
 def kriged(gp, points=X_new):
