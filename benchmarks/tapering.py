@@ -104,14 +104,14 @@ def fit_gpboost(X, y, neighbours):
 
 def one_taper(patience):
     """Whole fits. GPBoost is stopped after `patience` times our time."""
-    rows, (X, y) = [], field(100_000)
+    X, y = field(100_000)
     for neighbours in (30, 100):
         ours = measure(fit_ours, X, y, neighbours, "one-taper")
         peer = measure(fit_gpboost, X, y, neighbours, limit=patience * ours.seconds)
         over = "over " * (peer.result is None)
         ratio = f"{over}{peer.seconds / ours.seconds:.1f}×"
-        rows.append([neighbours, f"{ours.seconds:.1f} s", f"{over}{peer.seconds:.0f} s", ratio])
-    print_table(["neighbours", "one-taper fit", "GPBoost", "ratio"], rows)
+        row = [neighbours, f"{ours.seconds:.1f} s", f"{over}{peer.seconds:.0f} s", ratio]
+        print_table(["neighbours", "one-taper fit", "GPBoost", "ratio"], [row])
 
 
 def anomalies():
