@@ -116,8 +116,8 @@ class TaperedMLE(BaseGP):
     >>> X = rng.random((200, 2))
     >>> y = np.sin(6 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, 200)
     >>> mean, std = TaperedMLE().fit(X, y).predict([[0.25, 0.5]], return_std=True)
-    >>> print(mean.round(1), std.round(1))
-    [1.5] [0.1]
+    >>> print(mean.round(2), std.round(2))
+    [1.55] [0.11]
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {

@@ -145,7 +145,7 @@ def test_a_factor_too_large_is_refused_with_a_range_that_fits(monkeypatch):
 
 def test_a_kernel_that_is_not_stationary_needs_the_dense_solver():
     X, y = simulate(60)
-    kernel, T = DotProduct() + WhiteKernel(), Wendland(0.5, order=2)(X)
+    kernel, T = DotProduct(1.0, "fixed") + WhiteKernel(), Wendland(0.5, order=2)(X)
     gp = TaperedMLE(kernel, trend=None, taper_range=0.5).fit(X, y)
     A = gp.kernel_(X) * T
     expected = -(np.linalg.slogdet(2 * np.pi * A)[1] + y @ (np.linalg.inv(A) * T) @ y) / 2
