@@ -100,6 +100,10 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         """What `summary()` shows under the table of the kernel's parameters."""
         return []
 
+    def _coords(self, n_columns: int) -> Any:
+        """The `coords` to use for an `X` of this width."""
+        return self.coords
+
     def _sites(self, coordinates: Floats) -> Sites:
         """The sites as this estimator's method needs them."""
         return Sites.from_coordinates(coordinates, self.metric)
@@ -136,7 +140,7 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         )
         values = np.asarray(target, dtype=np.float64).reshape(len(table), -1)
         names = getattr(self, "feature_names_in_", None)
-        columns = self._columns = split_columns(self.coords, table.shape[1], names)
+        columns = self._columns = split_columns(self._coords(table.shape[1]), table.shape[1], names)
         sites = self._sites(table[:, columns.coordinates])
         sites, trend = self._with_intrinsic_terms(sites)
         has_nugget = True
@@ -282,13 +286,14 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         with self._running("predict"):
             if return_std:
                 mean, variance = posterior.mean_and_variance(targets, include_noise)
-                std = np.sqrt(variance)[:, None].repeat(mean.shape[1], axis=1)
+                std = np.sqrt(variance).reshape(len(mean), -1) * np.ones(mean.shape)
                 return self._squeezed(mean), self._squeezed(std)
             mean = self._squeezed(posterior.mean(targets))
             if not return_cov:
                 return mean
             cov = posterior.covariance(targets, include_noise)
-            return mean, cov if mean.ndim == 1 else cov[..., None].repeat(mean.shape[1], axis=2)
+            cov = cov.reshape(len(mean), len(mean), -1)  # A posterior may give one per replicate.
+            return mean, cov[..., 0] if mean.ndim == 1 else cov * np.ones(mean.shape[1])
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Floats:
         """Draw jointly from the distribution that `predict` describes, nugget included.

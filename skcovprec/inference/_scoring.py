@@ -34,6 +34,7 @@ class Optimum:
     """The estimate, the last evaluation (a negligible step from it), and how it went.
 
     `pressing` marks the parameters on a bound, but for a nugget that is as good as zero.
+    `curvature` is the information, corrected by what the steps have shown.
     """
 
     theta: Floats
@@ -41,6 +42,7 @@ class Optimum:
     n_iter: int
     converged: bool
     pressing: Bools
+    curvature: Floats | None = None
 
 
 def invert_information(information: Floats) -> Floats:
@@ -110,6 +112,11 @@ class _Steps:
         return float(np.max((new - old) / self._reach))
 
 
+def scoring_step(kernel: Kernel, at: Evaluation) -> Floats:
+    """Where one step from `at` leads, within the bounds."""
+    return _Steps(kernel).propose(at, _WIDEST)[0]
+
+
 def _attempt(objective: Objective, theta: Floats) -> Evaluation | None:
     advance("scoring")
     try:
@@ -162,4 +169,5 @@ def fisher_scoring(
         theta = at.theta
     low, high = np.isclose(steps.bounds, theta, rtol=0, atol=1e-6)
     held_down = steps.propose(at, _WIDEST, bounded=False)[1] > remaining + _SIGNIFICANT
-    return Optimum(theta, at, n_iter, converged, high | low & (held_down | ~steps.linear))
+    pressing = high | low & (held_down | ~steps.linear)
+    return Optimum(theta, at, n_iter, converged, pressing, steps._curvature(at.information))

@@ -18,6 +18,7 @@ def _corrections(
     solve: Callable[[Floats], Floats],
     directions: Floats,
     u: Floats,
+    filtered: CovarianceMatrix,
 ) -> Floats:
     """For each probe, an estimate of exact minus filter information along `directions`.
 
@@ -40,7 +41,7 @@ def _corrections(
     moved = along(F.transpose_derivatives(u))
     upper = each(F.solve_transpose, moved)
     both = upper + along(F.apply_derivatives(z))
-    own = pairs(both, both) / 2 - pairs(upper, upper) + pairs(moved, each(matrix.matmat, moved))
+    own = pairs(both, both) / 2 - pairs(upper, upper) + pairs(moved, each(filtered.matmat, moved))
     return (exact + exact.transpose(0, 2, 1)) / 4 - own
 
 
@@ -49,8 +50,13 @@ def exact_information(
     F: AdaptiveFilter,
     solve: Callable[[Floats], Floats],
     signs: Callable[[slice], Floats],
+    filtered: CovarianceMatrix | None = None,
 ) -> Floats:
-    """½ tr(K⁻¹Kⱼ K⁻¹Kₖ), at p + 1 rough solves per probe."""
+    """½ tr(K⁻¹Kⱼ K⁻¹Kₖ), at p + 1 rough solves per probe.
+
+    `filtered` is the matrix that `F` was made for, if that is not `matrix`.
+    """
+    filtered = matrix if filtered is None else filtered
     # Along directions in which the filter's information is the identity, nothing cancels.
     scale = np.sqrt(F.information.diagonal()).clip(min=1e-150)
     values, vectors = np.linalg.eigh(F.information / np.outer(scale, scale))
@@ -62,7 +68,7 @@ def exact_information(
     samples = np.empty((0, len(roots), len(roots)))
     while True:
         u = signs(slice(len(samples), len(samples) + _BATCH))
-        samples = np.vstack([samples, _corrections(matrix, F, solve, directions, u)])
+        samples = np.vstack([samples, _corrections(matrix, F, solve, directions, u, filtered)])
         ratio = np.eye(len(roots)) + samples.mean(axis=0)
         spread = np.einsum("ij,cjk,ik->ci", rows, samples, rows).std(axis=0, ddof=1)
         settled = spread / np.sqrt(len(samples)) <= _ERROR * np.sum(rows @ ratio * rows, axis=1)
