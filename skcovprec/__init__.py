@@ -1,8 +1,18 @@
 """Gaussian-process fitting and kriging for large spatial data."""
 
 from skcovprec import kernels, metrics, solvers
+from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators._tapered import TaperedMLE
+from skcovprec.inference._unconditional import simulate
 
 __version__ = "0.1.0"
-__all__ = ["DifferenceFilterGP", "TaperedMLE", "kernels", "metrics", "solvers"]
+__all__ = [
+    "CirculantEmbeddingGP",
+    "DifferenceFilterGP",
+    "TaperedMLE",
+    "kernels",
+    "metrics",
+    "simulate",
+    "solvers",
+]

@@ -1,6 +1,7 @@
 """Kernels that work in skcovprec's estimators and in scikit-learn's."""
 
 from skcovprec.kernels._power_law import PowerLaw
+from skcovprec.kernels._quasi_matern import QuasiMatern
 from skcovprec.kernels._radial import Cauchy, Matern, PoweredExponential, Spherical, Wendland
 from skcovprec.kernels._rational import RationalSpectrum
 from skcovprec.kernels._separable import Separable
@@ -10,6 +11,7 @@ __all__ = [
     "Matern",
     "PowerLaw",
     "PoweredExponential",
+    "QuasiMatern",
     "RationalSpectrum",
     "Separable",
     "Spherical",

@@ -5,11 +5,13 @@ from sklearn.base import clone
 from skcovprec.solvers._cholesky import CholeskySolver, CholmodSolver
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._fft import FFTSolver
 from skcovprec.solvers._pcg import PCGSolver
 
 SOLVERS: dict[str, type[Solver]] = {
     "dense": DenseSolver,
     "pcg": PCGSolver,
+    "fft": FFTSolver,
     "cholesky": CholeskySolver,
     "cholmod": CholmodSolver,
 }

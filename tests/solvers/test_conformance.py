@@ -16,6 +16,7 @@ from skcovprec.solvers import (
     CholeskySolver,
     CholmodSolver,
     DenseSolver,
+    FFTSolver,
     PCGSolver,
     SingularCovariance,
 )
@@ -46,6 +47,8 @@ SOLVERS = [
     (CholmodSolver(), CASES if find_spec("sksparse") else {}),
     (PCGSolver(tol=1e-10, n_probes=64, random_state=0), CASES),
     (PCGSolver(tol=1e-10, n_probes=64, random_state=0, filter="mesh"), ["image", "scattered"]),
+    (FFTSolver(1e-10, n_probes=64, random_state=0), ["line", "image", "volume"]),
+    (FFTSolver(1e-10, n_probes=64, random_state=0, preconditioner="precision"), ["line", "image"]),
 ]
 
 

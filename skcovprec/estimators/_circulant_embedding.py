@@ -1,0 +1,408 @@
+"""Inference on a lattice through a slightly larger periodic one."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from numbers import Integral, Real
+from operator import add
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
+from sklearn.utils._param_validation import Interval, StrOptions
+
+from skcovprec._typing import Floats
+from skcovprec.estimators._base import BaseGP, Fit
+from skcovprec.estimators._summary import _table
+from skcovprec.geometry._cells import assign_to_cells, per_axis, shared_cell
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference._chain_diagnostics import effective_sample_size, r_hat
+from skcovprec.inference._em import Expectation, monte_carlo_em
+from skcovprec.inference._kriging import Posterior
+from skcovprec.inference._mcmc import run_chains
+from skcovprec.inference._mixture import MixturePosterior
+from skcovprec.inference._observations import Observations
+from skcovprec.inference._periodic_model import PeriodicModel
+from skcovprec.inference._priors import Prior
+from skcovprec.inference._scoring import Optimum
+from skcovprec.inference._search import fitted_kernel, with_stencils
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._quasi_matern import on_lattice
+from skcovprec.kernels._translate import stationary_covariance, translate
+from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
+from skcovprec.operators._embedding import EXACT_KINDS, KINDS, Embedding
+from skcovprec.solvers._contract import Solver
+from skcovprec.solvers._fft import FFTSolver
+from skcovprec.solvers._registry import make_solver
+
+_DENSE_LIMITS = {"em": 1000, "mcmc": 300}
+_DRAWS = {"em": 16, "mcmc": 1000}
+_COMPONENTS = 32  # The most iterates in an averaged covariance, or in a prediction's mixture.
+_LEAST_ESS, _MOST_R_HAT = 100, 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimate:
+    """What a method found. `thetas` are the iterates whose average is `optimum.theta`."""
+
+    optimum: Optimum | None
+    thetas: Floats
+    notes: tuple[str, ...] = ()
+    theta_cov: Floats | None = None
+    noise_cov: Floats | None = None
+
+
+class CirculantEmbeddingGP(BaseGP):
+    """Gaussian-process regression on a lattice with gaps, by periodic embedding.
+
+    The kernel is estimated under a model that is periodic on a lattice `tau` times the size
+    of the data's, where the likelihood is an FFT once the gaps are filled by conditional
+    simulation (Guinness and Fuentes 2014). Kriging then uses the fitted kernel itself, at
+    the sites as given, so nothing wraps around.
+
+    Parameters
+    ----------
+    kernel : kernel, default=None
+        Sums and products of stationary kernels, from scikit-learn or `skcovprec.kernels`.
+        `WhiteKernel` is the nugget. None is variance × isotropic Matérn + nugget, with ν
+        estimated and scales taken from the data.
+    trend : {None, "constant", "linear", "quadratic"}, default="constant"
+        The mean in the coordinates, estimated by generalised least squares.
+    coords : list of int or str, default=None
+        The one to three columns of `X` that are coordinates; the others are covariates of the
+        mean. None means all, or the first two, with a warning, if there are more than three.
+    metric : "euclidean", default="euclidean"
+        A lattice cannot serve "lonlat".
+    solver : {"auto", "dense", "fft"} or Solver, default="auto"
+        "auto" is dense up to 1,000 sites, or 300 with "mcmc". The dense solver has the
+        periodic model's likelihood exactly, and imputes nothing. An `FFTSolver` chooses the
+        preconditioner.
+    optimizer : "auto" or None, default="auto"
+        None keeps the kernel as given, whatever the `method`.
+    reml : bool, default=False
+        Maximise the restricted likelihood. "mcmc" always integrates the trend out.
+    tau : float or array-like of shape (n_coordinates,), default=1.25
+        The expansion factor, at least 1, rounded up to fast FFT sizes. 1 is Whittle's
+        likelihood. The exact embeddings raise it to what they need.
+    embedding : {"auto", "wrapped", "aliased", "standard", "cutoff"}, default="auto"
+        "wrapped", which "auto" is, sums the covariance over periods. "aliased" gives the
+        same model from the spectrum of a Matérn. "standard" and "cutoff" are exact, but large
+        and not always positive definite.
+    method : {"em", "mcmc"}, default="em"
+        Monte Carlo EM for the maximum likelihood, or Markov chains for the posterior.
+    n_draws : int or "auto", default="auto"
+        For "em", conditional draws in an iteration (16). For "mcmc", draws kept from each
+        chain (1,000), after half as many to tune it.
+    spacing : float or array-like of shape (n_coordinates,), default=None
+        The size of the cells that sites are assigned to. None is the sites' own grid if they
+        have one, and otherwise about four cells to a site.
+    average : {"parameters", "covariances"}, default="parameters"
+        What is averaged over the iterations to give `averaged_kernel_`.
+    priors : dict, default=None
+        For "mcmc": from names in `chain_` to distributions with a `logpdf`, such as those of
+        `scipy.stats`, in the parameter's own units. The manual lists the defaults.
+    n_chains : int, default=4
+    n_jobs : int, default=None
+        Threads. None is all the cores that the process may use.
+    random_state : int, RandomState instance or None, default=None
+        Seeds the draws. A seed gives the same result at any `n_jobs`.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    kernel_ : kernel
+        The kernel at the average of `theta`, with the structure of `kernel`.
+    averaged_kernel_ : kernel
+        `kernel_`, or with `average="covariances"` the mean of the iterates' kernels. It is
+        the one in `log_marginal_likelihood()`, and in the predictions of "em".
+    trend_coef_ : ndarray of shape (n_terms,) or (n_replicates, n_terms)
+        Intercept, trend terms and covariates, in the user's units.
+    theta_cov_ : ndarray of shape (p, p)
+        The covariance of `kernel_.theta`: the inverse Fisher information, or the posterior's.
+    theta_probe_cov_ : ndarray of shape (p, p)
+        The covariance that the random draws add to it.
+    chain_ : dict of ndarray of shape (n_chains, n_draws)
+        With "mcmc", each parameter's draws in its own units, as ArviZ takes a posterior.
+    ess_, r_hat_ : dict of float
+        With "mcmc", each parameter's effective sample size and R-hat.
+    spacing_ : ndarray of shape (n_coordinates,)
+    lattice_shape_, embedding_shape_ : tuple of int
+        The cells along each axis of the data's lattice, and of the periodic one.
+    n_iter_ : int
+    converged_ : bool
+    solver_ : str
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+
+    Examples
+    --------
+    >>> from skcovprec import simulate
+    >>> from skcovprec.kernels import Matern
+    >>> X = np.argwhere(np.random.default_rng(0).random((32, 32)) < 0.7)
+    >>> y = simulate(Matern(3.0), X, random_state=0)[:, 0]
+    >>> gp = CirculantEmbeddingGP(Matern()).fit(X, y)
+    >>> gp.embedding_shape_, round(gp.kernel_.length_scale)
+    ((40, 40), 3)
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **BaseGP._parameter_constraints,
+        "tau": [Interval(Real, 1, None, closed="left"), "array-like"],
+        "embedding": [StrOptions({"auto", *KINDS})],
+        "method": [StrOptions({"em", "mcmc"})],
+        "n_draws": [StrOptions({"auto"}), Interval(Integral, 4, None, closed="left")],
+        "spacing": [Interval(Real, 0, None, closed="neither"), "array-like", None],
+        "average": [StrOptions({"parameters", "covariances"})],
+        "priors": [Mapping, None],
+        "n_chains": [Interval(Integral, 1, None, closed="left")],
+    }
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        trend: str | None = "constant",
+        coords: Any = None,
+        metric: str = "euclidean",
+        solver: str | Solver = "auto",
+        optimizer: str | None = "auto",
+        reml: bool = False,
+        tau: ArrayLike = 1.25,
+        embedding: str = "auto",
+        method: str = "em",
+        n_draws: int | str = "auto",
+        spacing: ArrayLike | None = None,
+        average: str = "parameters",
+        priors: Mapping[str, Any] | None = None,
+        n_chains: int = 4,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.trend = trend
+        self.coords = coords
+        self.metric = metric
+        self.solver = solver
+        self.optimizer = optimizer
+        self.reml = reml
+        self.tau = tau
+        self.embedding = embedding
+        self.method = method
+        self.n_draws = n_draws
+        self.spacing = spacing
+        self.average = average
+        self.priors = priors
+        self.n_chains = n_chains
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @property
+    def _restricted(self) -> bool:
+        return bool(self.reml) or self.method == "mcmc"
+
+    @property
+    def _n_draws(self) -> int:
+        return _DRAWS[self.method] if self.n_draws == "auto" else int(self.n_draws)
+
+    def _coords(self, n_columns: int) -> Any:
+        if self.coords is None and n_columns > 3:
+            warnings.warn(
+                f"X has {n_columns} columns, and a lattice at most 3 axes. The first two are taken "
+                "as coordinates and the others as covariates. Choose them with coords=.",
+                stacklevel=4,
+            )
+            return [0, 1]
+        return self.coords
+
+    def _sites(self, coordinates: Floats) -> Sites:
+        if self.metric != "euclidean" or coordinates.shape[1] > 3:
+            raise ValueError(
+                f"A lattice is flat and has at most 3 axes, so it cannot serve metric="
+                f"{self.metric!r} with {coordinates.shape[1]} coordinates. Use DifferenceFilterGP, "
+                "or choose up to 3 projected coordinates with coords=."
+            )
+        return super()._sites(coordinates).gridded()
+
+    def _on_cells(self, data: Observations, kernel: Kernel) -> Observations:
+        covariance = translate(kernel, data.sites.axes)
+        if not isinstance(covariance, Covariance):
+            raise ValueError(
+                f"A periodic embedding needs a stationary kernel. DifferenceFilterGP takes others. "
+                f"{covariance.reason}"
+            )
+        exact = np.flatnonzero(data.noise + covariance.nugget == 0)
+        sites = assign_to_cells(data.sites, self.spacing, exact)
+        if (pair := shared_cell(sites, exact)) is not None:
+            a, b = sorted(data.rows[pair])
+            raise ValueError(
+                f"rows {a} and {b} fall in the same cell, and with no noise term their covariance "
+                "matrix is singular. Add WhiteKernel() to the kernel, pass noise_var, or use a "
+                "smaller spacing."
+            )
+        return replace(data, sites=sites)
+
+    def _periodic(self, data: Observations, kernel: Kernel, seed: int) -> PeriodicModel:
+        data, n = self._on_cells(data, kernel), len(data.sites)
+        grid, choice = data.sites.grid, self.solver
+        assert grid is not None
+        tau = per_axis("tau", self.tau, len(grid.shape))
+        if tau.min() < 1:
+            raise ValueError(f"tau must be at least 1 on each axis, got {self.tau}.")
+        embedding = Embedding.expanding(grid, tau, self.embedding.replace("auto", "wrapped"))
+        if choice == "auto":
+            choice = "dense" if n <= _DENSE_LIMITS[self.method] else "fft"
+        solver = make_solver(choice, ("dense", "fft"), random_state=seed)
+        kernel = on_lattice(kernel, grid.spacing)
+        model = PeriodicModel(data, kernel, embedding, solver, self._restricted)
+        if not model.imputes:
+            require_dense_memory(n, kernel.n_dims)
+        return model
+
+    def _maximise(self, model: PeriodicModel, start: Optimum, seed: int) -> _Estimate:
+        if not model.imputes:
+            optimum = model.likelihood().maximise(start.theta)
+            return _Estimate(optimum, optimum.theta[None])
+        expectation = Expectation(model.likelihood(), self._n_draws, seed)
+        found = monte_carlo_em(expectation, model.rough_information, start.theta)
+        note = (
+            f"Monte Carlo EM: the {self.average} of the last {len(found.thetas)} iterations were "
+            f"averaged, with {found.n_draws} conditional draws in all. Their error is listed as "
+            "probe error, and is part of the intervals."
+        )
+        return _Estimate(found.optimum, found.thetas, (note,), noise_cov=found.noise_cov)
+
+    def _sample(self, model: PeriodicModel, start: Optimum, seed: int) -> _Estimate:
+        extent = float(np.linalg.norm(np.ptp(model.data.sites.points, axis=0))) or 1.0
+        prior, shape = Prior(model.kernel, self.priors, extent), (self.n_chains, self._n_draws)
+        draws = run_chains(
+            model.likelihood, model.imputes, prior, start.theta, start.last.information, shape, seed
+        )
+        each = zip(parameters(model.kernel), np.moveaxis(draws, -1, 0), strict=True)
+        self.chain_ = {p.name: np.vectorize(p.value)(values) for p, values in each}
+        self.ess_ = {name: effective_sample_size(x) for name, x in self.chain_.items()}
+        self.r_hat_ = {name: r_hat(x) for name, x in self.chain_.items()}
+        ess, thetas = np.array([*self.ess_.values()]), np.vstack(list(draws))
+        mixed = bool(ess.min() >= _LEAST_ESS and max(self.r_hat_.values()) <= _MOST_R_HAT)
+        theta, cov = thetas.mean(axis=0), np.atleast_2d(np.cov(thetas.T))
+        optimum = Optimum(theta, start.last, shape[1] * 3 // 2, mixed, np.zeros(len(theta), bool))
+        note = (
+            f"MCMC: {shape[0]} chain(s) of {shape[1]:,} draws. Estimates are posterior means of "
+            f"theta. Predictions mix {min(_COMPONENTS, len(thetas))} of the draws."
+        )
+        return _Estimate(
+            optimum, thetas, (note,), cov, cov / np.sqrt(np.outer(ess, ess).clip(min=1))
+        )
+
+    def _condition(
+        self, data: Observations, model: PeriodicModel, kernels: list[Kernel]
+    ) -> Posterior:
+        """Kriging with `averaged_kernel_`, or after a chain with the mixture of `kernels`."""
+        solver, axes = model.solver, data.sites.axes
+        if data.sites.grid is model.data.sites.grid:
+            data = model.data
+        if isinstance(solver, FFTSolver) and data.sites.grid is None:
+            solver = solver.without_grid()
+        if model.imputes and data.sites.stencils is None:
+            data = with_stencils(data, kernels[0])
+        covariance = stationary_covariance(self.averaged_kernel_, axes).fixed()
+        matrix = CovarianceMatrix(data.sites, covariance, data.noise)
+        if self.method == "em" or len(kernels) == 1:
+            return Posterior(data, matrix, solver.factor(matrix))
+        covariances = [stationary_covariance(kernel, axes).fixed() for kernel in kernels]
+        return MixturePosterior(data, matrix, solver, covariances)
+
+    def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
+        for name in ("chain_", "ess_", "r_hat_"):
+            vars(self).pop(name, None)
+        model = self._periodic(data, kernel, seed)
+        kernel, found = model.kernel, _Estimate(None, kernel.theta[None])
+        if estimate:
+            model, start = model.started()
+            model.require_definite(start.theta)
+            found = (self._maximise if self.method == "em" else self._sample)(model, start, seed)
+        else:
+            model.require_definite(kernel.theta)
+        kernel = fitted_kernel(kernel, found.optimum.theta) if found.optimum else kernel
+        thinned = np.array_split(found.thetas, min(_COMPONENTS, len(found.thetas)))
+        kernels = [kernel.clone_with_theta(run[-1]) for run in thinned]
+        self.averaged_kernel_ = kernel
+        if self.average == "covariances" and len(kernels) > 1:
+            self.averaged_kernel_ = ConstantKernel(1 / len(kernels), "fixed") * reduce(add, kernels)
+        self._model, embedding = model, model.embedding
+        self.spacing_, self.lattice_shape_ = embedding.grid.spacing, embedding.grid.shape
+        self.embedding_shape_, p = embedding.period, kernel.n_dims
+        self.theta_probe_cov_ = np.zeros((p, p)) if found.noise_cov is None else found.noise_cov
+        posterior = self._condition(data, model, kernels)
+        notes = (*self._lattice_notes(data, kernel), *found.notes)
+        if model.imputes:
+            notes += ("Solves are iterative. Predictive std is a close upper bound, from subsets.",)
+        return Fit(
+            kernel, posterior, model.solver, found.optimum, found.theta_cov, found.noise_cov, notes
+        )
+
+    def _range_advice(self, kernel: Kernel) -> str | None:
+        if (found := self._model.too_short(kernel.theta)) is None:
+            return None
+        axis, correlation, tau = found
+        return (
+            f"The range is too long for tau={self.tau}: the period gives the two ends of axis "
+            f"{axis} a correlation of {correlation:.2f}, which biases the estimates. Use "
+            + f"tau={tau:g}, " * bool(np.isfinite(tau))
+            + "a trend, or DifferenceFilterGP."
+        )
+
+    def _lattice_notes(self, data: Observations, kernel: Kernel) -> list[str]:
+        embedding, cells = self._model.embedding, self._model.data.sites.points
+        small, large = (" x ".join(map(str, s)) for s in (embedding.grid.shape, embedding.period))
+        notes = [
+            f"The likelihood is that of the {embedding.kind} embedding of {small} cells in {large}, "
+            f"which is {'exact' if embedding.kind in EXACT_KINDS else 'periodic (see tau)'}. "
+            "Kriging uses the kernel itself."
+        ]
+        if data.sites.grid is not embedding.grid:
+            moved = np.linalg.norm(data.sites.points - cells, axis=1)
+            notes.append(
+                f"For the likelihood, sites were moved to cells of spacing "
+                f"{', '.join(f'{step:.3g}' for step in self.spacing_)}: by {moved.mean():.3g} on "
+                f"average and {moved.max():.3g} at most. They fill "
+                f"{len(np.unique(cells, axis=0)):,} cells."
+            )
+        return notes + list(filter(None, [self._range_advice(kernel)]))
+
+    def _warn_about(self, optimum: Optimum, kernel: Kernel) -> None:
+        if advice := self._range_advice(kernel):
+            warnings.warn(advice, stacklevel=3)
+        if self.method == "em":
+            super()._warn_about(optimum, kernel)
+        elif not optimum.converged:
+            warnings.warn(
+                f"The chains have not mixed: the least effective sample size is "
+                f"{min(self.ess_.values()):.0f} ({_LEAST_ESS} are needed) and the largest R-hat "
+                f"{max(self.r_hat_.values()):.3f} ({_MOST_R_HAT} is allowed). Raise n_draws, or "
+                "leave less to impute with a smaller tau or a larger spacing.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+
+    def _derived_lines(self) -> list[str]:
+        rows = [["posterior", "median", "2.5%", "97.5%", "effective size", "R-hat"]]
+        for name, draws in getattr(self, "chain_", {}).items():
+            quantiles = (f"{x:.6g}" for x in np.quantile(draws, [0.5, 0.025, 0.975]))
+            rows.append([name, *quantiles, f"{self.ess_[name]:.0f}", f"{self.r_hat_[name]:.3f}"])
+        return ["", *_table(rows)] if rows[1:] else []
+
+    def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
+        if theta is not None:
+            return self._model.likelihood().value(theta)
+        averaged = replace(self._model, kernel=self.averaged_kernel_)
+        return averaged.likelihood().value(self.averaged_kernel_.theta)
+
+    def _theta_cov(self) -> Floats:
+        return self._model.likelihood().theta_cov(self.kernel_.theta)

@@ -1,0 +1,65 @@
+"""Kriging that includes the uncertainty of the kernel's parameters."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from skcovprec._progress import advance
+from skcovprec._typing import Floats
+from skcovprec.inference._kriging import Posterior, Targets
+from skcovprec.inference._observations import Observations
+from skcovprec.kernels._translate import AnyCovariance
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.solvers._contract import Solver
+
+
+class MixturePosterior(Posterior):
+    """An equal mixture of the posteriors under `covariances`. `matrix` gives the trend reported.
+
+    They are conditioned one at a time when needed, so memory does not grow with their number.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        matrix: CovarianceMatrix,
+        solver: Solver,
+        covariances: Sequence[AnyCovariance],
+    ) -> None:
+        super().__init__(data, matrix, solver.factor(matrix))
+        self._solver, self._covariances = solver, covariances
+
+    def _components(self, chosen: Iterable[int] | None = None) -> Iterator[Posterior]:
+        guess = np.hstack(
+            [self._solved_basis, self._weights + self._solved_basis @ self.trend.coef]
+        )
+        for k in range(len(self._covariances)) if chosen is None else chosen:
+            advance("parameter draws")
+            matrix = self.matrix.updated(self._covariances[k])
+            yield Posterior(self.data, matrix, self._solver.factor(matrix), guess)
+
+    def mean(self, targets: Targets) -> Floats:
+        return np.mean([one.mean(targets) for one in self._components()], axis=0)
+
+    def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
+        """Both of shape (m, n_replicates): each replicate's mean varies in its own way."""
+        both = (one.mean_and_variance(targets, include_noise) for one in self._components())
+        means, variances = zip(*both, strict=True)
+        return np.mean(means, axis=0), np.mean(variances, axis=0)[:, None] + np.var(means, axis=0)
+
+    def covariance(self, targets: Targets, include_noise: bool) -> Floats:
+        """Shape (m, m, n_replicates)."""
+        means, within = [], np.zeros(())
+        for one in self._components():
+            means.append(one.mean(targets))
+            within = within + one.covariance(targets, include_noise)
+        apart = means - np.mean(means, axis=0)
+        return (within[..., None] + np.einsum("cik,cjk->ijk", apart, apart)) / len(means)
+
+    def sample(self, targets: Targets, n_samples: int, rng: np.random.Generator) -> Floats:
+        picks = rng.integers(len(self._covariances), size=n_samples)
+        out = np.empty((len(targets.points), self._weights.shape[1], n_samples))
+        chosen, counts = np.unique(picks, return_counts=True)
+        for k, count, one in zip(chosen, counts, self._components(chosen), strict=True):
+            out[..., picks == k] = one.sample(targets, int(count), rng)
+        return out
