@@ -7,16 +7,25 @@ from numba import njit
 
 # Sums may be reordered and fused, but infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+_OPTIONS["no_cfunc_wrapper"] = True
 
 
-def compiled(loop: Callable[..., Any]) -> Any:
+def compiled(loop: Callable[..., Any], **options: Any) -> Any:
     """Compile `loop` at its first call, cached on disk where there is a writable place."""
     try:
-        return njit(cache=True, **_OPTIONS)(loop)
+        return njit(cache=True, **_OPTIONS, **options)(loop)
     except RuntimeError:
-        return njit(**_OPTIONS)(loop)
+        return njit(**_OPTIONS, **options)(loop)
+
+
+def borrowing(loop: Callable[..., Any]) -> Any:
+    """As `compiled`, for a short loop that allocates nothing and returns no array.
+
+    It counts no references to its arguments. Threads would contend for those counts.
+    """
+    return compiled(loop, _nrt=False)
 
 
 def inlined(step: Callable[..., Any]) -> Any:
     """Compile `step` as a part of the loops that call it, with no call overhead."""
-    return njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(step)
+    return njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(step)

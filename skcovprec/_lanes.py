@@ -128,11 +128,13 @@ def _decay(typing: Any, value: Any) -> Any:
         bias, integers = _constant(2.0**52 + 1023), ir.VectorType(ir.IntType(64), LANES)
         biased = fused(args[0], _constant(-1 / log(2)), bias)
         rest = fused(builder.fsub(bias, biased), _constant(log(2)), builder.fneg(args[0]))
-        series = _constant(1 / factorial(12))
-        for k in range(11, -1, -1):
-            series = fused(series, rest, _constant(1 / factorial(k)))
+        # Estrin's scheme, whose chains of dependent operations are short.
+        terms, x = [_constant(1 / factorial(k)) for k in range(13)], rest
+        while len(terms) > 1:
+            pairs = [fused(terms[k + 1], x, terms[k]) for k in range(0, len(terms) - 1, 2)]
+            terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
         power = builder.shl(builder.bitcast(biased, integers), integers([52] * LANES))
-        result = builder.fmul(series, builder.bitcast(power, _VECTOR))
+        result = builder.fmul(terms[0], builder.bitcast(power, _VECTOR))
         visible = builder.fcmp_ordered("<", args[0], _constant(230.0))
         return builder.select(visible, result, _constant(0.0))
 
@@ -181,9 +183,10 @@ def aligned(count: int) -> Floats:
 
 
 def aligned_zeros(*shape: int) -> Floats:
-    out = aligned(prod(shape)).reshape(shape)
-    out.fill(0.0)
-    return out
+    """As `aligned`, but from pages that the system has already cleared."""
+    memory = np.zeros(prod(shape) + LANES)
+    skip = -(memory.ctypes.data // 8) % LANES
+    return memory[skip : skip + prod(shape)].reshape(shape)
 
 
 def in_lanes(columns: Floats) -> Floats:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcovprec._compile import compiled, inlined
+from skcovprec._compile import borrowing, compiled, inlined
 from skcovprec._lanes import (
     LANES,
     aligned,
@@ -36,7 +36,7 @@ def _at(i: int, j: int) -> int:
     return (i * (i + 1) // 2 + j) * LANES
 
 
-@compiled
+@borrowing
 def _cholesky(matrix: Floats, floor: Floats, size: int) -> None:
     """In place. A site whose pivot is under its `floor` adds nothing, and gets weight zero."""
     for j in range(size):
@@ -51,7 +51,7 @@ def _cholesky(matrix: Floats, floor: Floats, size: int) -> None:
             store(matrix, own + j * LANES, scale if i == j else total * scale)
 
 
-@compiled
+@borrowing
 def _back_substitute(factor: Floats, vector: Floats, size: int) -> None:
     for i in range(size - 1, -1, -1):
         row = _at(i, 0)
@@ -61,7 +61,7 @@ def _back_substitute(factor: Floats, vector: Floats, size: int) -> None:
             store(vector, k * LANES, load(vector, k * LANES) - x * load(factor, row + k * LANES))
 
 
-@compiled
+@borrowing
 def _whitened_product(factor: Floats, matrix: Floats, x: Floats, out: Floats, size: int) -> None:
     """out = factor⁻¹ matrix x."""
     for i in range(size):
@@ -146,7 +146,7 @@ def _fill_rows(
                     weights[part, batch + lane, i] = sign * vectors[part, i * LANES + lane]
 
 
-@compiled
+@borrowing
 def _gather(index: Ints, weights: Floats, x: Floats, out: Floats) -> None:
     width = x.shape[1]
     for row in range(len(index)):
@@ -157,7 +157,7 @@ def _gather(index: Ints, weights: Floats, x: Floats, out: Floats) -> None:
             store(out, row * width + column, total)
 
 
-@compiled
+@borrowing
 def _scatter(index: Ints, weights: Floats, x: Floats, out: Floats, gather_first: bool) -> None:
     """out += Fᵀ x, or Fᵀ F x, for rows of F. `x` holds all sites in the second case."""
     width = x.shape[1]
@@ -174,7 +174,7 @@ def _scatter(index: Ints, weights: Floats, x: Floats, out: Floats, gather_first:
                 store(out, at, load(out, at) + splat(weights[row, k]) * value)
 
 
-@compiled
+@borrowing
 def _forward_substitute(index: Ints, weights: Floats, order: Ints, x: Floats) -> None:
     width, last = x.shape[1], index.shape[1] - 1
     for row in order:
@@ -185,7 +185,7 @@ def _forward_substitute(index: Ints, weights: Floats, order: Ints, x: Floats) ->
             store(x, row * width + column, total * splat(1 / weights[row, last]))
 
 
-@compiled
+@borrowing
 def _backward_substitute(index: Ints, weights: Floats, order: Ints, x: Floats) -> None:
     width, last = x.shape[1], index.shape[1] - 1
     for row in order[::-1]:

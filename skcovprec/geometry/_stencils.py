@@ -18,6 +18,7 @@ from skcovprec.geometry._tree import (
 )
 
 N_NEIGHBOURS = 30
+FEW_NEIGHBOURS = 12  # Enough to get near a maximum, at a fifth of the cost.
 LEAF_SIZE = 24
 _ONE = np.uint64(1)  # Unsigned indices spare Numba a test for negative ones.
 
@@ -31,6 +32,11 @@ class Stencils:
 
     index: Ints
     order: Ints
+
+    def narrowed(self) -> "Stencils":
+        """With the nearest few neighbours only."""
+        columns = np.r_[: min(FEW_NEIGHBOURS, self.index.shape[1] - 1), -1]
+        return Stencils(self.index.take(columns, axis=1), self.order)
 
 
 @compiled

@@ -1,6 +1,6 @@
 """The Gaussian likelihood of any covariance matrix, through a solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -99,8 +99,11 @@ class GaussianLikelihood:
     def __call__(self, theta: Floats) -> Evaluation:
         factorization = self.factor(self.covariance(theta))
         solution, traces = factorization.solve_with_traces(self.columns, self.solution)
-        trend, self.traces = self.fit_trend(solution), traces
-        gram_slopes = -solution.T @ self.matrix.derivative_products(solution)
+        trend, self.traces = self.fit_trend(solution), replace(traces, products=None)
+        products = traces.products
+        if products is None:
+            products = self.matrix.derivative_products(solution)
+        gram_slopes = -solution.T @ products
         value = None
         if not factorization.iterative:
             value = trend.log_likelihood(len(solution), factorization.logdet()[0], self.reml)
@@ -110,12 +113,19 @@ class GaussianLikelihood:
     def maximise(self, theta: Floats) -> Optimum:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
         first = self(theta)
-        tol = 1e-5 if first.value is not None else 0.1
 
         def objective(at: Floats) -> Evaluation:
             return first if np.array_equal(at, theta) else self(at)
 
-        return fisher_scoring(objective, self.kernel, theta, tol, 100 if tol < 0.1 else 30)
+        if first.value is not None:
+            return fisher_scoring(objective, self.kernel, theta, tol=1e-5)
+        return fisher_scoring(objective, self.kernel, theta, 0.15, 30, self._with_full_traces)
+
+    def _with_full_traces(self, latest: Evaluation) -> Evaluation:
+        assert self.factorization is not None and self.traces is not None
+        rough, self.traces = self.traces, self.factorization.traces()
+        shift = self.data.values.shape[1] * (rough.values - self.traces.values) / 2
+        return replace(latest, score=latest.score + shift)
 
     def probe_cov(self) -> Floats | None:
         """What random traces add to the estimate's covariance (Stein et al. 2012, eq. 1.4)."""

@@ -12,7 +12,7 @@ from skcovprec._typing import Bools, Floats
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import parameters
 
-_WIDEST = 1.5
+_WIDEST, _SHORT = 1.5, 0.3  # Steps in `theta`.
 _SIGNIFICANT = 1.92  # A gain in log-likelihood that a test at 5% would notice.
 
 
@@ -72,7 +72,7 @@ class _Steps:
         """Remember the curvature seen along a short step: real data do not follow the model."""
         step = new.theta - old.theta
         secants = [*self._secants[-len(step) :], (step, old.score - new.score)]
-        far = np.abs(step) > 0.3
+        far = np.abs(step) > _SHORT
         along_ridge = step @ old.information @ step < 25 and not far[self.linear].any()
         self._secants = secants if along_ridge or not far.any() else []
 
@@ -83,7 +83,8 @@ class _Steps:
             model, seen = step @ expected, step @ change
             stray = change - expected
             if model > 0 and stray @ invert_information(information) @ stray < 25 * model:
-                share = 1.0 if seen > 0.2 * model else 0.8 * model / (model - seen)
+                least = 0.2 if np.abs(step).max() < _SHORT else 0.6
+                share = 1.0 if seen > least * model else (1 - least) * model / (model - seen)
                 change = expected + share * stray  # Powell's damping keeps it definite.
                 curvature = curvature - np.outer(expected, expected) / model
                 curvature += np.outer(change, change) / (step @ change)
@@ -126,17 +127,26 @@ def _attempt(objective: Objective, theta: Floats) -> Evaluation | None:
 
 
 def fisher_scoring(
-    objective: Objective, kernel: Kernel, theta: Floats, tol: float, max_iter: int = 100
+    objective: Objective,
+    kernel: Kernel,
+    theta: Floats,
+    tol: float,
+    max_iter: int = 100,
+    sharpen: Callable[[Evaluation], Evaluation] | None = None,
 ) -> Optimum:
     """Climb from `theta` until a step would be under `tol` standard errors long.
 
-    `kernel` gives the bounds and the meaning of `theta`.
+    `kernel` gives the bounds and the meaning of `theta`. `sharpen` makes the latest
+    evaluation, and so the later ones, more accurate. It is called once, near the top.
     """
     steps = _Steps(kernel)
     at = objective(np.clip(theta, *steps.bounds))
     radius, n_iter = _WIDEST, 1
     while True:
         theta, remaining = steps.propose(at, _WIDEST)
+        if sharpen and remaining < 0.25:
+            at, sharpen = sharpen(at), None
+            continue
         if remaining < tol**2 / 2 or radius < 1e-6 or n_iter >= max_iter:
             break
         theta, gain = steps.propose(at, radius)
@@ -165,7 +175,7 @@ def fisher_scoring(
 
     # A tenth of a standard error from the top, rounding may stop a climb without harm.
     converged = remaining < max(tol, 0.1) ** 2 / 2
-    if not converged or remaining >= tol**2 / 2 or steps.length(at.theta, theta) > 0.3:
+    if not converged or remaining >= tol**2 / 2 or steps.length(at.theta, theta) > _SHORT:
         theta = at.theta
     low, high = np.isclose(steps.bounds, theta, rtol=0, atol=1e-6)
     held_down = steps.propose(at, _WIDEST, bounded=False)[1] > remaining + _SIGNIFICANT

@@ -69,7 +69,7 @@ def with_stencils(data: Observations, kernel: Kernel) -> Observations:
 def fit_filter_likelihood(
     data: Observations, kernel: Kernel, reml: bool, tol: float
 ) -> tuple[Observations, Optimum]:
-    """Maximise the filter's likelihood: first on a sample of its rows, then on all.
+    """Maximise the filter's likelihood: on a sample of short rows, on all, then at full length.
 
     The data come back with the neighbours that suit the fitted anisotropy.
     """
@@ -90,6 +90,8 @@ def fit_filter_likelihood(
         theta = fisher_scoring(sample, kernel, theta, rough).theta
     stencils = maximin.stencils()
     data = replace(data, sites=replace(data.sites, stencils=stencils))
+    narrow = FilterLikelihood(data, kernel, reml, stencils.narrowed())
+    theta = fisher_scoring(narrow, kernel, theta, 1.0).theta
     return data, fisher_scoring(FilterLikelihood(data, kernel, reml, stencils), kernel, theta, tol)
 
 

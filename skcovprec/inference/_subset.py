@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._compile import compiled
+from skcovprec._compile import borrowing, compiled
 from skcovprec._lanes import LANES, aligned, load, splat, spread, store
 from skcovprec._typing import Floats, Ints
 from skcovprec.geometry._stencils import Ranking, nearest_earlier
@@ -35,7 +35,7 @@ class Field(NamedTuple):
     floor: float
 
 
-@compiled
+@borrowing
 def _whiten(
     field: Field,
     chosen: Floats,
@@ -92,7 +92,7 @@ def _factor(field: Field, rows: Ints, lower: Floats, white: Floats, work: Floats
             lower[i, i] = 1 / np.sqrt(pivot) if pivot > field.floor else 0.0
 
 
-@compiled
+@borrowing
 def _explain(checks: Floats, white: Floats, first: int, last: int, cross: Floats) -> None:
     """Take rows `first` to `last` of `white` out of a panel's covariances with the checks."""
     for t in range(PANEL):
@@ -132,7 +132,7 @@ def _best(cross: Floats, left: Floats, floor: float) -> tuple[int, float]:
     return best, everything
 
 
-@compiled
+@borrowing
 def _offer(found: Ints, tile: int, seen: Ints, pool: Ints, count: int) -> int:
     """Append those of `found` that this tile has not seen. Returns the new `count`."""
     for site in found:

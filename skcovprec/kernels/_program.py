@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._compile import compiled
+from skcovprec._compile import borrowing, compiled
 from skcovprec._lanes import LANES, aligned, decay, load, splat, sqrt, store
 from skcovprec._typing import Floats, Ints
 from skcovprec.kernels._covariance import Covariance, Factor, Form
 from skcovprec.kernels._profiles import Identity, MaternProfile
 from skcovprec.kernels._table import FIRST, LAST, MASK, N_COEFFICIENTS, SHIFT, tabulate
 
-_SQUARES, _MULTIPLY, _ADD_PRODUCT, _ADD, _FILL, _LOOK_UP, _EXPONENTIAL = range(7)
+_SQUARES, _MULTIPLY, _ADD_PRODUCT, _SCALE, _ADD, _FILL, _LOOK_UP, _EXPONENTIAL = range(8)
+_CHUNK = 256  # Columns at a time, so that all rows of them stay in the fastest cache.
 
 # Matérn correlations that are a quadratic times exp(-x). They vectorise; a table does not.
 _QUADRATICS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
@@ -80,8 +81,9 @@ class _Assembler:
             if others:
                 other, also = self.factor(others[0])
                 self.emit(_MULTIPLY, result, (row, other), weight / (held * also))
-            if others or row == result:
-                return
+            elif row != result:
+                self.emit(_SCALE, result, [row], weight / held)
+            return
         self.emit(_FILL, result, [], sum(term.weight for term in terms if not term.factors))
         for term in (term for term in terms if term.factors):
             (row, held), *rest = map(self.factor, term.factors)
@@ -113,29 +115,28 @@ def workspace(program: Program, count: int) -> Floats:
     return work
 
 
-@compiled
-def run(program: Program, work: Floats, count: int) -> None:
-    """Carry out `program` on the first `count` columns of a `workspace`."""
+@borrowing
+def _run_chunk(program: Program, work: Floats, first: int, last: int) -> None:
     steps, weights, width = program.steps, program.weights, work.shape[1]
     for step in range(len(steps)):
         operation, out = steps[step, 0], steps[step, 1] * width
         a, b, c = steps[step, 2] * width, steps[step, 3] * width, steps[step, 4] * width
         u, v, w = splat(weights[step, 0]), splat(weights[step, 1]), splat(weights[step, 2])
         if operation == _SQUARES:
-            for k in range(0, count, LANES):
+            for k in range(first, last, LANES):
                 x, y, z = load(work, a + k), load(work, b + k), load(work, c + k)
                 store(work, out + k, u * x * x + v * y * y + w * z * z)
         elif operation == _EXPONENTIAL:
             scale = splat(weights[step, 3])
-            for k in range(0, count, LANES):  # Two short loops overlap better than one long one.
+            for k in range(first, last, LANES):  # Two short loops overlap better than one long one.
                 store(work, out + k, sqrt(scale * load(work, a + k)))
-            for k in range(0, count, LANES):
+            for k in range(first, last, LANES):
                 x = load(work, out + k)
                 store(work, out + k, (u + x * (v + x * w)) * decay(x))
         elif operation == _LOOK_UP:
             table, bits = program.tables[steps[step, 4]], work[steps[step, 2]].view(np.int64)
             result, weight = work[steps[step, 1]], weights[step, 0]
-            for k in range(count):
+            for k in range(np.uint64(first), np.uint64(last)):
                 row = min(max((bits[k] >> SHIFT) - FIRST, 0), LAST - FIRST)
                 at, t = np.uint64(row * N_COEFFICIENTS), float(bits[k] & MASK)
                 value = table[at + np.uint64(N_COEFFICIENTS - 1)]
@@ -143,7 +144,7 @@ def run(program: Program, work: Floats, count: int) -> None:
                     value = value * t + table[at + np.uint64(power)]
                 result[k] = weight * value
         else:
-            for k in range(0, count, LANES):
+            for k in range(first, last, LANES):
                 x = u if operation == _FILL else u * load(work, a + k)
                 if operation == _MULTIPLY or operation == _ADD_PRODUCT:  # noqa: SIM109
                     x *= load(work, b + k)
@@ -152,7 +153,14 @@ def run(program: Program, work: Floats, count: int) -> None:
                 store(work, out + k, x)
 
 
-@compiled
+@borrowing
+def run(program: Program, work: Floats, count: int) -> None:
+    """Carry out `program` on the first `count` columns of a `workspace`."""
+    for first in range(0, count, _CHUNK):
+        _run_chunk(program, work, first, min(first + _CHUNK, count))
+
+
+@borrowing
 def fill_block(program: Program, a: Floats, b: Floats, work: Floats) -> None:
     """Leave the results between the columns of `a` and of `b`, row by row, in a `workspace`."""
     width = b.shape[1]

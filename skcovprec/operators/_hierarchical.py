@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._compile import compiled
+from skcovprec._compile import borrowing, compiled
 from skcovprec._lanes import LANES, aligned_zeros, load, splat, spread, store
 from skcovprec._parallel import thread_map
 from skcovprec._typing import Floats, Ints
@@ -112,7 +112,7 @@ def _exchange(steps: Program, points: Floats, task: _Task, x: Floats, out: Float
                             at += width
 
 
-@compiled
+@borrowing
 def _collect(runs: Ints, buffer: Floats, out: Floats) -> None:
     width = len(out[0])
     for k in range(len(runs)):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from skcovprec._compile import compiled
+from skcovprec._compile import borrowing, compiled
 from skcovprec._lanes import LANES, aligned, load, splat, store, total
 from skcovprec._parallel import spans, thread_map
 from skcovprec._typing import Floats, Ints
@@ -56,9 +56,9 @@ class Skeletons:
 
 
 @compiled
-def _n_batches(size: int) -> int:
-    """Batches of proxies for `size` candidates: four or more proxies per skeleton point."""
-    return 2 + 2 * size // _PROXY_BATCH
+def _n_batches(size: int, n_terms: int) -> int:
+    """Batches of proxies for `size` candidates: four or more per skeleton point and term."""
+    return 2 + (1 + n_terms) * size // _PROXY_BATCH
 
 
 @compiled
@@ -111,6 +111,7 @@ def _skeletonise(
     points: Floats,
     proxies: Floats,
     mixes: Floats,
+    n_terms: int,
     tolerance: float,
     transfer: Transfer,
 ) -> int:
@@ -122,7 +123,7 @@ def _skeletonise(
         for i in range(size):
             for axis in range(n_axes):
                 own[axis, i] = points[start + i, axis]
-        n_batches = min(proxies.shape[1], _n_batches(size))
+        n_batches = min(proxies.shape[1], _n_batches(size, n_terms))
         seen = aligned(size * n_batches * _PROXY_BATCH).reshape(size, n_batches * _PROXY_BATCH)
         work = workspace(steps, size * _PROXY_BATCH)
         for batch in range(n_batches):
@@ -141,7 +142,7 @@ def _skeletonise(
     return used
 
 
-@compiled
+@borrowing
 def carry(transfer: Transfer, x: Floats, upwards: bool) -> None:
     """Sources from the children's slots up to the nodes', or results from there down."""
     width, members, weights = x.shape[1], transfer.members, transfer.weights
@@ -183,9 +184,9 @@ def _in_groups(sites: Ints, length: Ints) -> tuple[Ints, Ints]:
 class _Proxies:
     """Points around a node: most at the edge of its far field, the others ever farther."""
 
-    def __init__(self, balls: Balls, far: FarField, n_parts: int) -> None:
-        self._balls, self._far = balls, far
-        n_axes, count = balls.centre.shape[1], _n_batches(_MOST_CANDIDATES) * _PROXY_BATCH
+    def __init__(self, balls: Balls, far: FarField, n_parts: int, n_terms: int) -> None:
+        self._balls, self._far, self._n_terms = balls, far, n_terms
+        n_axes, count = balls.centre.shape[1], _n_batches(_MOST_CANDIDATES, n_terms) * _PROXY_BATCH
         # A low-discrepancy sequence, of which every start is evenly spread.
         strides = np.sqrt([5.0, 2.0, 3.0, 7.0, 11.0])[: n_axes + 1] / [2, *[1] * n_axes]
         uniform = (np.outer(np.arange(count), strides) + 0.31) % 1
@@ -200,7 +201,7 @@ class _Proxies:
 
     def around(self, nodes: Ints, size: int) -> tuple[Floats, Floats]:
         """Proxies (node, batch, axis, k), and the parts' weights at them (node, batch, part, k)."""
-        balls, count = self._balls, _n_batches(size) * _PROXY_BATCH
+        balls, count = self._balls, _n_batches(size, self._n_terms) * _PROXY_BATCH
         depth, reach = self._depth[:count], balls.reach[nodes, None]
         limit = np.maximum(min(balls.diameter, self._far.cutoff) / reach, 2.0)
         near = 1 / (1 - 2.8 * (depth - 0.55).clip(0, 0.3))
@@ -230,7 +231,9 @@ def build_skeletons(
     first, length = np.zeros(2 * n_nodes, np.int64), np.full(2 * n_nodes, -1)
     length[n_nodes + leaves] = (tree.stop - tree.start)[leaves]
     site, first[n_nodes + leaves] = _in_groups(tree.rows, length[n_nodes + leaves])
-    steps, proxies = program(parts, points.shape[1]), _Proxies(balls, far, len(parts))
+    forms = {term.factors[0].form for part in parts for term in part.terms if term.factors}
+    n_terms = int(np.clip(len(forms), 1, 3))
+    steps, proxies = program(parts, points.shape[1]), _Proxies(balls, far, len(parts), n_terms)
 
     def choose(nodes: Ints, sources: Ints) -> Transfer:
         sizes = length[sources].sum(axis=1)
@@ -238,7 +241,7 @@ def build_skeletons(
         room = np.empty(int(np.sum(sizes**2 // 4)) + 1)
         transfer = Transfer(np.empty_like(sizes), np.empty_like(sizes), sizes, members, room)
         around = proxies.around(nodes, int(sizes.max()))
-        used = _skeletonise(steps, points[site[members]], *around, tolerance, transfer)
+        used = _skeletonise(steps, points[site[members]], *around, n_terms, tolerance, transfer)
         return transfer._replace(weights=room[:used].copy())
 
     transfers, nodes, sources = [], leaves, n_nodes + leaves[:, None]

@@ -25,12 +25,15 @@ class Traces:
         The covariance of `values` if they are a random estimate.
     n_probes : int
         How many random vectors that estimate took.
+    products : ndarray of shape (p, n, k) or None
+        From `solve_with_traces`: Kⱼ times the solution, if it came at no extra cost.
     """
 
     values: Floats
     information: Floats
     covariance: Floats | None = None
     n_probes: int = 0
+    products: Floats | None = None
 
 
 class Factorization(ABC):
@@ -65,7 +68,8 @@ class Factorization(ABC):
     def solve_with_traces(self, rhs: Floats, guess: Floats | None) -> tuple[Floats, Traces]:
         """All that a step of a fit needs. Override it if the two are cheaper together.
 
-        The solution need only be as accurate as the score is.
+        An iterative solver may give rougher results here. Near the end of a fit it is asked
+        for `traces()`, and should keep to that accuracy in the steps after.
         """
         return self.solve(rhs, guess), self.traces()
 

@@ -1,6 +1,7 @@
 """The iterative solver: fast products, a filter as preconditioner, random probes."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -102,8 +103,8 @@ class _Filtered(Factorization):
         self._settings, self._matrix = settings, matrix
         self._covariance = require_stationary(matrix.covariance)
         self._seed: int = previous._seed if previous else self._new_seed()
-        self._solved: Floats | None = previous._solved if previous else None  # K⁻¹z
-        self._traces: Traces | None = None
+        self._solved: dict[int, Floats] = dict(previous._solved) if previous else {}  # K⁻¹z
+        self._samples = np.empty((0, 0))
         self.n_iter = 0
 
     def _new_seed(self) -> int:
@@ -111,7 +112,7 @@ class _Filtered(Factorization):
 
     def __getstate__(self) -> dict[str, object]:
         rebuilt = ("_filter", "_precondition")
-        return {name: value for name, value in vars(self).items() if name not in rebuilt}
+        return {name: x for name, x in vars(self).items() if name not in rebuilt} | {"_solved": {}}
 
     @cached_property
     def _filter(self) -> AdaptiveFilter:
@@ -191,17 +192,19 @@ class _Filtered(Factorization):
         return self._solve(rhs, guess, self._settings.tol / np.clip(ratio / 30, 1, 1e4))
 
     def _probe(self, probes: slice, rhs: Floats, guess: Floats) -> tuple[Floats, Floats, Floats]:
-        """Trace samples of shape (p, k), K⁻¹z, and K⁻¹ `rhs` from the same iteration."""
-        F, u = self._filter, self._signs(probes)
+        """Trace samples of shape (p, k), K⁻¹ `rhs`, and each Kⱼ times that."""
+        F, u, k = self._filter, self._signs(probes), rhs.shape[1]
         z, s = F.solve(u), F.transpose(u)
-        known = self._solved is not None and self._solved.shape[1] >= probes.stop
-        start = self._solved[:, probes] if known and self._solved is not None else s
-        both = self._solve(np.hstack([rhs, z]), np.hstack([guess, start]), self._rough_tol)
-        solution, x = both[:, : rhs.shape[1]], both[:, rhs.shape[1] :]
+        numbers = range(probes.start, probes.stop)
+        starts = [self._solved.get(number, dual) for number, dual in zip(numbers, s.T, strict=True)]
+        both = self._solve(np.hstack([rhs, z]), np.column_stack([guess, *starts]), self._rough_tol)
+        self._solved.update(zip(numbers, both.T[k:], strict=True))
+        products = self._matrix.derivative_products(np.hstack([both[:, :k], s]))
         # The same estimate for the filter's own model, less its known mean, cancels the noise.
-        samples = column_dots(self._matrix.derivative_products(s), x)
+        samples = column_dots(products[..., k:], both[:, k:])
         samples += 2 * column_dots(F.apply_derivatives(z), u)
-        return samples - 2 * F.diagonal_slopes.sum(axis=1, keepdims=True), x, solution
+        samples -= 2 * F.diagonal_slopes.sum(axis=1, keepdims=True)
+        return samples, both[:, :k].copy(), products[..., :k].copy()
 
     def _probes_wanted(self, traces: Traces) -> int:
         """Eq. 1.4: the probes' variance in θ falls as 1 / N."""
@@ -215,33 +218,39 @@ class _Filtered(Factorization):
         share = np.max(noise / inverse.diagonal(), initial=0.0, where=known) / PROBE_SHARE**2
         return int(min(np.ceil(traces.n_probes * share), _MOST_PROBES))
 
+    def _summary(self) -> Traces:
+        count, mean = self._samples.shape[1], self._samples.mean(axis=1)
+        centred = self._samples - mean[:, None]
+        covariance = centred @ centred.T / (count * (count - 1))
+        return Traces(mean, self._filter.information, covariance, count)
+
+    def _add_probes(self, wanted: int) -> None:
+        nothing = np.empty((self._matrix.shape[0], 0))
+        for first in range(self._samples.shape[1], wanted, self._batch):
+            samples, _, _ = self._probe(
+                slice(first, min(wanted, first + self._batch)), nothing, nothing
+            )
+            self._samples = np.hstack([self._samples, samples])
+
     def solve_with_traces(self, rhs: Floats, guess: Floats | None) -> tuple[Floats, Traces]:
-        auto = self._settings.n_probes == "auto"
-        if self._solved is not None:
-            wanted = self._solved.shape[1]
-        else:
-            wanted = _FEWEST_PROBES if auto else int(self._settings.n_probes)
-        solution = self._precondition(rhs) if guess is None else guess
-        samples: list[Floats] = []
-        solved: list[Floats] = []
-        count = 0
-        while count < wanted:
-            riders = slice(0 if count else None)  # `rhs` shares the products of the first probes.
-            probes = slice(count, min(wanted, count + self._batch))
-            sample, x, result = self._probe(probes, rhs[:, riders], solution[:, riders])
-            solution, count = solution if count else result, probes.stop
-            samples.append(sample)
-            solved.append(x)
-            centred = np.hstack(samples) - (mean := np.hstack(samples).mean(axis=1))[:, None]
-            covariance = centred @ centred.T / (count * (count - 1))
-            traces = Traces(mean, self._filter.information, covariance, count)
-            if auto and count == wanted and (more := self._probes_wanted(traces) - count) > 0:
-                wanted += LANES * -(-min(more, 3 * count) // LANES)
-        self._solved, self._traces = np.hstack(solved), traces
-        return solution, traces
+        """With as many probes as the step before. `rhs` shares the products of the first."""
+        asked = self._settings.n_probes
+        wanted = len(self._solved) or (_FEWEST_PROBES if asked == "auto" else int(asked))
+        first = slice(0, min(wanted, max(self._batch - rhs.shape[1], _FEWEST_PROBES)))
+        start = self._precondition(rhs) if guess is None else guess
+        self._samples, solution, products = self._probe(first, rhs, start)
+        self._add_probes(wanted)
+        return solution, replace(self._summary(), products=products)
 
     def traces(self) -> Traces:
-        return self._traces or self.solve_with_traces(np.empty((self._matrix.shape[0], 0)), None)[1]
+        if not self._samples.size:
+            self.solve_with_traces(np.empty((self._matrix.shape[0], 0)), None)
+        while True:
+            traces = self._summary()
+            more = self._probes_wanted(traces) - traces.n_probes
+            if self._settings.n_probes != "auto" or more <= 0:
+                return traces
+            self._add_probes(traces.n_probes + LANES * -(-min(more, 2 * traces.n_probes) // LANES))
 
     def information(self) -> Floats:
         return exact_information(
