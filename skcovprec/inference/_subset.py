@@ -197,7 +197,7 @@ def tile_variances(
                     enough = _ENOUGH / 3  # Against noise, many small gains wait behind a pick.
             for _ in range(_ROUND):
                 pick, everything = _best(cross[:used], left, field.floor)
-                if everything < 2 * enough or size == _MOST:
+                if everything < 8 * enough or size == _MOST:
                     break
                 p, j = pick // PANEL, pick % PANEL
                 rows[size], lower[size, size] = pool[pick], 1 / np.sqrt(left[p, j])
