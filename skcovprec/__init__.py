@@ -1,9 +1,10 @@
 """Gaussian-process fitting and kriging for large spatial data."""
 
-from skcovprec import kernels, metrics, solvers
+from skcovprec import kernels, markov, metrics, solvers
 from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators._tapered import TaperedMLE
+from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
 from skcovprec.inference._unconditional import simulate
 
 __version__ = "0.1.0"
@@ -11,7 +12,9 @@ __all__ = [
     "CirculantEmbeddingGP",
     "DifferenceFilterGP",
     "TaperedMLE",
+    "TaylorMaternGMRF",
     "kernels",
+    "markov",
     "metrics",
     "simulate",
     "solvers",

@@ -1,0 +1,138 @@
+"""The Markov field that stands for a Matérn kernel on a lattice."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.polynomial.polynomial import polymul, polypow
+from scipy import fft, special
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._typing import Floats, Ints
+from skcovprec.geometry._lattice import Lattice
+from skcovprec.kernels._anisotropy import Axes
+from skcovprec.kernels._covariance import Covariance, as_matrix
+from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._profiles import MaternProfile
+from skcovprec.kernels._translate import translate
+from skcovprec.operators._markov import MarkovField
+from skcovprec.operators._partial_fractions import partial_fractions
+from skcovprec.operators._taylor import binomial_series
+
+LEAST_VARIANCE = 1e-10
+"""The share of the variance that every place has to itself, since a precision must be finite."""
+
+_LEAST_FRACTION = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class MaternParts:
+    """`variance` × the Matérn correlation of s = hᵀ `form` h at the lag h, plus a nugget."""
+
+    variance: float
+    nu: float
+    form: Floats
+    nugget: float
+    nu_is_free: bool
+
+    @classmethod
+    def of(cls, kernel: Kernel, n_axes: int) -> "MaternParts":
+        """The parts of `kernel`, or an error that names the estimator to use."""
+        covariance = translate(kernel, Axes.euclidean(n_axes))
+        if isinstance(covariance, Covariance) and len(covariance.terms) == 1:
+            (term,) = covariance.terms
+            if len(term.factors) == 1 and isinstance(term.factors[0].profile, MaternProfile):
+                nu, form = term.factors[0].profile.nu, as_matrix(term.factors[0].form, n_axes)
+                if np.isfinite(nu) and term.weight > 0 and form.diagonal().all():
+                    free = any(p.own_name == "nu" for p in parameters(kernel))
+                    return cls(term.weight, nu, form, covariance.nugget, free)
+        raise ValueError(
+            f"A Markov field cannot stand for {kernel}. It needs one Matern of all the coordinates "
+            "with a finite nu, which may have a ConstantKernel as a factor and a WhiteKernel "
+            "added. Use DifferenceFilterGP for any other kernel."
+        )
+
+    @property
+    def alpha(self) -> float:
+        return self.nu + len(self.form) / 2
+
+    def correlation(self, lags: Floats) -> Floats:
+        """At lags that are the rows of an array."""
+        return MaternProfile(self.nu)(np.sum(lags @ self.form * lags, axis=-1).clip(min=0.0))
+
+    def diffusion(self, spacing: Floats) -> Floats:
+        """The H for which the spectrum is (1 + ξᵀHξ)^(−α), with ξ in radians a cell."""
+        return np.linalg.inv(2 * self.nu * self.form * np.outer(spacing, spacing)).astype(float)
+
+
+def _aliased_share(nu: float, diffusion: Floats) -> float:
+    """The share of the variance that a lattice lacks even with the exact power of 1 + L.
+
+    That power is a gamma mixture of heat kernels, whose values at zero are Bessel functions.
+    """
+    along = diffusion.diagonal()
+    along = along * (np.linalg.det(diffusion) / along.prod()) ** (1 / len(along))
+    t = np.exp(np.arange(-60, 7, 0.125))
+    times = np.outer(along, t)
+    ratio = np.prod(np.sqrt(4 * np.pi * times) * special.i0e(2 * times), axis=0)
+    return max(1 - 0.125 * float(np.exp(nu * np.log(t) - t - special.gammaln(nu)) @ ratio), 0.0)
+
+
+def _centre_error(matern: MaternParts, spacing: Floats) -> float:
+    """The share of the variance that interpolation misses at the centre of a cell."""
+    corners = np.array(list(product((-0.5, 0.5), repeat=len(spacing)))) * spacing
+    among = matern.correlation(corners[:, None] - corners).mean()
+    return float(1 - 2 * matern.correlation(corners).mean() + among)
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """How a kernel is discretised. `order` is the Taylor order, or the number of poles."""
+
+    lattice: Lattice
+    approximation: str
+    order: int
+    on_nodes: bool
+
+    def _polynomials(self, matern: MaternParts, top: float, whole: int) -> list[Floats]:
+        if self.approximation == "taylor":
+            return [binomial_series(matern.alpha, self.order)]
+        if not matern.nu_is_free and matern.alpha == whole:
+            return [binomial_series(whole, whole)]
+        fraction = float(np.clip(matern.alpha - whole, _LEAST_FRACTION, 1 - _LEAST_FRACTION))
+        weights, shifts = partial_fractions(fraction, self.order, top)
+        power = polypow([1.0, 1.0], whole, maxpower=None)
+        terms = [power, *(polymul(power, [1 + shift, 1.0]) for shift in shifts)]
+        return [np.asarray(t / weight, float) for t, weight in zip(terms, weights, strict=True)]
+
+    def field(self, matern: MaternParts, whole: int | None = None) -> MarkovField:
+        """The field on the nodes. `whole` overrides ⌊α⌋, to keep the degrees of a nearby field."""
+        diffusion, d = matern.diffusion(self.lattice.spacing), len(matern.form)
+        # The variance that unit white noise gives, times the volume of a cell, for κ = 1.
+        scale = 1 / (special.poch(matern.nu, d / 2) * np.sqrt(np.linalg.det(4 * np.pi * diffusion)))
+        whole = int(matern.alpha) if whole is None else whole
+        polynomials = self._polynomials(matern, 1 + 4 * np.trace(diffusion), whole)
+        scaled = [scale / matern.variance * b for b in polynomials]
+        return MarkovField(self.lattice.shape, diffusion, scaled)
+
+    def fine_variances(self, matern: MaternParts) -> Floats:
+        """What is too fine for the lattice: the variance everywhere, and more at a cell's centre."""
+        spacing, everywhere = self.lattice.spacing, 0.0
+        if self.approximation == "rational" or not self.on_nodes:
+            everywhere = _aliased_share(matern.nu, matern.diffusion(spacing))
+        centre = _centre_error(matern, spacing) - (1 + 0.5 ** len(spacing)) * everywhere
+        return matern.variance * np.array([everywhere + LEAST_VARIANCE, max(centre, 0.0)])
+
+    def error(self, matern: MaternParts) -> float:
+        """The largest error of the covariance between nodes among the data, over the variance."""
+        lattice = self.lattice
+        lines: list[Ints] = []
+        for n in lattice.inner:  # Every short lag, and ever fewer long ones.
+            far = np.geomspace(1, max(n - 1, 1), 48 if len(lattice.inner) < 3 else 10)
+            ahead = np.unique(np.r_[0, np.rint(far).clip(max=n - 1)]).astype(int)
+            lines.append(np.r_[ahead, -ahead[1:]] if lines else ahead)
+        steps = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+        values = fft.ifftn(self.field(matern).spectrum).real[tuple(steps.T)]
+        values[0] += self.fine_variances(matern)[0]
+        wanted = matern.correlation(steps * lattice.spacing)
+        return float(np.abs(values / matern.variance - wanted).max())

@@ -1,0 +1,34 @@
+"""A rational approximation of a fractional power, as a sum of positive partial fractions."""
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from skcovprec._typing import Floats
+
+MOST_POLES = 6
+_SHORTEST = 30.0  # On a shorter interval the nodes are too close to tell poles apart.
+
+
+def relative_error(n_poles: int, top: float) -> float:
+    """About the largest relative error of `partial_fractions`, which is at a power of 1/2."""
+    return float(4 * np.exp(-(np.pi**2) * (2 * n_poles + 1) / np.log(16 * max(top, _SHORTEST))))
+
+
+def partial_fractions(power: float, n_poles: int, top: float) -> tuple[Floats, Floats]:
+    """w and p such that x^(−power) ≈ w₀ + Σ wᵢ / (x + pᵢ) on [1, top], for 0 < power < 1.
+
+    It interpolates at Zolotarev's nodes, in their form for a long interval, which is close
+    to the best relative error and smooth in the arguments. The power is a Stieltjes function,
+    so every w and p is positive.
+    """
+    top += _SHORTEST
+    lower = np.cosh(np.log(4 * top) * (np.arange(n_poles) + 0.5) / (2 * n_poles + 1))
+    x = np.r_[lower, np.sqrt(top), top / lower[::-1]]
+    f = x**-power
+    support, other = x[::2], x[1::2]
+    loewner = (f[1::2, None] - f[::2]) / (other[:, None] - support)
+    barycentric = np.r_[1.0, np.linalg.solve(loewner[:, 1:], -loewner[:, 0])]
+    cofactors = [polynomial.polyfromroots(np.delete(support, j)) for j in range(n_poles + 1)]
+    shifts = np.sort(-polynomial.polyroots(barycentric @ np.array(cofactors)).real)
+    fractions = np.column_stack([np.ones(n_poles + 1), 1 / (support[:, None] + shifts)])
+    return np.linalg.solve(fractions, f[::2]).astype(float), shifts
