@@ -63,6 +63,7 @@ JOBS = {
             "DifferenceFilterGP": ours,
             '`likelihood="filter"`': partial(ours, likelihood="filter"),
             "rotated anisotropy": partial(ours, rotated=True),
+            "CirculantEmbeddingGP": partial(ours, estimator="CirculantEmbeddingGP"),
         },
     ),
     "heaton-simulated": Job(partial(heaton, "simulated")),
