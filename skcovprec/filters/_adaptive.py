@@ -301,8 +301,22 @@ def filter_rows(
     return AdaptiveFilter(index, stencils.order, weights, lower + np.tril(lower, -1).T)
 
 
+def choose_stencils(
+    covariance: Covariance, points: Floats, noise: Floats, maximin: Maximin | None = None
+) -> Stencils:
+    """The nearest neighbours; or, if noise keeps those from screening the rest, some far ones.
+
+    Far neighbours then cut the iterations and probes needed.
+    """
+    maximin = maximin or Maximin(points, covariance.whitening(points))
+    sample = maximin.stencils(rows=maximin.order[:: 1 + len(points) // 200]).index
+    lags = points[sample[:, 0]] - points[sample[:, -1]]
+    semivariance = np.median(covariance.variance - covariance.at(list(lags.T)))
+    return maximin.stencils(bool(covariance.nugget + np.median(noise) > 0.1 * semivariance))
+
+
 def adaptive_filter(covariance: Covariance, sites: Sites, noise: Floats) -> AdaptiveFilter:
     """The filter of the covariance matrix plus `diag(noise)`, in O(n m³) for m neighbours."""
     points = sites.points
-    stencils = sites.stencils or Maximin(points, covariance.whitening(points)).stencils()
+    stencils = sites.stencils or choose_stencils(covariance, points, noise)
     return filter_rows(covariance, points, noise, stencils, np.ones(len(points)))

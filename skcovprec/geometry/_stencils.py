@@ -18,7 +18,7 @@ from skcovprec.geometry._tree import (
 )
 
 N_NEIGHBOURS = 30
-FEW_NEIGHBOURS = 12  # Enough to get near a maximum, at a fifth of the cost.
+_N_NEAR, _PER_LEVEL, _THINNING = 18, 4, 6  # Of a stencil that reaches far.
 LEAF_SIZE = 24
 _ONE = np.uint64(1)  # Unsigned indices spare Numba a test for negative ones.
 
@@ -27,15 +27,17 @@ _ONE = np.uint64(1)  # Unsigned indices spare Numba a test for negative ones.
 class Stencils:
     """`index[i]` lists the neighbours of a site, nearest first, and ends with the site.
 
-    The first sites in `order` have few neighbours, and repeat themselves to fill the row.
+    A site with too few neighbours, as the first in `order` have, fills its row with itself.
     """
 
     index: Ints
     order: Ints
 
     def narrowed(self) -> "Stencils":
-        """With the nearest few neighbours only."""
-        columns = np.r_[: min(FEW_NEIGHBOURS, self.index.shape[1] - 1), -1]
+        """With 12 neighbours, near and far: enough to approach a maximum, at a fifth the cost."""
+        if self.index.shape[1] <= N_NEIGHBOURS:
+            return self
+        columns = np.r_[:9, _N_NEAR : N_NEIGHBOURS + 1 : _PER_LEVEL]
         return Stencils(self.index.take(columns, axis=1), self.order)
 
 
@@ -76,7 +78,10 @@ def _pick_farthest(
 
 
 class Ranking(NamedTuple):
-    """The place of each point of `tree` in an order, and the `earliest` place in each node."""
+    """The place of each point of `tree` in an order, and the `earliest` place in each node.
+
+    Within a leaf, the points are in that order.
+    """
 
     tree: Tree
     rank: Ints
@@ -86,6 +91,9 @@ class Ranking(NamedTuple):
     def of(cls, tree: Tree, order: Ints) -> "Ranking":
         rank = np.empty(len(order), np.int64)
         rank[order] = np.arange(len(order))
+        leaf = np.searchsorted(tree.start[len(tree.start) // 2 :], np.arange(len(order)), "right")
+        by_rank = np.argsort(leaf * len(order) + rank[tree.rows])
+        tree = tree._replace(points=tree.points[by_rank], rows=tree.rows[by_rank])
         return cls(tree, rank[tree.rows], over_nodes(np.minimum, rank[tree.rows], tree.start))
 
 
@@ -112,8 +120,10 @@ def nearest_earlier(ranking: Ranking, point: Floats, limit: int, out: Ints) -> N
             depth += 2
             continue
         for i in range(start[node], stop[node]):
+            if rank[i] >= limit:
+                break
             distance = distance_to_point(point, points, i)
-            if (distance < best[last]) & (rank[i] < limit):
+            if distance < best[last]:
                 at = np.uint64(last)
                 while at and best[at - _ONE] > distance:
                     best[at], out[at] = best[at - _ONE], out[at - _ONE]
@@ -122,13 +132,26 @@ def nearest_earlier(ranking: Ranking, point: Floats, limit: int, out: Ints) -> N
 
 
 @compiled
-def _fill_stencils(ranking: Ranking, queries: Ints, out: Ints) -> None:
-    found = np.empty(out.shape[1] - 1, np.int64)
+def _fill_stencils(ranking: Ranking, queries: Ints, reach_far: bool, out: Ints) -> None:
+    count, rows = out.shape[1] - 1, ranking.tree.rows
+    near, far = np.empty(count, np.int64), np.empty(2 * _PER_LEVEL, np.int64)
     for row in range(len(queries)):
-        own = queries[row]
-        nearest_earlier(ranking, ranking.tree.points[own], ranking.rank[own], found)
-        for k in range(out.shape[1]):
-            out[row, k] = ranking.tree.rows[found[k] if k < len(found) and found[k] >= 0 else own]
+        point, limit = ranking.tree.points[queries[row]], ranking.rank[queries[row]]
+        filled = _N_NEAR if reach_far and limit > _PER_LEVEL * _THINNING**3 else count
+        nearest_earlier(ranking, point, limit, near[:filled])
+        for k in range(count + 1):
+            out[row, k] = rows[near[k] if k < filled and near[k] >= 0 else queries[row]]
+        for first in range(filled, count, _PER_LEVEL):
+            limit, k = limit // _THINNING, first
+            # The finest of these levels overlaps the near neighbours most.
+            found = far if first == filled else far[: _PER_LEVEL + 2]
+            nearest_earlier(ranking, point, limit, found)
+            for site in found:
+                new = site >= 0 and k < first + _PER_LEVEL
+                for j in range(first):
+                    new = new and out[row, j] != rows[site]
+                if new:
+                    out[row, k], k = rows[site], k + 1
 
 
 class Maximin:
@@ -152,18 +175,18 @@ class Maximin:
         """Whether `whitening` would rank neighbours much as this order's own does."""
         return bool(np.linalg.cond(np.linalg.solve(self.whitening, whitening)) < 1.3)
 
-    def neighbours(self, rows: Ints, count: int = N_NEIGHBOURS) -> Ints:
-        """The stencils of the sites `rows`, shape (len(rows), count + 1)."""
+    def stencils(self, reach_far: bool = False, rows: Ints | None = None) -> Stencils:
+        """The stencils of all sites, or of `rows`.
+
+        With `reach_far`, the farthest neighbours give way to sites of three coarser levels.
+        """
         tree = self.ranking.tree
         position = np.empty_like(tree.rows)
         position[tree.rows] = np.arange(len(position))
-        index = np.empty((len(rows), min(count, len(position) - 1) + 1), np.int32)
-
-        def search(span: slice) -> None:
-            _fill_stencils(self.ranking, position[rows[span]], index[span])
-
-        thread_map(search, spans(len(rows), 2048))
-        return index
-
-    def stencils(self, count: int = N_NEIGHBOURS) -> Stencils:
-        return Stencils(self.neighbours(np.arange(len(self.order)), count), self.order)
+        queries = position if rows is None else position[rows]
+        index = np.empty((len(queries), min(N_NEIGHBOURS, len(position) - 1) + 1), np.int32)
+        thread_map(
+            lambda span: _fill_stencils(self.ranking, queries[span], reach_far, index[span]),
+            spans(len(queries), 2048),
+        )
+        return Stencils(index, self.order)

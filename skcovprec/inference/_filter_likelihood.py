@@ -5,7 +5,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._typing import Floats
 from skcovprec.filters._adaptive import filter_rows
-from skcovprec.geometry._stencils import FEW_NEIGHBOURS, Maximin, Stencils
+from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._scoring import Evaluation
@@ -37,7 +37,7 @@ class FilterLikelihood:
         if n > size:
             fine = np.linspace(np.sqrt(size // 8), np.sqrt(n), size - size // 8) ** 2
             ranks = np.unique(np.r_[ranks[: size // 8], fine.astype(int).clip(max=n - 1)])
-        stencils = Stencils(maximin.neighbours(maximin.order[ranks], FEW_NEIGHBOURS), maximin.order)
+        stencils = maximin.stencils(True, maximin.order[ranks]).narrowed()
         return cls(data, kernel, reml, stencils, np.diff(ranks, append=n).astype(float))
 
     def __call__(self, theta: Floats) -> Evaluation:

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._typing import Floats
+from skcovprec.filters._adaptive import choose_stencils
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference._defaults import data_starts
 from skcovprec.inference._filter_likelihood import FilterLikelihood
@@ -62,7 +63,7 @@ def climb_from_starts(
 def with_stencils(data: Observations, kernel: Kernel) -> Observations:
     """The data with the neighbours that suit `kernel`."""
     points, covariance = data.sites.points, stationary_covariance(kernel, data.sites.axes)
-    stencils = Maximin(points, covariance.whitening(points)).stencils()
+    stencils = choose_stencils(covariance, points, data.noise)
     return replace(data, sites=replace(data.sites, stencils=stencils))
 
 
@@ -88,7 +89,8 @@ def fit_filter_likelihood(
         maximin = Maximin(points, whitening(theta))
         sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _SAMPLED_ROWS)
         theta = fisher_scoring(sample, kernel, theta, rough).theta
-    stencils = maximin.stencils()
+    covariance = stationary_covariance(kernel.clone_with_theta(theta), axes)
+    stencils = choose_stencils(covariance, points, data.noise, maximin)
     data = replace(data, sites=replace(data.sites, stencils=stencils))
     narrow = FilterLikelihood(data, kernel, reml, stencils.narrowed())
     theta = fisher_scoring(narrow, kernel, theta, 1.0).theta

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.linalg import blas, cholesky, lapack, solve_triangular
+from scipy.linalg import cholesky, lapack, solve_triangular
 from scipy.ndimage import gaussian_filter
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
@@ -55,17 +55,20 @@ class Dense:
     def newton_step(self):
         """The step to the maximum of the likelihood, and the standard errors there."""
         theta, n = self.kernel.theta, len(self.X)
+        inverse = lapack.dpotri(self.lower, lower=True)[0].T  # Its upper triangle.
+        weights = self.whiten(self.residual, "T")
+        # The score is exact. On large data the information is a mean over random vectors.
+        probes = np.eye(n) if n < 3000 else np.random.default_rng(0).choice([-1, 1], (n, 400)) / 20
+        probes = self.whiten(probes, "T")
         score, whitened = [], []
         for step in 1e-4 * np.eye(len(theta)):
             slope = self.kernel.clone_with_theta(theta + step)(self.X)
             slope -= self.kernel.clone_with_theta(theta - step)(self.X)
-            slope = lapack.dsygst(slope.T, self.lower, lower=True, overwrite_a=True)[0]
-            slope = np.triu(slope.T).T / 2e-4
-            form = self.residual @ blas.dsymv(1.0, slope, self.residual, lower=True)
-            score.append((form - np.trace(slope)) / 2)
-            whitened.append(slope.T.reshape(-1))
-        halves = [flat[:: n + 1] / np.sqrt(2) for flat in whitened]
-        information = [[a @ b for a in whitened] for b in whitened] - np.inner(halves, halves)
+            slope /= 2e-4
+            trace = 2 * np.vdot(inverse, slope) - inverse.diagonal() @ slope.diagonal()
+            score.append((weights @ slope @ weights - trace) / 2)
+            whitened.append(self.whiten(slope @ probes).ravel())
+        information = np.inner(whitened, whitened) / 2
         cov = np.linalg.inv(information)
         step = cov @ score
         if "White" in repr(self.kernel) and step[-1] < -1:  # The nugget stops at zero.

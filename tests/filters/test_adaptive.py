@@ -52,3 +52,17 @@ def test_it_whitens_a_markov_process():
     points, kernel = np.random.default_rng(2).random((500, 1)), Matern(0.1, nu=0.5)
     F = filter_of(kernel, points)
     assert np.linalg.cond(F.apply(F.apply(kernel(points)).T)) == pytest.approx(1, abs=1e-6)
+
+
+def test_far_neighbours_precondition_a_noisy_field_better():
+    points = np.random.default_rng(3).random((2500, 2))
+    kernel = Matern(0.5) + WhiteKernel(0.05)
+    sites = Sites.from_coordinates(points)
+    chosen = adaptive_filter(translate(kernel, sites.axes), sites, np.zeros(len(points)))
+    rank = np.argsort(chosen.order)
+    assert np.all(rank[chosen.index] <= rank[:, None])
+    far, near = (
+        np.divide(*np.linalg.eigvalsh(F.apply(F.apply(kernel(points)).T))[[-1, 0]])
+        for F in (chosen, filter_of(kernel, points))
+    )
+    assert far < 0.8 * near
