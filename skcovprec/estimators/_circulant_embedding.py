@@ -362,8 +362,8 @@ class CirculantEmbeddingGP(BaseGP):
         embedding, cells = self._model.embedding, self._model.data.sites.points
         small, large = (" x ".join(map(str, s)) for s in (embedding.grid.shape, embedding.period))
         notes = [
-            f"The likelihood is that of the {embedding.kind} embedding of {small} cells in {large}, "
-            f"which is {'exact' if embedding.kind in EXACT_KINDS else 'periodic (see tau)'}. "
+            f"The likelihood is that of the {embedding.kind} embedding of {small} cells in "
+            f"{large}, which is {'exact' if embedding.kind in EXACT_KINDS else 'periodic'}. "
             "Kriging uses the kernel itself."
         ]
         if data.sites.grid is not embedding.grid:

@@ -7,9 +7,9 @@ the maximum. Here it is divided by the information of the data.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._parallel import spans, thread_map
 from skcovprec._progress import advance
@@ -29,7 +29,7 @@ from skcovprec.solvers._fft import solve_roughly
 from skcovprec.solvers._pcg import PROBE_SHARE
 
 _BATCH = 8
-_FEWEST_ITERATES, _MOST_DRAWS = 2, 4000
+_MOST_DRAWS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,48 +106,92 @@ def _blended(scores: Floats, weight: Floats) -> Floats:
     return scores[1] + weight @ (scores[0] - scores[1])
 
 
+class _Average:
+    """Scoring steps from the running average of the iterates, each with draws of its own.
+
+    The covariance is linear in a nugget, whose logarithm has no floor to average against. So a
+    nugget is averaged as it is, in units of its value at `start`.
+    """
+
+    def __init__(self, kernel: Kernel, start: Optimum, weight: Floats) -> None:
+        assert start.curvature is not None
+        self._kernel, self._origin, self._weight = kernel, start.last.theta, weight
+        self._linear = np.array([p.role == "nugget" for p in parameters(kernel)])
+        self._curvature, self._inverse = start.curvature, invert_information(start.curvature)
+        self._statistical = invert_information(start.last.information).diagonal()
+        self.theta = start.theta
+        self.restart()
+
+    def restart(self) -> None:
+        self.thetas: list[Floats] = []
+        self._moved, self._noise = np.zeros(len(self.theta)), np.zeros_like(self._inverse)
+
+    def _units(self, theta: Floats) -> Floats:
+        return np.exp((theta - self._origin) * self._linear)
+
+    def _flat(self, theta: Floats) -> Floats:
+        return np.where(self._linear, self._units(theta), theta)
+
+    def add(self, scores: Floats) -> None:
+        """Take in an `Expectation` at `theta`."""
+        units = self._units(self.theta)
+        scores = _blended(scores / units[:, None], self._weight)
+        curvature = self._curvature * np.outer(units, units)
+        at = Evaluation(self.theta, None, units * scores.mean(axis=1), curvature)
+        self.thetas.append(scoring_step(self._kernel, at))
+        self._moved += self._flat(self.thetas[-1]) - self._flat(self.theta)
+        self._noise += np.atleast_2d(np.cov(self._inverse @ scores)) / scores.shape[1]
+        mean = self._flat(np.array(self.thetas)).mean(axis=0)
+        mean[self._linear] = self._origin[self._linear] + np.log(mean[self._linear])
+        self.theta = mean.clip(*self._kernel.bounds.T)
+
+    @property
+    def noise_cov(self) -> Floats:
+        """The Monte Carlo covariance of `theta`."""
+        units = self._units(self.theta)
+        return self._noise / np.outer(units, units) / len(self.thetas) ** 2
+
+    @property
+    def quiet(self) -> bool:
+        allowed = (PROBE_SHARE * len(self.thetas)) ** 2 * self._statistical
+        return len(self.thetas) > 1 and bool(np.all(self._noise.diagonal() <= allowed))
+
+    @property
+    def drifting(self) -> bool:
+        """Whether the steps lean one way beyond their noise, and enough to matter."""
+        harmless = (PROBE_SHARE * len(self.thetas)) ** 2 * self._statistical
+        return bool(np.any(self._moved**2 > np.maximum(16 * self._noise.diagonal(), harmless)))
+
+
 def monte_carlo_em(
     expectation: Expectation, information: Callable[[Floats], Floats], theta: Floats
 ) -> Iterates:
     """Climb with one set of draws, then average iterates that each have their own.
 
-    It stops once the Monte Carlo error of the average, which the draws themselves measure, is
-    under `PROBE_SHARE` of each standard error. `information` only steers.
+    It stops once the iterates show no drift and the Monte Carlo error of their average, which
+    the draws themselves measure, is under `PROBE_SHARE` of each standard error. `information`
+    only steers.
     """
     kernel, k = expectation.likelihood.kernel, expectation.likelihood.data.values.shape[1]
-    weight, blend = np.empty(0), partial(_blend, n_replicates=k)
+    weights: dict[Evaluation, Floats] = {}
 
     def objective(at: Floats) -> Evaluation:
-        nonlocal weight
         scores, steering = expectation(at, 0), information(at)
-        weight = blend(scores, steering)
-        return Evaluation(at, None, _blended(scores, weight).mean(axis=1), steering)
+        weight = _blend(scores, steering, k)
+        evaluation = Evaluation(at, None, _blended(scores, weight).mean(axis=1), steering)
+        weights[evaluation] = weight
+        return evaluation
 
     burn_in = fisher_scoring(objective, kernel, theta, 0.25, 60)
-    last, theta = burn_in.last, burn_in.theta
-    assert burn_in.curvature is not None
-    inverse = invert_information(burn_in.curvature)
-    statistical = invert_information(last.information).diagonal()
-    # The covariance is linear in a nugget, whose logarithm has no floor to average against.
-    linear = np.array([p.role == "nugget" for p in parameters(kernel)])
-    thetas, spread = np.empty((0, len(theta))), np.zeros_like(inverse)
-    while True:
+    average, settled = _Average(kernel, burn_in, weights[burn_in.last]), False
+    for iteration in range(1, 3 + _MOST_DRAWS // expectation.count):
         advance("averaging")
-        scores = _blended(expectation(theta, len(thetas) + 1), weight)
-        last = Evaluation(theta, None, scores.mean(axis=1), burn_in.curvature)
-        thetas = np.vstack([thetas, scoring_step(kernel, last)])
-        theta = np.where(linear, np.log(np.exp(thetas * linear).mean(axis=0)), thetas.mean(axis=0))
-        spread += np.cov(scores)
-        n_draws = len(thetas) * expectation.count
-        noise_cov = inverse @ spread @ inverse / (len(thetas) * n_draws)
-        # A parameter that is unknown to a factor of e¹⁰, like a vanished nugget, needs no more.
-        quiet = np.all((noise_cov.diagonal() <= PROBE_SHARE**2 * statistical) | (statistical > 100))
-        if (quiet and len(thetas) >= _FEWEST_ITERATES) or n_draws >= _MOST_DRAWS:
+        if average.drifting:
+            average.restart()
+        average.add(expectation(average.theta, iteration))
+        if settled := average.quiet and not average.drifting:
             break
-    optimum = replace(
-        burn_in,
-        theta=theta.clip(*kernel.bounds.T),
-        n_iter=burn_in.n_iter + len(thetas),
-        converged=bool(burn_in.converged and quiet),
-    )
-    return Iterates(optimum, thetas, noise_cov, n_draws)
+    n_iter, converged = burn_in.n_iter + iteration, burn_in.converged and settled
+    optimum = replace(burn_in, theta=average.theta, n_iter=n_iter, converged=converged)
+    thetas = np.array(average.thetas)
+    return Iterates(optimum, thetas, average.noise_cov, len(thetas) * expectation.count)

@@ -131,10 +131,12 @@ class _Chain:
         if np.isfinite(self._prior(away)):
             with suppress(SingularCovariance):
                 self._state = self._target.at(away)
+        self._log_prior = self._prior(self._state.theta)
 
     def _try(self, theta: Floats, conjugate: bool = False) -> float:
         """A Metropolis-Hastings step to `theta`. Returns the chance that it was taken."""
-        old, odds = self._state, self._prior(theta) - self._prior(self._state.theta)
+        old, prior = self._state, self._prior(theta)
+        odds = prior - self._log_prior
         if not odds > -np.inf:
             return 0.0
         try:
@@ -145,7 +147,7 @@ class _Chain:
             odds += (old.logdet - new.logdet + old.quadratic - new.quadratic) / 2
         chance = float(np.exp(min(odds, 0.0)))
         if self._rng.random() < chance:
-            self._state = new
+            self._state, self._log_prior = new, prior
         return chance
 
     def step(self, tuning: bool) -> Floats:

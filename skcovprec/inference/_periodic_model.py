@@ -74,13 +74,29 @@ class PeriodicModel:
         dense = GaussianLikelihood(data, kernel, matrix, self.solver, self.reml)
         return self, climb_from_starts(dense, data, kernel, 0.1)
 
+    def _whittle_information(self, theta: Floats) -> Floats:
+        """The filled cells' share of that of a full lattice, plus that of rows within cells."""
+        likelihood = self.likelihood()
+        matrix = likelihood.matrix.updated(likelihood.covariance(theta))
+        assert isinstance(matrix, PeriodicMatrix)
+        n, filled = matrix.shape[0], len(np.unique(matrix.torus.cells))
+        ones = [1] * len(self.embedding.period)
+        noise = matrix.nuggets + np.r_[self.data.noise.mean(), np.zeros(len(theta))]
+        spectrum, *slopes = matrix.spectra + (noise * filled / n).reshape(-1, *ones)
+        ratios = slopes / spectrum.clip(min=1e-16 * spectrum.max())
+        flat = (ratios * np.sqrt(self.embedding.multiplicity)).reshape(len(theta), -1)
+        within = (n - filled) * np.outer(noise[1:], noise[1:]) / (noise[0] ** 2 or 1.0)
+        return (
+            self.data.values.shape[1] * (flat @ flat.T * filled / self.embedding.size + within) / 2
+        )
+
     def rough_information(self, theta: Floats) -> Floats:
-        """That of the adaptive filter, for a model that `started` returned."""
+        """That of the adaptive filter where it is cheap, for a model that `started` returned."""
+        if self._plain_kernel != self.kernel:
+            return self._whittle_information(theta)
         stencils = self.data.sites.stencils
         assert stencils is not None
-        return FilterLikelihood(self.data, self._plain_kernel, self.reml, stencils)(
-            theta
-        ).information
+        return FilterLikelihood(self.data, self.kernel, self.reml, stencils)(theta).information
 
     def too_short(self, theta: Floats) -> tuple[int, float, float] | None:
         """The axis whose two ends the period ties most, if too much.

@@ -142,7 +142,7 @@ class QuasiMatern(StationaryKernel):
         columns, nu = [group[0] for group in axes.columns], float(self.nu)
         lengths = self._per_axis("length_scale", len(columns))
         cells, power = lengths / self._per_axis("spacing", len(columns)), nu + len(columns) / 2
-        step = min(0.5, power**-0.5)
+        step = min(0.42, 0.8 * power**-0.5)
         first = np.log(power / max(nu, 2 * np.sum(cells**2))) - 1 - 17 / power - 5 / power**0.5
         u = np.arange(np.log((power + 6 * power**0.5 + 18) / nu), first, -step)
         logs = power * u - nu * np.exp(u)

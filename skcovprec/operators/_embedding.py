@@ -159,7 +159,10 @@ class Embedding:
 
         if serves(self):
             return
-        remedy = "A larger tau or a nugget (WhiteKernel) may be; DifferenceFilterGP needs neither."
+        remedy = (
+            "Its matrix is as good as singular. Add WhiteKernel() to the kernel or raise its lower "
+            "bound, or use a larger tau, a rougher kernel, or DifferenceFilterGP."
+        )
         if self.kind in EXACT_KINDS:
             remedy = "embedding='wrapped' is, at any tau"
             if found := next(filter(serves, self.enlargements(2**24)), None):

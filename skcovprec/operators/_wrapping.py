@@ -1,21 +1,22 @@
 """Sums of a function over all shifts by whole periods."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import erfc
 
-from skcovprec._typing import Floats
+from skcovprec._typing import Floats, Ints
 
 Functions = Callable[[Sequence[Floats]], Floats]
 """From one array of coordinates per axis, which broadcast, to a stack of values."""
 
-# By dimension: the most periods summed on each side, and the Chebyshev nodes on each axis.
+# By dimension: the most periods summed on each side, and the Chebyshev nodes on an axis for
+# images that are under two periods away along it, and for the others.
 REACH = {1: 64, 2: 10, 3: 6}
-_NODES = {1: 24, 2: 14, 3: 10}
+_NODES = {1: (16, 8), 2: (14, 8), 3: (9, 5)}
 
 
 def window(x: Floats, n_axes: int) -> Floats:
@@ -24,15 +25,29 @@ def window(x: Floats, n_axes: int) -> Floats:
     return erfc((np.abs(x) - (reach + 1) / 2) * 8 / (reach - 1)) / 2
 
 
-@cache
-def _interpolation(size: int, n_nodes: int) -> tuple[Floats, Floats]:
-    """Nodes in [0, 1], and the matrix that takes values there to `size` equal steps."""
-    steps = np.arange(size) / size
-    if size <= n_nodes:
-        return steps, np.eye(size)
-    nodes = chebyshev.chebpts1(n_nodes)
-    at_nodes, at_steps = (chebyshev.chebvander(x, n_nodes - 1) for x in (nodes, 2 * steps - 1))
-    return (nodes + 1) / 2, at_steps @ np.linalg.inv(at_nodes)
+def _interpolation(count: int, places: Floats) -> tuple[Floats, Floats]:
+    """At most `count` nodes in [0, 1], and the matrix that takes values there to `places`."""
+    if count >= len(places):
+        return places, np.eye(len(places))
+    nodes = chebyshev.chebpts2(count)
+    at_nodes, at_places = (chebyshev.chebvander(x, count - 1) for x in (nodes, 2 * places - 1))
+    return (nodes + 1) / 2, at_places @ np.linalg.inv(at_nodes)
+
+
+@lru_cache(maxsize=8)
+def _line(size: int, first: int, last: int, n_axes: int) -> tuple[Floats, Ints, Floats, Floats]:
+    """Nodes in the periods from `first` to `last`, and the period that each is in.
+
+    Of the two matrices, one adds the periods up under the window, at common nodes. The other
+    takes that sum to `size` + 1 equal steps.
+    """
+    (common, to_steps), pieces = _interpolation(24, np.arange(size + 1) / size), []
+    for shift in range(first, last):
+        nodes, matrix = _interpolation(_NODES[n_axes][not -2 <= shift < 2], common)
+        matrix = window(shift + common, n_axes)[:, None] * matrix
+        pieces.append((shift + nodes, np.full(len(nodes), shift), matrix))
+    places, shifts, to_common = map(np.hstack, zip(*pieces, strict=True))
+    return places, shifts, to_common, to_steps
 
 
 def _periods_needed(functions: Functions, n_axes: int) -> int:
@@ -40,18 +55,17 @@ def _periods_needed(functions: Functions, n_axes: int) -> int:
     rays = np.indices((9,) * n_axes).reshape(n_axes, -1) / 4 - 1
     rays = rays[:, np.abs(rays).max(axis=0) == 1]
     sizes = np.abs(functions(list(rays[..., None] * np.arange(REACH[n_axes])))).max(axis=(0, 1))
-    return int(np.flatnonzero(sizes >= 1e-15 * sizes[0])[-1]) + 1
+    return int(np.flatnonzero(sizes >= 1e-14 * sizes[0])[-1]) + 1
 
 
 def _far_images(functions: Functions, shape: Sequence[int], reach: int) -> Floats:
     """Those a period or more away are smooth across the box, so a few nodes give them."""
-    d = len(shape)
-    nodes, matrices = zip(*(_interpolation(size, _NODES[d]) for size in shape), strict=True)
-    lines = [np.add.outer(np.arange(-reach, reach), x).ravel() for x in nodes]
-    values = functions(np.ix_(*lines))
-    values[(slice(None), *(slice((reach - 1) * len(x), (reach + 1) * len(x)) for x in nodes))] = 0
-    for line, matrix in zip(lines, matrices, strict=True):
-        values = np.tensordot(values, np.tile(matrix, 2 * reach) * window(line, d), (1, 1))
+    lines = (_line(m, -reach * bool(axis), reach, len(shape)) for axis, m in enumerate(shape))
+    nodes, shifts, to_common, to_steps = zip(*lines, strict=True)
+    values = functions(np.ix_(*nodes))
+    values[(slice(None), *np.ix_(*((shift == 0) | (shift == -1) for shift in shifts)))] = 0
+    for matrix in to_common + to_steps:
+        values = np.tensordot(values, matrix, (1, 1))
     return values
 
 
@@ -63,11 +77,11 @@ def periodic_sum(functions: Functions, shape: Sequence[int]) -> Floats:
     and with it negative eigenvalues.
     """
     d = len(shape)
-    # Half of the nearest images: f is even, so the others are their mirror images.
+    # Half of the images: f is even, so the others are their mirror images.
     half = sum(
         functions(np.ix_(*(np.arange(m + 1) / m - j for m, j in zip(shape, shift, strict=True))))
         for shift in product((0,), *[(0, 1)] * (d - 1))
     )
-    total = (half + np.flip(half, tuple(range(1, d + 1))))[(slice(None), *map(slice, shape))]
-    reach = _periods_needed(functions, d)
-    return total + _far_images(functions, shape, reach) if reach > 1 else total
+    if (reach := _periods_needed(functions, d)) > 1:
+        half = half + _far_images(functions, shape, reach)
+    return (half + np.flip(half, tuple(range(1, d + 1))))[(slice(None), *map(slice, shape))]

@@ -1,0 +1,151 @@
+"""Measurements of CirculantEmbeddingGP and simulate.
+
+Run `python -m benchmarks.circulant NAME`, for a name in `JOBS`.
+"""
+
+import argparse
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
+
+from benchmarks.contenders import Problem, ours
+from benchmarks.harness import DATA, machine, measure, print_table
+from benchmarks.jobs import heaton
+from skcovprec import CirculantEmbeddingGP, simulate
+from skcovprec.kernels import Matern, PoweredExponential
+from skcovprec.metrics import coverage_score, crps_score
+from skcovprec.solvers import FFTSolver
+
+SCORES = ["", "seconds", "peak MB", "RMSE", "CRPS", "coverage"]
+
+
+def effective_share(n_axes, seed, n_draws, **settings):
+    """Effective samples per iteration in the paper's section 4, as it counts them.
+
+    That is (1 - ρ) / (1 + ρ), for the chain's correlation ρ at lag one.
+    """
+    side = {2: 32, 3: 10}[n_axes]
+    X = np.argwhere(np.ones((side,) * n_axes)) / (side * np.sqrt(n_axes))
+    shape = PoweredExponential(0.1, "fixed", power=1.0, power_bounds=(0.01, 2))
+    kernel = ConstantKernel(4, "fixed") * shape + WhiteKernel(0.01, "fixed")
+    gp = CirculantEmbeddingGP(kernel, trend=None, method="mcmc", n_draws=n_draws, n_chains=1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The chains have not mixed")
+        gp.set_params(random_state=seed, **settings).fit(X, simulate(kernel, X, 1, seed)[:, 0])
+    ((draws,),) = gp.chain_.values()
+    rho = np.corrcoef(draws[1:], draws[:-1])[0, 1]
+    rho += (1 + 3 * rho) / n_draws  # Takes out the bias of a short chain.
+    return (1 - rho) / (1 + rho), gp.embedding_shape_, draws.mean()
+
+
+def gain(n_axes, n_sets=3, n_draws=1000):
+    """The periodic model's effective samples per iteration over the cutoff embedding's."""
+    rows, shares = [], []
+    for settings in ({"tau": {2: 1.25, 3: 1.6}[n_axes]}, {"embedding": "cutoff"}):
+        each, shapes, means = zip(
+            *(effective_share(n_axes, seed, n_draws, **settings) for seed in range(n_sets)),
+            strict=True,
+        )
+        shares.append(np.mean(each))
+        listed = (", ".join(f"{x:.4f}" for x in values) for values in (each, means))
+        rows.append([settings, shapes[0], *listed])
+    print_table(["", "lattice", "effective samples per iteration", "posterior means"], rows)
+    print(f"The gain in {n_axes}-D is {shares[0] / shares[1]:.1f}.\n")
+    return shares[0] / shares[1]
+
+
+def _scored(label, task, problem):
+    run, truth = measure(task, problem), problem.y_test
+    mean, std, seconds = run.result
+    scores = np.std(truth - mean, mean=0), crps_score(truth, mean, std)
+    scores += (coverage_score(truth, mean, std),)
+    return [label, f"{seconds:.1f}", f"{run.peak_mb:.0f}", *(f"{x:.3f}" for x in scores)]
+
+
+def satellite():
+    task = partial(ours, estimator="CirculantEmbeddingGP")
+    print_table(SCORES, [_scored("CirculantEmbeddingGP", task, heaton("satellite"))])
+
+
+def _ocean_fit(problem):
+    start = time.perf_counter()
+    kernel = ConstantKernel() * Matern([1, 1, 1], nu=0.5) + WhiteKernel(1, (1e-8, 1e2))
+    gp = CirculantEmbeddingGP(kernel, trend=problem.trend, tau=1.6, random_state=0)
+    mean, std = gp.fit(problem.X, problem.y).predict(problem.X_test, return_std=True)
+    seconds = time.perf_counter() - start
+    print(f"{gp.kernel_}, {gp.lattice_shape_} in {gp.embedding_shape_}, converged: {gp.converged_}")
+    return mean, std, seconds
+
+
+def ocean():
+    """The North Atlantic's top 14 levels, by number, less a tenth of the columns of water."""
+    data = np.load(DATA / "levitus_temperature.npz")
+    level, lat, lon = np.meshgrid(np.arange(20), data["lat"], data["lon"], indexing="ij")
+    X, y = np.stack([lon, lat, level], axis=-1), data["temp"].astype(float)
+    box = (level < 14) & (lat > 10) & (lat < 50) & (lon > 280) & (lon < 330)
+    wet, test = box & np.isfinite(y), np.random.default_rng(0).random(y.shape[1:]) < 0.1
+    print(f"{np.sum(wet & ~test):,} sites; {1 - wet.sum() / box.sum():.0%} of the box is land.\n")
+    problem = Problem(X[wet & ~test], y[wet & ~test], X[wet & test], y[wet & test], "quadratic")
+    print_table(SCORES, [_scored("CirculantEmbeddingGP", _ocean_fit, problem)])
+
+
+def preconditioners():
+    """One fit with each, on a grid with a hole and scattered gaps."""
+    rows = []
+    for side, nu in [(48, 0.5), (48, 1.5), (128, 0.5)]:
+        X = np.argwhere(np.random.default_rng(0).random((side, side)) < 0.9)
+        X = X[np.hypot(*(X - side / 3).T) > side / 5]
+        kernel = ConstantKernel() * Matern(side / 10, nu=nu) + WhiteKernel(0.01)
+        y, row = simulate(kernel, X, random_state=0), [f"{side}², ν = {nu}"]
+        CirculantEmbeddingGP(kernel, solver="fft").fit(X[:300], y[:300])  # Loads compiled code.
+        for name in ("adaptive", "precision"):
+            gp = CirculantEmbeddingGP(kernel, solver=FFTSolver(preconditioner=name), random_state=0)
+            start = time.perf_counter()
+            gp.fit(X, y)
+            row.append(f"{time.perf_counter() - start:.2f} s")
+        rows.append(row)
+    print_table(["", "adaptive", "precision"], rows)
+
+
+def _field(package, seed=0):
+    axis = np.arange(512.0)
+    if package == "GSTools":
+        import gstools
+
+        start = time.perf_counter()
+        field = gstools.SRF(gstools.Exponential(2, len_scale=10), seed=seed).structured([axis] * 2)
+    else:
+        X, start = np.argwhere(np.ones((512, 512))), time.perf_counter()
+        field = simulate(Matern(10.0, nu=0.5), X, random_state=seed).reshape(512, 512)
+    return time.perf_counter() - start, field
+
+
+def fields():
+    """An exponential field of range 10 on a 512 × 512 grid: the first call in a process."""
+    rows, lags = [], np.array([1, 5, 20])
+    for package in ("GSTools", "skcovprec"):
+        seconds, field = measure(_field, package).result
+        ratios = [np.mean((field[h:] - field[:-h]) ** 2) / 2 / -np.expm1(-h / 10) for h in lags]
+        rows.append([package, f"{seconds:.3f}", *(f"{ratio:.3f}" for ratio in ratios)])
+    print_table(["", "seconds", *(f"variogram over its model at lag {h}" for h in lags)], rows)
+
+
+JOBS = {
+    "gain-2d": partial(gain, 2),
+    "gain-3d": partial(gain, 3),
+    "satellite": satellite,
+    "ocean": ocean,
+    "preconditioners": preconditioners,
+    "fields": fields,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks.circulant", description=__doc__)
+    parser.add_argument("jobs", nargs="+", choices=JOBS)
+    jobs = parser.parse_args().jobs
+    print(machine(), end="\n\n")
+    for job in jobs:
+        JOBS[job]()
