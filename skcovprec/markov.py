@@ -324,7 +324,7 @@ def band_limited_covariance(
     Examples
     --------
     >>> band_limited_covariance([0.0, 2.0], alpha=1, n_dims=1).round(3)
-    array([0.25 , 0.135])
+    array([0.25 , 0.136])
     """
     _check_field(alpha, n_dims)
     _check_positive(kappa=kappa, sigma2=sigma2)

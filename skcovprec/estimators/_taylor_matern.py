@@ -1,10 +1,10 @@
 """A Matérn field of any smoothness as a Markov field on a lattice."""
 
 import warnings
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from sklearn.gaussian_process.kernels import Kernel
@@ -16,7 +16,12 @@ from skcovprec.estimators._base import BaseGP, Fit
 from skcovprec.estimators._on_lattice import LatticeGP
 from skcovprec.inference._markov_kriging import MarkovPosterior
 from skcovprec.inference._markov_scheme import Settings
-from skcovprec.inference._markov_search import FEW_SITES, MarkovLikelihood, maximise_markov
+from skcovprec.inference._markov_search import (
+    FEW_SITES,
+    MarkovLikelihood,
+    maximise_markov,
+    with_nu_variance,
+)
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._search import fitted_kernel
 from skcovprec.operators._markov_matern import MaternParts
@@ -28,6 +33,15 @@ from skcovprec.solvers._markov import MarkovSolver
 from skcovprec.solvers._registry import make_solver
 
 _MISLEADING = 0.5  # An error of the covariance, over the variance, that deserves a warning.
+_HELD_NU = (
+    "nu and its interval are from the Matérn's own likelihood (the adaptive filter's beyond "
+    f"{FEW_SITES} sites), since a Taylor field's roughness is set by its order."
+)
+
+
+@dataclass(eq=False, kw_only=True)
+class _MarkovFit(Fit):
+    nu_variance: float | None
 
 
 class TaylorMaternGMRF(LatticeGP):
@@ -62,8 +76,9 @@ class TaylorMaternGMRF(LatticeGP):
         where K is valid. "auto" is the valid order with the least covariance error that is
         well conditioned. For "rational" it is the number of poles, from 1 to 6.
     approximation : {"taylor", "rational"}, default="taylor"
-        The Taylor field is smoother than the kernel, by much if ν is under 1. "rational" is a
-        sum of `order` + 1 Markov fields that converges to the Matérn, and costs more.
+        The Taylor field is smoother than the kernel, by much if ν is under 1, so a free ν is
+        estimated under the Matérn itself. "rational" is a sum of `order` + 1 Markov fields that
+        converges to the Matérn, and costs more.
     spacing : float or array-like of shape (n_coordinates,), default=None
         Between nodes, in the units of the coordinates. None takes the grid that the sites are
         on, or else chooses one from the range and the number of sites.
@@ -125,6 +140,7 @@ class TaylorMaternGMRF(LatticeGP):
         "spacing": [Interval(Real, 0, None, closed="neither"), "array-like", None],
         "padding": [StrOptions({"auto"}), Interval(Real, 0, None, closed="left"), "array-like"],
     }
+    _fitted: _MarkovFit
 
     def __init__(
         self,
@@ -180,20 +196,22 @@ class TaylorMaternGMRF(LatticeGP):
 
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
         matern, settings = MaternParts.of(kernel, data.sites.points.shape[1]), self._settings()
-        solver, optimum = self._make_solver(len(data.sites), seed), None
+        solver, optimum, nu_variance = self._make_solver(len(data.sites), seed), None, None
         if estimate:
-            likelihood, optimum = maximise_markov(data, kernel, settings, solver, self.reml)
+            found = maximise_markov(data, kernel, settings, solver, self.reml)
+            likelihood, optimum, nu_variance = found.likelihood, found.optimum, found.nu_variance
             kernel = fitted_kernel(kernel, optimum.theta)
         else:
             scheme = settings.scheme(data.sites, matern)
             likelihood = MarkovLikelihood(data, kernel, scheme, solver, self.reml)
-        posterior = likelihood.posterior(optimum.theta if optimum else None)
+        posterior = likelihood.posterior()
         covariance = posterior.matrix.covariance
         scheme = covariance.placement.scheme
         self.order_, self.spacing_ = scheme.order, scheme.lattice.spacing.copy()
         self.lattice_ = scheme.lattice.axes()
         self.covariance_error_ = scheme.error(covariance.matern)
-        return Fit(kernel, posterior, solver, optimum, notes=self._notes(covariance))
+        notes = self._notes(covariance) + (_HELD_NU,) * (nu_variance is not None)
+        return _MarkovFit(kernel, posterior, solver, optimum, notes=notes, nu_variance=nu_variance)
 
     def _notes(self, covariance: MarkovCovariance) -> tuple[str, ...]:
         scheme, lattice = covariance.placement.scheme, covariance.placement.scheme.lattice
@@ -243,4 +261,5 @@ class TaylorMaternGMRF(LatticeGP):
         return self._likelihood().value(theta)
 
     def _theta_cov(self) -> Floats:
-        return self._likelihood().theta_cov(self.kernel_.theta)
+        cov, variance = self._likelihood().theta_cov(self.kernel_.theta), self._fitted.nu_variance
+        return cov if variance is None else with_nu_variance(cov, self.kernel_, variance)

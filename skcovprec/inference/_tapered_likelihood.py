@@ -1,17 +1,16 @@
 """The one-taper and two-taper likelihoods (Kaufman, Schervish and Nychka 2008)."""
 
-from dataclasses import replace
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._memory import require_memory
 from skcovprec._typing import Floats
-from skcovprec.inference._likelihood import GaussianLikelihood, GeneralisedLeastSquares
+from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._observations import Observations
+from skcovprec.inference._profiled_likelihood import ProfiledLikelihood
 from skcovprec.inference._sandwich import score_covariance
-from skcovprec.inference._scoring import Evaluation, invert_information
-from skcovprec.kernels._parameters import scale_direction
+from skcovprec.inference._scoring import invert_information
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._tapered import TaperedMatrix, TaperPattern
 from skcovprec.solvers._cholesky import SparseCholesky
@@ -19,7 +18,7 @@ from skcovprec.solvers._contract import Factorization, Solver
 from skcovprec.solvers._sparse import SelectedInverse
 
 
-class OneTaper(GaussianLikelihood):
+class OneTaper(ProfiledLikelihood):
     """Eq. 3: the Gaussian likelihood of the tapered matrix A = K ∘ T."""
 
     matrix: TaperedMatrix
@@ -30,14 +29,6 @@ class OneTaper(GaussianLikelihood):
         matrix = TaperedMatrix(pattern, translate(kernel, data.sites.axes), data.noise)
         super().__init__(data, kernel, matrix, solver, reml)
         self.pattern = pattern
-
-    def _regress(self, factorization: Factorization) -> GeneralisedLeastSquares:
-        return self.fit_trend(factorization.solve(self.columns))
-
-    def _score(self, trend: GeneralisedLeastSquares, logdet_slopes: Floats) -> Floats:
-        assert self.solution is not None
-        gram_slopes = -self.solution.T @ self.matrix.derivative_products(self.solution)
-        return trend.score(gram_slopes, logdet_slopes, self.reml)
 
     def _factor_at(self, theta: Floats, derivatives: bool = True) -> Factorization:
         if isinstance(self.factorization, SparseCholesky):
@@ -55,35 +46,6 @@ class OneTaper(GaussianLikelihood):
         factorization = self._factor_at(theta, derivatives=False)
         logdet, n = factorization.logdet()[0], len(self.columns)
         return self._regress(factorization).log_likelihood(n, logdet, self.reml), 0.0
-
-    def _best_scale(self, theta: Floats, quadratic: float, freedom: int) -> tuple[Floats, float]:
-        """`theta` with the overall variance at its maximum within bounds, and the log ratio."""
-        direction, whole = scale_direction(self.kernel)
-        if not whole or self.data.noise.any() or quadratic <= 0:
-            return theta, 0.0
-        low, high = (self.kernel.bounds.T - theta)[:, direction > 0]
-        best = np.log(quadratic / (freedom * self.data.values.shape[1]))
-        shift = float(np.clip(best, low.max(), high.min()))
-        return theta + shift * direction, shift
-
-    def __call__(self, theta: Floats, profile: bool = False) -> Evaluation:
-        """With `profile`, the evaluation is moved to the best overall variance, at no cost."""
-        factorization = self._factor_at(theta)
-        trend, traces = self._regress(factorization), factorization.traces()
-        (n, q), logdet = self.data.basis.shape, factorization.logdet()[0]
-        if profile:
-            theta, shift = self._best_scale(theta, trend.quadratic, n - self.reml * q)
-            # Scaling the covariance up is scaling the residuals down, but for a Jacobian.
-            shrink, logdet = np.exp(-shift / 2), logdet + (n - self.reml * q) * shift
-            trend = replace(
-                trend, contrast=trend.contrast * shrink, quadratic=trend.quadratic * shrink**2
-            )
-        value, score = trend.log_likelihood(n, logdet, self.reml), self._score(trend, traces.values)
-        return Evaluation(theta, value, score, self.data.values.shape[1] * traces.information)
-
-    def profiled(self, theta: Floats) -> Evaluation:
-        """The objective that a fit climbs."""
-        return self(theta, profile=True)
 
 
 class _DenseInverse:

@@ -1,6 +1,6 @@
 """The Markov field that stands for a Matérn kernel on a lattice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -12,8 +12,7 @@ from skcovprec._typing import Floats, Ints
 from skcovprec.geometry._lattice import Lattice
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance, as_matrix
-from skcovprec.kernels._parameters import parameters
-from skcovprec.kernels._profiles import MaternProfile
+from skcovprec.kernels._profiles import MaternProfile, ShapeDerivative, Slope
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._markov import MarkovField
 from skcovprec.operators._partial_fractions import partial_fractions
@@ -27,13 +26,16 @@ _LEAST_FRACTION = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class MaternParts:
-    """`variance` × the Matérn correlation of s = hᵀ `form` h at the lag h, plus a nugget."""
+    """`variance` × the Matérn correlation of s = hᵀ `form` h at the lag h, plus a nugget.
+
+    `changes` are the derivatives of the kernel's covariance in each entry of `theta`.
+    """
 
     variance: float
     nu: float
     form: Floats
     nugget: float
-    nu_is_free: bool
+    changes: tuple[Covariance, ...]
 
     @classmethod
     def of(cls, kernel: Kernel, n_axes: int) -> "MaternParts":
@@ -44,8 +46,7 @@ class MaternParts:
             if len(term.factors) == 1 and isinstance(term.factors[0].profile, MaternProfile):
                 nu, form = term.factors[0].profile.nu, as_matrix(term.factors[0].form, n_axes)
                 if np.isfinite(nu) and term.weight > 0 and form.diagonal().all():
-                    free = any(p.own_name == "nu" for p in parameters(kernel))
-                    return cls(term.weight, nu, form, covariance.nugget, free)
+                    return cls(term.weight, nu, form, covariance.nugget, covariance.derivatives)
         raise ValueError(
             f"A Markov field cannot stand for {kernel}. It needs one Matern of all the coordinates "
             "with a finite nu, which may have a ConstantKernel as a factor and a WhiteKernel "
@@ -55,6 +56,24 @@ class MaternParts:
     @property
     def alpha(self) -> float:
         return self.nu + len(self.form) / 2
+
+    @property
+    def nu_is_free(self) -> bool:
+        profiles = (term.factors[0].profile for change in self.changes for term in change.terms)
+        return any(isinstance(profile, ShapeDerivative) for profile in profiles)
+
+    def moved(self, j: int, step: float) -> "MaternParts":
+        """After a step in `theta[j]`, to first order."""
+        moved = replace(self, nugget=self.nugget + step * self.changes[j].nugget)
+        for term in self.changes[j].terms:
+            first, last = term.factors[0], term.factors[-1]
+            if isinstance(first.profile, ShapeDerivative):
+                moved = replace(moved, nu=self.nu * (1 + step))
+            elif isinstance(first.profile, Slope):
+                moved = replace(moved, form=self.form + step * as_matrix(last.form, len(self.form)))
+            else:
+                moved = replace(moved, variance=self.variance + step * term.weight)
+        return moved
 
     def correlation(self, lags: Floats) -> Floats:
         """At lags that are the rows of an array."""
@@ -116,7 +135,7 @@ class Scheme:
         return MarkovField(self.lattice.shape, diffusion, scaled)
 
     def fine_variances(self, matern: MaternParts) -> Floats:
-        """What is too fine for the lattice: the variance everywhere, and more at a cell's centre."""
+        """The variance that is too fine for the lattice: everywhere, and more in mid-cell."""
         spacing, everywhere = self.lattice.spacing, 0.0
         if self.approximation == "rational" or not self.on_nodes:
             everywhere = _aliased_share(matern.nu, matern.diffusion(spacing))

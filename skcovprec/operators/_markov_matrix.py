@@ -85,10 +85,10 @@ class MarkovCovariance(OpaqueCovariance):
         """The variance of e on a node, and how much more it is at the centre of a cell."""
         return self.placement.scheme.fine_variances(self.matern)
 
-    def _slope(self, step: Floats) -> Slope:
-        scheme, theta, ends = self.placement.scheme, self.kernel.theta, []
-        for end in (theta + step, theta - step):
-            matern = MaternParts.of(self.kernel.clone_with_theta(end), len(self.field.shape))
+    def _slope(self, j: int) -> Slope:
+        scheme, ends = self.placement.scheme, []
+        for step in (_STEP, -_STEP):
+            matern = self.matern.moved(j, step)
             field = scheme.field(matern, int(self.matern.alpha))
             variances = np.r_[scheme.fine_variances(matern), matern.nugget]
             ends.append([variances, field.diffusion, *field.polynomials])
@@ -97,8 +97,7 @@ class MarkovCovariance(OpaqueCovariance):
 
     @cached_property
     def slopes(self) -> list[Slope]:
-        steps = _STEP * np.eye(self.kernel.n_dims if self.differentiate else 0)
-        return [self._slope(step) for step in steps]
+        return [self._slope(j) for j in range(len(self.matern.changes) * self.differentiate)]
 
     @cached_property
     def spectra(self) -> list[Floats]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy import special
 
 from skcovprec._typing import Floats
 
@@ -11,18 +12,19 @@ _SHORTEST = 30.0  # On a shorter interval the nodes are too close to tell poles 
 
 def relative_error(n_poles: int, top: float) -> float:
     """About the largest relative error of `partial_fractions`, which is at a power of 1/2."""
-    return float(4 * np.exp(-(np.pi**2) * (2 * n_poles + 1) / np.log(16 * max(top, _SHORTEST))))
+    return float(4 * np.exp(-(np.pi**2) * (2 * n_poles + 1) / np.log(16 * (top + _SHORTEST))))
 
 
 def partial_fractions(power: float, n_poles: int, top: float) -> tuple[Floats, Floats]:
     """w and p such that x^(−power) ≈ w₀ + Σ wᵢ / (x + pᵢ) on [1, top], for 0 < power < 1.
 
-    It interpolates at Zolotarev's nodes, in their form for a long interval, which is close
-    to the best relative error and smooth in the arguments. The power is a Stieltjes function,
-    so every w and p is positive.
+    It interpolates at Zolotarev's nodes, which give the least relative error for a power of 1/2,
+    and a result that is smooth in the arguments. The power is a Stieltjes function, so every w
+    and p is positive.
     """
     top += _SHORTEST
-    lower = np.cosh(np.log(4 * top) * (np.arange(n_poles) + 0.5) / (2 * n_poles + 1))
+    phases = special.ellipkm1(1 / top) * (np.arange(n_poles) + 0.5) / (2 * n_poles + 1)
+    lower = special.ellipj(phases, 1 - 1 / top)[2] ** -2
     x = np.r_[lower, np.sqrt(top), top / lower[::-1]]
     f = x**-power
     support, other = x[::2], x[1::2]
