@@ -17,8 +17,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, WhiteKernel
 
-from skcovprec import DifferenceFilterGP, TaperedMLE
+from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, TaperedMLE
 from skcovprec.kernels import Matern
+
+pytestmark = pytest.mark.filterwarnings("ignore:The range is too long for tau")
 
 rng = np.random.default_rng(0)
 X, X_new = rng.random((200, 2)), rng.random((30, 2))
@@ -27,8 +29,10 @@ FREE = ConstantKernel() * Matern() + WhiteKernel()
 NOISY, EXACT = 1.5 * Matern(0.5) + WhiteKernel(0.01), 1.5 * Matern(0.5, nu=0.5)
 
 
-@pytest.fixture(params=["dense", "pcg", "cholesky"])
+@pytest.fixture(params=["dense", "pcg", "cholesky", "circulant"])
 def GP(request):
+    if request.param == "circulant":
+        return partial(CirculantEmbeddingGP, random_state=0)
     estimator = TaperedMLE if request.param == "cholesky" else DifferenceFilterGP
     return partial(estimator, solver=request.param, random_state=0)
 
@@ -186,6 +190,7 @@ def test_masks_and_missing_values_are_refused():
         DifferenceFilterGP().fit(X, y, noise_var=np.r_[np.ones(199), -1])
 
 
+@pytest.mark.parametrize("GP", ["dense", "pcg", "cholesky"], indirect=True)
 def test_longitude_conventions_and_poles(GP):
     lonlat = np.vstack([X[:-2] * [120, 150] + [120, -60], [[10, 90], [200, 90]]])
     west = np.column_stack([(lonlat[:, 0] + 180) % 360 - 180, lonlat[:, 1]])
