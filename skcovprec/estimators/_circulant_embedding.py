@@ -16,9 +16,9 @@ from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._typing import Floats
 from skcovprec.estimators._base import BaseGP, Fit
+from skcovprec.estimators._on_lattice import LatticeGP
 from skcovprec.estimators._summary import _table
 from skcovprec.geometry._cells import assign_to_cells, per_axis, shared_cell
-from skcovprec.geometry._sites import Sites
 from skcovprec.inference._chain_diagnostics import effective_sample_size, r_hat
 from skcovprec.inference._em import Expectation, monte_carlo_em
 from skcovprec.inference._kriging import Posterior
@@ -56,7 +56,7 @@ class _Estimate:
     noise_cov: Floats | None = None
 
 
-class CirculantEmbeddingGP(BaseGP):
+class CirculantEmbeddingGP(LatticeGP):
     """Gaussian-process regression on a lattice with gaps, by periodic embedding.
 
     The kernel is estimated under a model that is periodic on a lattice `tau` times the size
@@ -210,25 +210,6 @@ class CirculantEmbeddingGP(BaseGP):
     @property
     def _n_draws(self) -> int:
         return _DRAWS[self.method] if self.n_draws == "auto" else int(self.n_draws)
-
-    def _coords(self, n_columns: int) -> Any:
-        if self.coords is None and n_columns > 3:
-            warnings.warn(
-                f"X has {n_columns} columns, and a lattice at most 3 axes. The first two are taken "
-                "as coordinates and the others as covariates. Choose them with coords=.",
-                stacklevel=4,
-            )
-            return [0, 1]
-        return self.coords
-
-    def _sites(self, coordinates: Floats) -> Sites:
-        if self.metric != "euclidean" or coordinates.shape[1] > 3:
-            raise ValueError(
-                f"A lattice is flat and has at most 3 axes, so it cannot serve metric="
-                f"{self.metric!r} with {coordinates.shape[1]} coordinates. Use DifferenceFilterGP, "
-                "or choose up to 3 projected coordinates with coords=."
-            )
-        return super()._sites(coordinates).gridded()
 
     def _on_cells(self, data: Observations, kernel: Kernel) -> Observations:
         covariance = translate(kernel, data.sites.axes)

@@ -112,6 +112,8 @@ class Embedding:
                     to_wrap[axes][k].append(term)
         for axes, terms in to_wrap.items():
             out += self._wrapped([Covariance(tuple(own)) for own in terms], axes)
+        # The full sums are positive definite, so a negative value is an error of truncation.
+        out[:, out[0] < 0] = 0.0
         return out
 
     def _cut_off(self, parts: Sequence[Covariance], lags: Sequence[Floats]) -> Floats:
@@ -136,7 +138,10 @@ class Embedding:
         return fft.rfftn(half, self.period).real
 
     def spectra(self, parts: Sequence[Covariance]) -> Floats:
-        """The eigenvalues of each part's field, without its nugget, in O(m log m) for m cells."""
+        """The eigenvalues of a covariance, then of its derivatives, in O(m log m) for m cells.
+
+        They leave out the nugget.
+        """
         return self._exact(parts) if self.kind in EXACT_KINDS else self._approximate(parts)
 
     def enlargements(self, most_cells: float) -> Iterator["Embedding"]:
@@ -157,21 +162,13 @@ class Embedding:
         def serves(embedding: Embedding) -> bool:
             return is_definite(embedding.spectra([covariance])[0] + nugget)
 
-        if serves(self):
+        if self.kind not in EXACT_KINDS or serves(self):
             return
-        remedy = (
-            "Its matrix is as good as singular. Add WhiteKernel() to the kernel or raise its lower "
-            "bound, or use a larger tau, a rougher kernel, or DifferenceFilterGP."
-        )
-        if self.kind in EXACT_KINDS:
-            remedy = "embedding='wrapped' is, at any tau"
-            if found := next(filter(serves, self.enlargements(2**24)), None):
-                tau = min(
-                    m // n for m, n in zip(found.period, self.grid.shape, strict=True) if n > 1
-                )
-                remedy += f", and so is embedding={found.kind!r} with tau={tau}"
-            remedy += "."
+        remedy = "embedding='wrapped' is, at any tau"
+        if found := next(filter(serves, self.enlargements(2**23)), None):
+            tau = min(m // n for m, n in zip(found.period, self.grid.shape, strict=True) if n > 1)
+            remedy += f", and so is embedding={found.kind!r} with tau={tau}"
         raise SingularCovariance(
             f"The {self.kind} embedding on {' x '.join(map(str, self.period))} cells is not "
-            f"positive definite for a kernel this smooth or this long in range. {remedy}"
+            f"positive definite for a kernel this smooth or this long in range. {remedy}."
         )

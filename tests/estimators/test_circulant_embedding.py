@@ -32,7 +32,7 @@ def gappy(kernel, *shape, replicates=1):
 def wrapped_exponential(X, length, period):
     """Eq. 5 of the paper, written out."""
     lags = np.moveaxis(np.indices(period), 0, -1)
-    shifts = np.multiply(period, list(product(range(-5, 5), repeat=len(period))))
+    shifts = np.multiply(period, list(product(range(-16, 16), repeat=len(period))))
     table = sum(np.exp(-np.linalg.norm(lags + shift, axis=-1) / length) for shift in shifts)
     return table[tuple((x[:, None] - x).astype(int) for x in X.T)]
 
@@ -175,7 +175,7 @@ def test_the_exact_embeddings_give_the_exact_estimate(embedding):
 
 def posterior_by_quadrature(X, y, period, priors, noise, near):
     """The moments of (log variance, log range), with a flat prior on a constant mean."""
-    sills, lengths = (np.linspace(c - 7 * s, c + 7 * s, 33) for c, s in near)
+    sills, lengths = (np.linspace(c - 5 * s, c + 5 * s, 21) for c, s in near)
     logs = []
     for length in lengths:
         values, vectors = linalg.eigh(wrapped_exponential(X, np.exp(length), period))

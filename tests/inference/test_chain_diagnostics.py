@@ -4,7 +4,7 @@ from scipy.signal import lfilter
 
 from skcovprec.inference._chain_diagnostics import effective_sample_size, r_hat
 
-NOISE = np.random.default_rng(0).standard_normal((4, 20_000))
+NOISE = np.random.default_rng(0).standard_normal((4, 100_000))
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.5, 0.9])
@@ -17,6 +17,6 @@ def test_an_autoregression_has_its_known_effective_size(rho):
 
 def test_chains_that_shift_spread_drift_or_stick_are_noticed():
     first = np.array([[1], [0], [0], [0]])
-    for draws in (NOISE + first, NOISE * (1 + 3 * first), NOISE + np.linspace(0, 2, 20_000)):
+    for draws in (NOISE + first, NOISE * (1 + 3 * first), NOISE + np.linspace(0, 2, 100_000)):
         assert r_hat(draws) > 1.05
     assert (r_hat(0 * NOISE), effective_sample_size(0 * NOISE)) == (np.inf, 0)
