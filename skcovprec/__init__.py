@@ -1,6 +1,6 @@
 """Gaussian-process fitting and kriging for large spatial data."""
 
-from skcovprec import kernels, markov, metrics, solvers
+from skcovprec import filters, kernels, markov, metrics, solvers
 from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators._tapered import TaperedMLE
@@ -13,6 +13,7 @@ __all__ = [
     "DifferenceFilterGP",
     "TaperedMLE",
     "TaylorMaternGMRF",
+    "filters",
     "kernels",
     "markov",
     "metrics",

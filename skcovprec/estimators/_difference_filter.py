@@ -29,6 +29,7 @@ from skcovprec.kernels._translate import require_stationary, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._low_rank import LowRank
 from skcovprec.solvers._pcg import PCGSolver
 from skcovprec.solvers._registry import DENSE_LIMIT, make_solver
 
@@ -223,9 +224,14 @@ class DifferenceFilterGP(BaseGP):
                 f"The exact score equations were solved with {self.n_probes_} random probes. Their "
                 "error is listed apart, and is part of the intervals."
             )
-        if isinstance(fit.solver, PCGSolver):
+        if isinstance(factorization := fit.posterior.factorization, LowRank):
+            notes.append(
+                f"The field is smooth enough to be solved directly, at rank {factorization.rank}. "
+                "What that leaves out is negligible next to the noise."
+            )
+        elif isinstance(fit.solver, PCGSolver):
             notes.append(f"Solves are iterative, to a relative residual of {fit.solver.tol:g}.")
-        if fit.posterior.factorization.iterative:
+        if factorization.iterative and not isinstance(factorization, LowRank):
             notes.append("Predictive std is a close upper bound, from subsets of the data.")
         grid = fit.posterior.data.sites.grid
         if grid and (moved := np.max(grid.tolerance / grid.spacing / 4)) > 1e-6:

@@ -21,6 +21,7 @@ class Balls:
         tree = self.tree = build_tree(search_space(points, whitening), _LEAF_SIZE)
         self.centre = (tree.lower + tree.upper) / 2
         self.diameter = float(np.linalg.norm(tree.upper[1] - tree.lower[1]))
+        self._jitter = 2e-9 * self.diameter  # The most that the tree has moved a point.
         self.radius, self.reach = np.zeros((2, len(self.centre)))
         width = len(self.centre) // 2
         while width:
@@ -31,7 +32,7 @@ class Balls:
             squares = np.maximum.reduceat(
                 np.einsum("ij,ij->i", offsets, offsets), tree.start[level]
             )
-            self.radius[level] = np.sqrt(squares) + 2e-9 * self.diameter  # For the jitter.
+            self.radius[level] = np.sqrt(squares) + self._jitter
             self.reach[level] = np.maximum(self.reach[level], _SEPARATION * self.radius[level])
             if width > 1:
                 parents = slice(width // 2, width)
@@ -64,4 +65,5 @@ class Balls:
         lower, upper = self.tree.lower, self.tree.upper
         gaps = np.maximum(lower[a] - upper[b], lower[b] - upper[a]).clip(min=0.0)
         spans = np.maximum(upper[a] - lower[b], upper[b] - lower[a])
-        return np.linalg.norm(gaps, axis=1), np.linalg.norm(spans, axis=1)
+        slack = 2 * self._jitter
+        return np.linalg.norm(gaps, axis=1) - slack, np.linalg.norm(spans, axis=1) + slack

@@ -38,8 +38,9 @@ def default_kernel(data: Observations) -> Kernel:
         matern = Matern(0.1 * float(extents[0]), bounds[0], nu=1.0, nu_bounds=(0.1, 10.0))
     else:
         matern = Matern(0.1 * extents, bounds, nu=1.0, nu_bounds=(0.1, 10.0))
-    sill = ConstantKernel(0.9 * variance, (1e-6 * variance, 1e4 * variance))
-    return sill * matern + WhiteKernel(0.1 * variance, (1e-8 * variance, 1e2 * variance))
+    sill = ConstantKernel(0.9 * variance, (1e-6 * variance, 1e3 * variance))
+    least = 1e-8 * float(np.sqrt(max(len(data.sites) / 500, 1)))  # Rounding errors grow with n.
+    return sill * matern + WhiteKernel(0.1 * variance, (least * variance, 1e2 * variance))
 
 
 def data_starts(data: Observations, kernel: Kernel) -> list[Floats]:

@@ -15,6 +15,7 @@ from skcovprec.inference._simulation import draw_field
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization
+from skcovprec.solvers._low_rank import LowRank
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,8 @@ class Posterior:
     def _field_variance(self, points: Floats) -> Floats:
         """The variance of the field given the data, if the trend were known."""
         covariance, sites = self.matrix.covariance, self.data.sites.points
+        if isinstance(self.factorization, LowRank):
+            return self.factorization.field_variance(points)
         if self.factorization.iterative and isinstance(covariance, Covariance):
             if covariance.variance == 0:
                 return np.zeros(len(points))

@@ -9,6 +9,7 @@ from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance, SingularCovariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._low_rank import looks_low_rank
 from skcovprec.solvers._pcg import PCGSolver
 from skcovprec.solvers._registry import DENSE_LIMIT
 
@@ -38,7 +39,11 @@ def draw_field(
     seed, normals = int(rng.integers(2**62)), rng.standard_normal((len(sites), count))
     solver = DenseSolver() if len(sites) <= DENSE_LIMIT else PCGSolver(random_state=seed)
     variance = noise + covariance.nugget
-    for shared in (0.0, max(_LEAST_NOISE * field.variance, 1e-300)):
+    least = max(_LEAST_NOISE * field.variance, 1e-300)
+    # A very smooth one is of low rank next to the noise, which repeated points cannot share.
+    most = max(variance.min() * (len(sites) == len(points)), least)
+    smooth = looks_low_rank(field, sites.points, np.full(len(sites), most))
+    for shared in (most,) if smooth else (0.0, least):
         try:
             matrix = CovarianceMatrix(sites, field, np.full(len(sites), shared))
             drawn = solver.factor(matrix).draw(normals)

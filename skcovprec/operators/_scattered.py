@@ -37,12 +37,19 @@ def scattered_cross_product(
     sites: Sites, covariance: Covariance, resolution: float, targets: Floats, columns: Floats
 ) -> Floats:
     """The covariance from `targets` to `sites`, times `columns`."""
-    n, m, points = len(sites), len(targets), sites.points
-    few = n * m <= _DIRECT_PAIRS_PER_POINT * (n + m)
-    if few or not is_compressible(covariance, covariance.whitening(points)):
-        return DirectProduct(points, targets).multiply([covariance], columns)[0]
+    points, whitening = sites.points, covariance.whitening(sites.points)
+    # A stray target, far from all the rest, would leave a tree too coarse to tell them apart.
+    reach = 1e3 * np.ptp(points @ whitening, axis=0).max()
+    near = np.abs((targets - points[0]) @ whitening).max(axis=1) <= reach
+    n, m = len(points), int(near.sum())
+    near &= n * m > _DIRECT_PAIRS_PER_POINT * (n + m) and is_compressible(covariance, whitening)
+    out = np.empty((len(targets), columns.shape[1]))
+    out[~near] = DirectProduct(points, targets[~near]).multiply([covariance], columns)[0]
+    if not near.any():
+        return out
     # More accurate than a solve needs, since the tree depends on the other targets.
     tolerance = _tolerance(covariance, resolution / 20)
-    both = np.vstack([points, targets])
+    both = np.vstack([points, targets[near]])
     product = HierarchicalProduct(both, sites.axes.sphere, covariance, tolerance)
-    return product.multiply([covariance], np.pad(columns, [(0, m), (0, 0)]))[0, n:]
+    out[near] = product.multiply([covariance], np.pad(columns, [(0, m), (0, 0)]))[0, n:]
+    return out

@@ -18,6 +18,7 @@ from skcovprec.solvers._block_cg import block_conjugate_gradients
 from skcovprec.solvers._cg import Iterate, Operator, column_dots, conjugate_gradients
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._information import exact_information
+from skcovprec.solvers._low_rank import low_rank
 from skcovprec.solvers._matrix_functions import mean_log, spectral_measures, square_root
 from skcovprec.solvers._refinement import refine
 
@@ -46,7 +47,8 @@ class PCGSolver(Solver):
     random_state : int, default=None
         Seeds the probes. An estimator fills in None from its own `random_state`.
     filter : {"auto", "adaptive", "difference", "laplacian", "mesh", "circulant"} or None
-        Preconditions the solves; "auto", the default, is "adaptive". Probes, the
+        Preconditions the solves; "auto", the default, is "adaptive", unless the field is
+        so smooth next to its noise that a low-rank factor is exact. Probes, the
         log-determinant and draws always go through the adaptive filter.
     tau : int or "auto", default="auto"
         How often the filter is applied. "auto" follows the kernel's spectral decay.
@@ -85,6 +87,11 @@ class PCGSolver(Solver):
         if self.block not in ("auto", True, False):
             raise ValueError(f"block must be 'auto', True or False, got {self.block!r}.")
         check_choice(self.filter, self.tau)
+        covariance = require_stationary(matrix.covariance)
+        noise = matrix.noise + covariance.nugget
+        if self.filter == "auto" and (direct := low_rank(covariance, matrix.sites, noise)):
+            matrix.resolve(noise)
+            return direct
         return _Filtered(self, matrix, previous if isinstance(previous, _Filtered) else None)
 
 

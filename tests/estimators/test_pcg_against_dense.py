@@ -93,7 +93,7 @@ def assert_agrees_with_dense(gp, X, y, targets, embed=np.asarray):
         assert np.all(np.sqrt(gp.theta_probe_cov_.diagonal()) < 0.1 * errors)
     logdet = 2 * np.log(dense.lower.diagonal()).sum()
     exact = -(logdet + dense.residual @ dense.residual + len(y) * np.log(2 * np.pi)) / 2
-    stated = float(gp.summary().split("±")[1].split()[0])
+    stated = float((gp.summary() + "± 0").split("±")[1].split()[0])
     assert gp.log_marginal_likelihood() == pytest.approx(exact, abs=4 * stated + 1e-3)
 
 
@@ -146,6 +146,7 @@ def tracks(rng, n, n_axes):
         ("tracks", model(1.5, 0.01, 0.2)),
         ("boreholes", model(0.5, 0.1, 0.2)),
         ("plane", model(0.5, 0, 0.1)),
+        ("plane", model(2.5, 0.1, 0.3)),
         ("plane", 2 * RBF(0.2) + WhiteKernel(0.1)),
         ("sphere", model(1.0, 0.05, 3000)),
     ],
@@ -166,6 +167,7 @@ def test_scattered_sites(layout, kernel):
     y = simulate(kernel, embed(X), rng)
     gp = DifferenceFilterGP(kernel, metric=metric, solver="pcg", random_state=0).fit(X, y)
     assert_agrees_with_dense(gp, X, y, targets, embed)
+    assert ("solved directly" in gp.summary()) == ("RBF" in repr(kernel))
 
 
 @pytest.mark.study
@@ -228,6 +230,22 @@ def test_draws_have_the_joint_covariance(kernel, shift):
     edge = np.sqrt(len(white)) + np.sqrt(count) * np.array([1, -1])
     assert_allclose(np.linalg.svd(white, compute_uv=False)[[0, -1]], edge, atol=1.0)
     assert np.var(errors.mean(axis=0)) == pytest.approx(cov.mean(), rel=4 * np.sqrt(2 / count))
+
+
+@pytest.mark.parametrize(
+    "kernel", [2 * RBF(0.3) + WhiteKernel(0.01), model(0.5, 0.01, 0.3)], ids=str
+)
+def test_a_dense_fit_draws_at_many_points(kernel):
+    rng = np.random.default_rng(8)
+    X, targets = rng.random((60, 2)), rng.random((2500, 2))
+    y = simulate(kernel, X, rng)
+    expected, cov = Dense(kernel, X, y).krige(targets)
+    errors = DifferenceFilterGP(kernel, optimizer=None).fit(X, y).sample_y(targets, 64).T - expected
+    white = solve_triangular(cholesky(cov, lower=True), errors.T, lower=True)
+    assert abs(np.mean(white**2) - 1) < 4 * np.sqrt(2 / white.size)
+    values, vectors = np.linalg.eigh(cov)
+    leading = errors @ vectors[:, -20:] / np.sqrt(values[-20:])
+    assert abs(np.mean(leading**2) - 1) < 4 * np.sqrt(2 / leading.size)
 
 
 @pytest.fixture(scope="module")

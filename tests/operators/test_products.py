@@ -34,6 +34,7 @@ def test_cross_products_on_between_and_beyond_the_nodes(scatter):
     rng = np.random.default_rng(1)
     points = np.indices((120, 110)).reshape(2, -1).T + scatter * rng.random((13_200, 2))
     targets = np.vstack([rng.integers(-200, 300, (9000, 2)), rng.uniform(0, 120, (9000, 2))])
+    targets[60] = 1e30  # A no-data value, which must not disturb the others.
     kernel, columns = Matern([30, 10], angle=20), rng.standard_normal((len(points), 2))
     matrix = matrix_of(points, kernel)
     matrix.resolve(np.array([0.01]))

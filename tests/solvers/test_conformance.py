@@ -39,9 +39,16 @@ CASES = {
         ConstantKernel(0.5) * Wendland(0.3) + WhiteKernel(0.02),
     ),
 }
+SMOOTH = {
+    "smooth": (
+        np.random.default_rng(4).random((700, 2)),
+        ConstantKernel(2.0) * Matern(0.8, nu=9, nu_bounds=(1, 20)) + WhiteKernel(0.05),
+    )
+}
 
 # Each solver, with the cases that it serves.
 SOLVERS = [
+    (PCGSolver(), SMOOTH),
     (DenseSolver(), CASES),
     (CholeskySolver(), CASES),
     (CholmodSolver(), CASES if find_spec("sksparse") else {}),
@@ -71,7 +78,7 @@ class Problem:
 @pytest.fixture(
     scope="module",
     params=[
-        pytest.param((solver, *CASES[case]), id=f"{solver.name}-{case}")
+        pytest.param((solver, *(CASES | SMOOTH)[case]), id=f"{solver.name}-{case}")
         for solver, cases in SOLVERS
         for case in cases
     ],
