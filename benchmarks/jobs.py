@@ -64,6 +64,9 @@ JOBS = {
             '`likelihood="filter"`': partial(ours, likelihood="filter"),
             "rotated anisotropy": partial(ours, rotated=True),
             "CirculantEmbeddingGP": partial(ours, estimator="CirculantEmbeddingGP"),
+            "TaylorMaternGMRF, rational": partial(
+                ours, estimator="TaylorMaternGMRF", approximation="rational"
+            ),
         },
     ),
     "heaton-simulated": Job(partial(heaton, "simulated")),
