@@ -102,11 +102,11 @@ class Settings:
 
     def _order(self, scheme: Scheme, matern: MaternParts) -> int:
         if self.approximation == "rational":
-            top, whole = 4 * np.trace(matern.diffusion(scheme.lattice.spacing)), int(matern.alpha)
+            whole = int(matern.alpha)
             for n_poles in range(1, MOST_POLES):
                 wider = whole + (n_poles + 1) * (whole + 1)
                 too_large = scheme.lattice.size * wider**2 > _MOST_COUPLING
-                if too_large or relative_error(n_poles, top) < _SPECTRUM_ERROR:
+                if too_large or relative_error(n_poles, scheme.top) < _SPECTRUM_ERROR:
                     return n_poles
             return MOST_POLES
         highest = min(int(matern.alpha) + 3, _HIGHEST_ORDER)
@@ -125,7 +125,7 @@ class Settings:
         lattice = lattice or self.lattice(sites, matern)
         place = (sites.points - lattice.corner) / lattice.spacing
         on_nodes = bool(np.all(np.abs(place - np.rint(place)) < 1e-6))
-        scheme = Scheme(lattice, self.approximation, 0, on_nodes)
+        scheme = Scheme(lattice, self.approximation, 0, on_nodes, matern.top(lattice.spacing))
         order = self.order or self._order(scheme, matern)
         # No stencil may meet itself around the lattice.
         reach = order if self.approximation == "taylor" else int(matern.alpha) + 1

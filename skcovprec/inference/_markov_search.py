@@ -1,5 +1,6 @@
 """Maximising the likelihood of a Markov field, whose lattice and order depend on the kernel."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from skcovprec.inference._search import climb_from_starts, fit_filter_likelihood
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import AnyCovariance, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.operators._markov import MarkovField
 from skcovprec.operators._markov_matern import MaternParts, Scheme
 from skcovprec.operators._markov_matrix import MarkovCovariance, MarkovMatrix, Placement
 from skcovprec.operators._taylor import require_valid, valid_spans
@@ -30,6 +32,7 @@ FEW_SITES = 500
 
 _PILOT_SITES = 2**17
 _ROUNDS = 4
+_LARGE = 2e6  # Nodes times the squared sum of the degrees, from which a factor takes seconds.
 _GAP = 1e-3  # From α to the whole numbers at which a field's degrees change.
 
 Span = tuple[float, float]
@@ -124,6 +127,22 @@ def _serves(lattice: Lattice, wanted: Lattice) -> bool:
     return bool(np.all(padded & (ratio < 2) & (ratio > 0.4)))
 
 
+def _tolerance(n_sites: int, field: MarkovField) -> float:
+    """The step, in standard errors, that is no longer worth a factorisation."""
+    if n_sites <= FEW_SITES:
+        return 1e-4
+    return 0.1 if math.prod(field.shape) * sum(field.degrees) ** 2 < _LARGE else 0.5
+
+
+def _alike(old: Scheme, new: Scheme) -> bool:
+    """Whether a climb with the new scheme would repeat the one with the old."""
+    if old.lattice.shape != new.lattice.shape:
+        return False
+    if old.approximation == "taylor":
+        return old.order == new.order
+    return old.order >= new.order and new.top < 3 * old.top
+
+
 @dataclass(frozen=True, eq=False)
 class MarkovEstimate:
     """`likelihood` is factorised at the estimate. `nu_variance` is given if ν is the pilot's."""
@@ -157,18 +176,20 @@ def maximise_markov(
     taylor = settings.approximation == "taylor"
     if taylor and settings.order:
         require_valid(MaternParts.of(_confined(kernel, settings, d), d).alpha, settings.order, d)
-    pilot, tol = _pilot(data, kernel, reml), 1e-4 if len(data.sites) <= FEW_SITES else 0.2
-    theta, lattice, tried = pilot.theta, None, set()
+    pilot = _pilot(data, kernel, reml)
+    theta, lattice = pilot.theta, None
+    tried: list[tuple[int, Scheme]] = []
     for _ in range(_ROUNDS):
         start = _confined(kernel.clone_with_theta(theta), settings, d)
         matern = MaternParts.of(start, d)
         wanted = settings.lattice(data.sites, matern)
         lattice = lattice if lattice and _serves(lattice, wanted) else wanted
         scheme = settings.scheme(data.sites, matern, lattice)
-        if (key := (scheme.lattice.shape, scheme.order, int(matern.alpha))) in tried:
+        if any(whole == int(matern.alpha) and _alike(old, scheme) for whole, old in tried):
             break
-        tried.add(key)
+        tried.append((int(matern.alpha), scheme))
         likelihood = MarkovLikelihood(data, start, scheme, solver, reml)
+        tol = _tolerance(len(data.sites), likelihood.matrix.covariance.field)
         optimum = fisher_scoring(likelihood.profiled, start, start.theta, tol, 60)
         ends = np.isclose(start.bounds, optimum.theta[:, None], rtol=0, atol=1e-6)
         at_low, at_high = (ends & ~np.isclose(start.bounds, kernel.bounds, rtol=0, atol=1e-9)).T

@@ -83,6 +83,10 @@ class MaternParts:
         """The H for which the spectrum is (1 + ξᵀHξ)^(−α), with ξ in radians a cell."""
         return np.linalg.inv(2 * self.nu * self.form * np.outer(spacing, spacing)).astype(float)
 
+    def top(self, spacing: Floats) -> float:
+        """The largest eigenvalue of 1 + L, but for rotation."""
+        return float(1 + 4 * np.trace(self.diffusion(spacing)))
+
 
 def _aliased_share(nu: float, diffusion: Floats) -> float:
     """The share of the variance that a lattice lacks even with the exact power of 1 + L.
@@ -106,12 +110,18 @@ def _centre_error(matern: MaternParts, spacing: Floats) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """How a kernel is discretised. `order` is the Taylor order, or the number of poles."""
+    """How a kernel is discretised. `order` is the Taylor order, or the number of poles.
+
+    The poles suit a kernel for which `top` bounds the eigenvalues of 1 + L. For another range
+    they stay at the same frequencies of the lattice. If they moved, the small ripple of the
+    approximation would move with them, and large data would choose a range for its ripple.
+    """
 
     lattice: Lattice
     approximation: str
     order: int
     on_nodes: bool
+    top: float
 
     def _polynomials(self, matern: MaternParts, top: float, whole: int) -> list[Floats]:
         if self.approximation == "taylor":
@@ -119,9 +129,11 @@ class Scheme:
         if not matern.nu_is_free and matern.alpha == whole:
             return [binomial_series(whole, whole)]
         fraction = float(np.clip(matern.alpha - whole, _LEAST_FRACTION, 1 - _LEAST_FRACTION))
-        weights, shifts = partial_fractions(fraction, self.order, top)
+        weights, shifts = partial_fractions(fraction, self.order, self.top)
+        stretch = top / self.top
+        weights = weights * stretch ** (np.r_[0, np.ones(self.order)] - fraction)
         power = polypow([1.0, 1.0], whole, maxpower=None)
-        terms = [power, *(polymul(power, [1 + shift, 1.0]) for shift in shifts)]
+        terms = [power, *(polymul(power, [1 + stretch * shift, 1.0]) for shift in shifts)]
         return [np.asarray(t / weight, float) for t, weight in zip(terms, weights, strict=True)]
 
     def field(self, matern: MaternParts, whole: int | None = None) -> MarkovField:
@@ -130,7 +142,7 @@ class Scheme:
         # The variance that unit white noise gives, times the volume of a cell, for κ = 1.
         scale = 1 / (special.poch(matern.nu, d / 2) * np.sqrt(np.linalg.det(4 * np.pi * diffusion)))
         whole = int(matern.alpha) if whole is None else whole
-        polynomials = self._polynomials(matern, 1 + 4 * np.trace(diffusion), whole)
+        polynomials = self._polynomials(matern, matern.top(self.lattice.spacing), whole)
         scaled = [scale / matern.variance * b for b in polynomials]
         return MarkovField(self.lattice.shape, diffusion, scaled)
 

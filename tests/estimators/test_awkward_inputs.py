@@ -17,10 +17,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, WhiteKernel
 
-from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, TaperedMLE
+from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, TaperedMLE, TaylorMaternGMRF
 from skcovprec.kernels import Matern
 
-pytestmark = pytest.mark.filterwarnings("ignore:The range is too long for tau")
+pytestmark = pytest.mark.filterwarnings("ignore:The range is too long", "ignore:The Markov field")
 
 rng = np.random.default_rng(0)
 X, X_new = rng.random((200, 2)), rng.random((30, 2))
@@ -28,9 +28,16 @@ y = np.sin(6 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, len(X))
 FREE = ConstantKernel() * Matern() + WhiteKernel()
 NOISY, EXACT = 1.5 * Matern(0.5) + WhiteKernel(0.01), 1.5 * Matern(0.5, nu=0.5)
 
+# These need any kernel or metric, exactly. test_taylor_matern.py has their Markov versions.
+NOT_MARKOV = ("repeated_sites_have", "near_singular", "trend_coefficients", "far_from", "longitude")
 
-@pytest.fixture(params=["dense", "pcg", "cholesky", "circulant"])
+
+@pytest.fixture(params=["dense", "pcg", "cholesky", "circulant", "markov"])
 def GP(request):
+    if request.param == "markov":
+        if request.node.name.removeprefix("test_").startswith(NOT_MARKOV):
+            pytest.skip("a Markov field approximates one flat Matérn")
+        return TaylorMaternGMRF
     if request.param == "circulant":
         return partial(CirculantEmbeddingGP, random_state=0)
     estimator = TaperedMLE if request.param == "cholesky" else DifferenceFilterGP

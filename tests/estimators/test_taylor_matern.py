@@ -1,7 +1,9 @@
 """TaylorMaternGMRF against dense algebra on the same discrete model, and against the Matérn."""
 
-from itertools import product
+import copy
+from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,6 +13,7 @@ from sklearn.gaussian_process import kernels as sk
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from benchmarks.markov import SMOOTHNESSES, STATIONS, held_out_rmse, prior_error, recovered
 from skcovprec import DifferenceFilterGP, TaylorMaternGMRF, markov
 from skcovprec.kernels import Matern, Spherical
 from skcovprec.solvers import DenseSolver, PCGSolver
@@ -150,25 +153,11 @@ def test_the_precision_is_the_papers():
     assert_allclose(gp.lattice_[1], np.arange(-4, 9), atol=1e-12)
 
 
-def prior_error(gp, lags):
-    """Of the covariance that `precision_` implies, at lags in cells."""
-    shape = tuple(map(len, gp.lattice_))
-    n, precision, covariance = np.prod(shape), gp.precision_, 0.0
-    for start in range(0, precision.shape[0], n):
-        row = precision[[start], start : start + n].toarray().reshape(shape)
-        covariance = covariance + np.fft.ifftn(1 / np.fft.fftn(row)).real
-    wanted = gp.kernel_(np.zeros((1, 2)), lags * gp.spacing_)[0]
-    return np.abs(covariance[tuple(lags.T)] - wanted).max()
-
-
-LAGS = np.array([lag for lag in product(range(60), range(-30, 30)) if np.hypot(*lag) >= 2])
-
-
 @pytest.mark.parametrize("nu", [0.3, 0.8, 1.3, 2.2])
 @pytest.mark.parametrize("length", [10.0, 20.0], ids=["range at 0.14", "length scale"])
 def test_the_rational_field_is_within_two_percent_of_the_matern(nu, length):
     gp = fixed(Matern(length, nu=nu), approximation="rational", spacing=1, padding=3 * length)
-    assert prior_error(gp.fit(60 * X[:9], y[:9]), LAGS) < 0.02
+    assert prior_error(gp.fit(60 * X[:9], y[:9])) < 0.02
 
 
 def test_the_rational_field_converges_and_follows_rotation():
@@ -178,7 +167,7 @@ def test_the_rational_field_converges_and_follows_rotation():
             fixed(kernel, approximation="rational", order=order, spacing=step, padding=4).fit(
                 X[:9], y[:9]
             ),
-            LAGS[np.abs(LAGS).max(axis=1) < 15],
+            reach=15,
         )
         for order, step in [(1, 0.2), (2, 0.1), (4, 0.05)]
     ]
@@ -326,30 +315,42 @@ def test_a_misleading_field_warns():
         fixed(Matern(3.0, nu=0.1)).fit(grid(12, 10), y)
 
 
-def held_out(folder, name):
-    data = np.load(folder / f"{name}.npz")
-    if name != "parana":
-        return [(data["X_train"], data["y_train"], data["X_test"], data["y_test"])]
-    fold = np.arange(len(data["y"])) % 5
-    return [
-        (data["X"][fold != k], data["y"][fold != k], data["X"][fold == k], data["y"][fold == k])
-        for k in range(5)
-    ]
+@pytest.mark.parametrize("solver", ["dense", "cholesky"])
+@pytest.mark.parametrize(
+    ("kernel", "points"),
+    [
+        (1.5 * Matern(0.5), np.vstack([X[:-1], X[0] + 1e-12])),
+        (Matern(100, nu=2.5), X),
+        (Matern(100, nu=0.5), X),
+    ],
+    ids=str,
+)
+def test_near_singular_problems_are_solved(kernel, points, solver):
+    gp = fixed(kernel, solver=solver).fit(points, y)
+    assert_allclose(gp.predict(points), y, atol=1e-2)
+    assert np.all(np.array(gp.predict(X_new, return_std=True)) ** 2 < 100)
+
+
+def test_copies_of_a_sparse_fit_predict_the_same(tmp_path):
+    gp = fixed(KERNELS[2], solver="cholesky", spacing=0.1).fit(X, y)
+    joblib.dump(gp, tmp_path / "gp")
+    copies = [gp, gp, copy.deepcopy(gp), joblib.load(tmp_path / "gp", mmap_mode="r")]
+    with ThreadPoolExecutor(2) as pool:
+        first, *others = pool.map(lambda one: one.predict(X_new, return_std=True), copies)
+    assert_allclose(others, [first] * 3, atol=1e-12)
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        "sic97",
-        *(
-            pytest.param(n, marks=pytest.mark.study)
-            for n in ("sic2004", "jura", "walker", "parana")
-        ),
-    ],
+    "name", [STATIONS[0], *(pytest.param(name, marks=pytest.mark.study) for name in STATIONS[1:])]
 )
 def test_held_out_error_is_within_five_percent_of_the_dense_materns(shared_data, name):
-    def rmse(gp):
-        errors = [gp.fit(a, b).predict(c) - d for a, b, c, d in held_out(shared_data, name)]
-        return np.sqrt(np.mean(np.concatenate(errors) ** 2))
+    ours, dense = (
+        held_out_rmse(GP(), name, shared_data) for GP in (TaylorMaternGMRF, DifferenceFilterGP)
+    )
+    assert ours < 1.05 * dense
 
-    assert rmse(TaylorMaternGMRF()) < 1.05 * rmse(DifferenceFilterGP())
+
+@pytest.mark.study
+@pytest.mark.parametrize("nu", SMOOTHNESSES)
+def test_the_rational_field_recovers_the_smoothness(nu):
+    assert recovered(nu)[0] == pytest.approx(nu, abs=0.1)
