@@ -14,7 +14,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 from benchmarks.contenders import Problem, ours
 from benchmarks.harness import DATA, machine, measure, print_table
 from benchmarks.jobs import heaton
-from skcovprec import CirculantEmbeddingGP, simulate
+from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, simulate
 from skcovprec.kernels import Matern, PoweredExponential
 from skcovprec.metrics import coverage_score, crps_score
 from skcovprec.solvers import FFTSolver
@@ -25,23 +25,24 @@ SCORES = ["", "seconds", "peak MB", "RMSE", "CRPS", "coverage"]
 def effective_share(n_axes, seed, n_draws, **settings):
     """Effective samples per iteration in the paper's section 4, as it counts them.
 
-    That is (1 - ρ) / (1 + ρ), for the chain's correlation ρ at lag one.
+    That is (1 - ρ) / (1 + ρ), for the chain's correlation ρ at lag one. A slow chain does not
+    show its own variance, so 1 - ρ is its mean squared jump over twice the exact model's.
     """
     side = {2: 32, 3: 10}[n_axes]
     X = np.argwhere(np.ones((side,) * n_axes)) / (side * np.sqrt(n_axes))
     shape = PoweredExponential(0.1, "fixed", power=1.0, power_bounds=(0.01, 2))
     kernel = ConstantKernel(4, "fixed") * shape + WhiteKernel(0.01, "fixed")
     gp = CirculantEmbeddingGP(kernel, trend=None, method="mcmc", n_draws=n_draws, n_chains=1)
+    y = simulate(kernel, X, random_state=seed)[:, 0]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains have not mixed")
-        gp.set_params(random_state=seed, **settings).fit(X, simulate(kernel, X, 1, seed)[:, 0])
-    ((draws,),) = gp.chain_.values()
-    rho = np.corrcoef(draws[1:], draws[:-1])[0, 1]
-    rho += (1 + 3 * rho) / n_draws  # Takes out the bias of a short chain.
+        ((draws,),) = gp.set_params(random_state=seed, **settings).fit(X, y).chain_.values()
+    exact = DifferenceFilterGP(gp.kernel_, trend=None, optimizer=None).fit(X, y)
+    rho = 1 - np.mean(np.diff(np.log(draws)) ** 2) / (2 * exact.theta_cov_[0, 0])
     return (1 - rho) / (1 + rho), gp.embedding_shape_, draws.mean()
 
 
-def gain(n_axes, n_sets=3, n_draws=1000):
+def gain(n_axes, n_sets=1, n_draws=1000):
     """The periodic model's effective samples per iteration over the cutoff embedding's."""
     rows, shares = [], []
     for settings in ({"tau": {2: 1.25, 3: 1.6}[n_axes]}, {"embedding": "cutoff"}):
@@ -72,7 +73,8 @@ def satellite():
 
 def _ocean_fit(problem):
     start = time.perf_counter()
-    kernel = ConstantKernel() * Matern([1, 1, 1], nu=0.5) + WhiteKernel(1, (1e-8, 1e2))
+    # At ranges longer than the region, the data tell only the ratio of variance to range.
+    kernel = ConstantKernel(1, "fixed") * Matern([1, 1, 1], nu=0.5)
     gp = CirculantEmbeddingGP(kernel, trend=problem.trend, tau=1.6, random_state=0)
     mean, std = gp.fit(problem.X, problem.y).predict(problem.X_test, return_std=True)
     seconds = time.perf_counter() - start
@@ -81,11 +83,11 @@ def _ocean_fit(problem):
 
 
 def ocean():
-    """The North Atlantic's top 14 levels, by number, less a tenth of the columns of water."""
+    """The west Atlantic's top 12 levels, by number, less a tenth of the columns of water."""
     data = np.load(DATA / "levitus_temperature.npz")
     level, lat, lon = np.meshgrid(np.arange(20), data["lat"], data["lon"], indexing="ij")
     X, y = np.stack([lon, lat, level], axis=-1), data["temp"].astype(float)
-    box = (level < 14) & (lat > 10) & (lat < 50) & (lon > 280) & (lon < 330)
+    box = (level < 12) & (lat > 20) & (lat < 45) & (lon > 280) & (lon < 305)
     wet, test = box & np.isfinite(y), np.random.default_rng(0).random(y.shape[1:]) < 0.1
     print(f"{np.sum(wet & ~test):,} sites; {1 - wet.sum() / box.sum():.0%} of the box is land.\n")
     problem = Problem(X[wet & ~test], y[wet & ~test], X[wet & test], y[wet & test], "quadratic")
@@ -93,19 +95,19 @@ def ocean():
 
 
 def preconditioners():
-    """One fit with each, on a grid with a hole and scattered gaps."""
+    """The CPU time of one fit with each, on a grid with a hole and scattered gaps."""
     rows = []
-    for side, nu in [(48, 0.5), (48, 1.5), (128, 0.5)]:
+    for side, nu in [(48, 0.5), (48, 1.5), (96, 0.5)]:
         X = np.argwhere(np.random.default_rng(0).random((side, side)) < 0.9)
         X = X[np.hypot(*(X - side / 3).T) > side / 5]
         kernel = ConstantKernel() * Matern(side / 10, nu=nu) + WhiteKernel(0.01)
         y, row = simulate(kernel, X, random_state=0), [f"{side}², ν = {nu}"]
-        CirculantEmbeddingGP(kernel, solver="fft").fit(X[:300], y[:300])  # Loads compiled code.
+        CirculantEmbeddingGP(kernel, solver="fft", n_draws=64).fit(X[:300], y[:300])  # Warms up.
         for name in ("adaptive", "precision"):
-            gp = CirculantEmbeddingGP(kernel, solver=FFTSolver(preconditioner=name), random_state=0)
-            start = time.perf_counter()
-            gp.fit(X, y)
-            row.append(f"{time.perf_counter() - start:.2f} s")
+            gp = CirculantEmbeddingGP(kernel, solver=FFTSolver(preconditioner=name), n_jobs=1)
+            start = time.process_time()
+            gp.set_params(random_state=0).fit(X, y)
+            row.append(f"{time.process_time() - start:.2f} s")
         rows.append(row)
     print_table(["", "adaptive", "precision"], rows)
 

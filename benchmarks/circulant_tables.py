@@ -7,7 +7,8 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy import fft, linalg, optimize
+from scipy import fft, linalg
+from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import print_table
@@ -65,35 +66,44 @@ def mirrored_blocks(table, side):
     """
     i, j = np.ogrid[: side // 2, : side // 2]
     lags = np.abs(i - j), side - 1 - i - j
-    for signs in [(1, 1), (1, -1), (-1, -1)]:
-        block = sum(
-            signs[0] ** a * signs[1] ** b * table[lags[a][:, None, :, None], lags[b][:, None]]
-            for a, b in product((0, 1), repeat=2)
-        )
-        yield block.reshape(side**2 // 4, -1)
+    same, across, along, opposite = (
+        table[a[:, None, :, None], b[:, None]].reshape(side**2 // 4, -1)
+        for a, b in product(lags, repeat=2)
+    )
+    both, either = same + opposite, across + along
+    return both + either, same - opposite + along - across, both - either
 
 
 @cache
 def best_range(side, resolution, true_range, tau):
-    """The minimiser of ½ log det R₁₁ + ½ tr(R₁₁⁻¹ K₁₁), as the root of its derivative."""
+    """The minimiser of log det R₁₁ + tr(R₁₁⁻¹ K₁₁), to 1e-6."""
     step = 1 / (resolution * np.sqrt(2))
     grid = Grid(np.zeros(2), np.full(2, step), (side, side), np.zeros(2))
     embedding = Embedding(grid, (round(tau * side),) * 2, "wrapped")
     exact = np.exp(-step * np.hypot(*np.ogrid[:side, :side]) / true_range)
-    targets = list(mirrored_blocks(exact, side))
+    halves = [np.triu(K) + np.triu(K, 1) for K in mirrored_blocks(exact, side)]
 
-    def slope(length):
-        covariance = Matern(length, nu=0.5)._covariance(Axes.euclidean(2))
-        spectra = embedding.spectra([covariance, *covariance.derivatives])
-        blocks = (mirrored_blocks(fft.irfftn(s, embedding.period), side) for s in spectra)
+    def divergence(length):
+        covariance = Matern(length, "fixed", nu=0.5)._covariance(Axes.euclidean(2))
+        image = fft.irfftn(embedding.spectra([covariance])[0], embedding.period)
         total = 0.0
-        for count, K, R, change in zip((1, 2, 1), targets, *blocks, strict=True):
-            inverse = linalg.inv(R, assume_a="pos")
-            total += count * np.vdot(inverse @ change, (R - K) @ inverse)
-        return total * length
+        for count, K, R in zip((1, 2, 1), halves, mirrored_blocks(image, side), strict=True):
+            lower = linalg.cholesky(R.T, lower=True, overwrite_a=True, check_finite=False)
+            logdet = 2 * np.log(lower.diagonal()).sum()
+            total += count * (logdet + np.vdot(lapack.dpotri(lower, lower=True)[0].T, K))
+        return total
 
+    # It is close to a + b λ + c log λ. Minimise that curve through the last three points.
+    lengths = list(true_range * np.array([0.95, 0.98, 0.995]))
     with threadpool_limits(1):
-        return optimize.newton(slope, true_range, x1=0.99 * true_range, tol=1e-6)
+        values = list(map(divergence, lengths))
+        while abs(lengths[-1] - lengths[-2]) > 1e-6:
+            last = np.array(lengths[-3:])
+            _, b, c = np.linalg.solve(np.c_[np.ones(3), last, np.log(last)], values[-3:])
+            lengths.append(-c / b)
+            if abs(lengths[-1] - lengths[-2]) > 1e-6:
+                values.append(divergence(lengths[-1]))
+    return lengths[-1]
 
 
 def table(number):
