@@ -235,7 +235,7 @@ class CirculantEmbeddingGP(LatticeGP):
         assert grid is not None
         tau = per_axis("tau", self.tau, len(grid.shape))
         if tau.min() < 1:
-            raise ValueError(f"tau must be at least 1 on each axis, got {self.tau}.")
+            raise ValueError(f"tau must be at least 1 on each axis, got {self.tau!s}.")
         embedding = Embedding.expanding(grid, tau, self.embedding.replace("auto", "wrapped"))
         if choice == "auto":
             choice = "dense" if n <= _DENSE_LIMITS[self.method] else "fft"
@@ -301,7 +301,8 @@ class CirculantEmbeddingGP(LatticeGP):
 
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
         for name in ("chain_", "ess_", "r_hat_"):
-            vars(self).pop(name, None)
+            if hasattr(self, name):
+                delattr(self, name)
         model = self._periodic(data, kernel, seed)
         kernel, found = model.kernel, _Estimate(None, kernel.theta[None])
         if estimate:
@@ -333,7 +334,7 @@ class CirculantEmbeddingGP(LatticeGP):
             return None
         axis, correlation, tau = found
         return (
-            f"The range is too long for tau={self.tau}: the period gives the two ends of axis "
+            f"The range is too long for tau={self.tau!s}: the period gives the two ends of axis "
             f"{axis} a correlation of {correlation:.2f}, which biases the estimates. Use "
             + f"tau={tau:g}, " * bool(np.isfinite(tau))
             + "a trend, or DifferenceFilterGP."

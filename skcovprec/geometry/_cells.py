@@ -18,7 +18,7 @@ def per_axis(name: str, given: ArrayLike, n_axes: int) -> Floats:
     if len(values) not in (1, n_axes) or not np.all((values > 0) & np.isfinite(values)):
         raise ValueError(
             f"{name} must be one positive number, or one for each of the {n_axes} "
-            f"coordinate(s); got {given}."
+            f"coordinate(s); got {given!r}."
         )
     return np.broadcast_to(values, n_axes).copy()
 

@@ -61,7 +61,7 @@ class CompleteModel:
     @property
     def size(self) -> int:
         """The number of independent values."""
-        return self._torus.embedding.size + np.count_nonzero(self.noise)
+        return self._torus.embedding.size + int(np.count_nonzero(self.noise))
 
     def draw(self, rng: np.random.Generator) -> Realisation:
         waves = np.sqrt(self.spectrum) * self._torus.white_noise(rng)

@@ -107,7 +107,8 @@ class _Completed:
 
 def _spread(information: Floats) -> Floats:
     """A root of the inverse, held to about one in directions that the data leave open."""
-    return np.linalg.cholesky(invert_information(information + np.eye(len(information))))
+    inverse = invert_information(information + np.eye(len(information)))
+    return np.linalg.cholesky(inverse).astype(float)
 
 
 class _Chain:

@@ -57,7 +57,7 @@ class Prior:
         theta = theta.copy()
         for j, p in enumerate(self._entries):
             if not np.isfinite(self._term(p, theta[j])):
-                trials = np.linspace(*self.bounds[:, j], 4001)
+                trials = np.linspace(self.bounds[0, j], self.bounds[1, j], 4001)
                 if median := getattr(self._given[p.name], "median", None):
                     to_theta = np.radians if p.role == "angle" else np.log
                     trials = np.append(trials, to_theta(median()).clip(*self.bounds[:, j]))

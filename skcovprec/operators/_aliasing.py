@@ -84,7 +84,7 @@ def aliased_spectrum(term: Term, spacing: Floats, period: Sequence[int]) -> Floa
 
     def moved(step: float) -> Floats:
         shape = replace(base, nu=base.nu * np.exp(step * isinstance(profile, ShapeDerivative)))
-        return _aliased_matern(shape.nu, metric + step * sum(change), [period[a] for a in axes])
+        return _aliased_matern(shape.nu, metric + step * sum(change), [m for m in period if m > 1])
 
     values = moved(0.0) if base is profile else (moved(_STEP) - moved(-_STEP)) / (2 * _STEP)
     return term.weight * values.reshape(period)[..., : period[-1] // 2 + 1]
