@@ -50,17 +50,17 @@ def covariance():
 
 
 def recovered(nu, seed=0, side=40, n_fields=8):
-    """Estimates of ν from Matérn fields on a grid, with 20 cells to a correlation of about 0.14."""
+    """Estimates from Matérn fields on a grid, of variance 1 and length scale 10 cells."""
     X = np.indices((side, side), dtype=float).reshape(2, -1).T
     y = simulate(Matern(10.0, nu=nu) + WhiteKernel(1e-3), X, n_fields, random_state=seed)
     kernel = ConstantKernel() * Matern(nu_bounds=(0.1, 5)) + WhiteKernel()
-    fits = (TaylorMaternGMRF(kernel, approximation="rational"), DifferenceFilterGP(kernel))
-    return [gp.fit(X, y).kernel_.k1.k2.nu for gp in fits]
+    fitted = TaylorMaternGMRF(kernel, approximation="rational").fit(X, y).kernel_.k1
+    return fitted.k2.nu, fitted.k2.length_scale, fitted.k1.constant_value
 
 
 def smoothness():
     rows = [[nu, *(f"{value:.3f}" for value in recovered(nu))] for nu in SMOOTHNESSES]
-    print_table(["ν", "rational", "exact Matérn"], rows)
+    print_table(["ν", "estimate", "length scale (10)", "variance (1)"], rows)
 
 
 def held_out_rmse(gp, name, folder=DATA):

@@ -35,7 +35,7 @@ from skcovprec.solvers._registry import make_solver
 _MISLEADING = 0.5  # An error of the covariance, over the variance, that deserves a warning.
 _HELD_NU = (
     "nu and its interval are from the Matérn's own likelihood (the adaptive filter's beyond "
-    f"{FEW_SITES} sites), since a Taylor field's roughness is set by its order."
+    f"{FEW_SITES} sites), since a lattice field's would be biased."
 )
 
 
@@ -76,9 +76,9 @@ class TaylorMaternGMRF(LatticeGP):
         where K is valid. "auto" is the valid order with the least covariance error that is
         well conditioned. For "rational" it is the number of poles, from 1 to 6.
     approximation : {"taylor", "rational"}, default="taylor"
-        The Taylor field is smoother than the kernel, by much if ν is under 1, so a free ν is
-        estimated under the Matérn itself. "rational" is a sum of `order` + 1 Markov fields that
-        converges to the Matérn, and costs more.
+        The Taylor field is smoother than the kernel, by much if ν is under 1. "rational" is a
+        sum of `order` + 1 Markov fields that converges to the Matérn, and costs more. With
+        either, a free ν is estimated under the Matérn itself.
     spacing : float or array-like of shape (n_coordinates,), default=None
         Between nodes, in the units of the coordinates. None takes the grid that the sites are
         on, or else chooses one from the range and the number of sites.

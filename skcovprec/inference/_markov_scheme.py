@@ -114,7 +114,7 @@ class Settings:
         errors = []
         for order in orders:
             # The lattice's own error is left out, or a costly order could win by cancelling it.
-            field = replace(scheme, order=order).field(matern)
+            field = replace(scheme, order=order).discretise(matern)[0]
             exact = (1 + field.symbol) ** -matern.alpha / field.polynomials[0][0]
             error = np.abs(fft.ifftn(field.spectrum - exact)).max() / matern.variance
             errors.append(error if field.condition < WELL_CONDITIONED else np.inf)

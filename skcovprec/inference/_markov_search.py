@@ -31,11 +31,9 @@ FEW_SITES = 500
 """Sites up to which dense algebra is quicker than sparse."""
 
 _PILOT_SITES = 2**17
-_ROUNDS = 4
+_ROUNDS = 3
 _LARGE = 2e6  # Nodes times the squared sum of the degrees, from which a factor takes seconds.
-_GAP = 1e-3  # From α to the whole numbers at which a field's degrees change.
-
-Span = tuple[float, float]
+_GAP = 1e-3  # From α to the whole numbers at which an order stops being valid.
 
 
 class MarkovLikelihood(ProfiledLikelihood):
@@ -95,29 +93,18 @@ def _is_nu(kernel: Kernel) -> Bools:
     return np.array([p.own_name == "nu" for p in parameters(kernel)])
 
 
-def _nearest_span(kernel: Kernel, spans: list[Span], d: int) -> Span | None:
-    """Of the ν that these spans of α and its bounds allow, the span nearest to the kernel's."""
-    (j,) = np.flatnonzero(_is_nu(kernel))
-    nu, (low, high) = np.exp(kernel.theta[j]), np.exp(kernel.bounds[j])
-    cut = [(max(a - d / 2 + _GAP, low), min(b - d / 2 - _GAP, high)) for a, b in spans]
-    allowed = [(a, b) for a, b in cut if a <= b]
-    return min(allowed, key=lambda span: abs(np.clip(nu, *span) - nu), default=None)
-
-
-def _confined(kernel: Kernel, settings: Settings, d: int) -> Kernel:
-    """`kernel` with bounds on a free ν that keep the field valid, and its degrees the same."""
-    if not _is_nu(kernel).any():
-        return kernel
-    (path,) = (p.path for p in parameters(kernel) if p.own_name == "nu")
-    nu = kernel.get_params()[path]
-    if settings.approximation == "rational":
-        spans = [(float(whole), whole + 1.0) for whole in range(int(nu + d / 2) + 1)]
-    else:
-        spans = valid_spans(settings.order, d) if settings.order else [(0.0, np.inf)]
-    span = _nearest_span(kernel, spans, d) or (nu, nu)
-    nu = float(np.clip(nu, *span))
-    bounds = span if settings.approximation == "rational" else (nu, nu)
-    return clone(kernel).set_params(**{path: nu, f"{path}_bounds": bounds})
+def _with_nu_held(kernel: Kernel, settings: Settings, d: int) -> Kernel:
+    """`kernel` with bounds that hold a free ν, at the nearest value where the order is valid."""
+    for p, theta, bounds in zip(parameters(kernel), kernel.theta, kernel.bounds, strict=True):
+        if p.own_name == "nu":
+            nu, (low, high) = np.exp(theta), np.exp(bounds)
+            if settings.approximation == "taylor" and settings.order:
+                spans = np.reshape(valid_spans(settings.order, d), (-1, 2)) - d / 2 + [_GAP, -_GAP]
+                cut = [(max(a, low), min(b, high)) for a, b in spans]
+                allowed = np.array([np.clip(nu, a, b) for a, b in cut if a <= b] or [nu])
+                nu = allowed[np.argmin(np.abs(allowed - nu))]
+            return clone(kernel).set_params(**{p.path: float(nu), f"{p.path}_bounds": (nu, nu)})
+    return kernel
 
 
 def _serves(lattice: Lattice, wanted: Lattice) -> bool:
@@ -145,7 +132,7 @@ def _alike(old: Scheme, new: Scheme) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class MarkovEstimate:
-    """`likelihood` is factorised at the estimate. `nu_variance` is given if ν is the pilot's."""
+    """`likelihood` is factorised at the estimate. `nu_variance` is that of a free log ν."""
 
     likelihood: MarkovLikelihood
     optimum: Optimum
@@ -168,36 +155,29 @@ def maximise_markov(
 ) -> MarkovEstimate:
     """Climb from the Matérn's own estimate, and again while the result asks for another scheme.
 
-    A Taylor field's roughness is set by its order, so its likelihood says little about ν, which
-    stays at the Matérn's estimate. A rational field's degrees change at each whole α. A climb
-    that stops there is followed by one that starts across it.
+    A free ν stays at the Matérn's estimate. It is read from the highest frequencies, where a
+    Taylor field follows its order, and where differences are far from derivatives.
     """
-    d, is_nu = data.sites.points.shape[1], _is_nu(kernel)
-    taylor = settings.approximation == "taylor"
-    if taylor and settings.order:
-        require_valid(MaternParts.of(_confined(kernel, settings, d), d).alpha, settings.order, d)
+    d, held = data.sites.points.shape[1], _is_nu(kernel)
+    if settings.approximation == "taylor" and settings.order:
+        alpha = MaternParts.of(_with_nu_held(kernel, settings, d), d).alpha
+        require_valid(alpha, settings.order, d)
     pilot = _pilot(data, kernel, reml)
-    theta, lattice = pilot.theta, None
-    tried: list[tuple[int, Scheme]] = []
+    start, lattice = _with_nu_held(kernel.clone_with_theta(pilot.theta), settings, d), None
+    tried: list[Scheme] = []
     for _ in range(_ROUNDS):
-        start = _confined(kernel.clone_with_theta(theta), settings, d)
         matern = MaternParts.of(start, d)
         wanted = settings.lattice(data.sites, matern)
         lattice = lattice if lattice and _serves(lattice, wanted) else wanted
         scheme = settings.scheme(data.sites, matern, lattice)
-        if any(whole == int(matern.alpha) and _alike(old, scheme) for whole, old in tried):
+        if any(_alike(old, scheme) for old in tried):
             break
-        tried.append((int(matern.alpha), scheme))
+        tried.append(scheme)
         likelihood = MarkovLikelihood(data, start, scheme, solver, reml)
         tol = _tolerance(len(data.sites), likelihood.matrix.covariance.field)
         optimum = fisher_scoring(likelihood.profiled, start, start.theta, tol, 60)
-        ends = np.isclose(start.bounds, optimum.theta[:, None], rtol=0, atol=1e-6)
-        at_low, at_high = (ends & ~np.isclose(start.bounds, kernel.bounds, rtol=0, atol=1e-9)).T
-        across = 2 * _GAP * (1.0 * at_high - at_low) * (not taylor)
-        theta = optimum.theta + np.log1p(across / np.exp(optimum.theta))
-    held, variance = is_nu & taylor, None
-    pressing = np.where(held, pilot.pressing, optimum.pressing & ~at_low & ~at_high)
-    if held.any():
-        variance = float(invert_information(pilot.last.information).diagonal()[held][0])
+        start = start.clone_with_theta(optimum.theta)
+    pressing = np.where(held, pilot.pressing, optimum.pressing)
     optimum = replace(optimum, theta=likelihood.settle(optimum, tol), pressing=pressing)
-    return MarkovEstimate(likelihood, optimum, variance)
+    variances = invert_information(pilot.last.information).diagonal()[held]
+    return MarkovEstimate(likelihood, optimum, float(variances[0]) if held.any() else None)

@@ -92,7 +92,7 @@ class MarkovField:
     @cached_property
     def eigenvalues(self) -> list[Floats]:
         """Of each precision."""
-        return [polyval(self.symbol, b) for b in self.polynomials]
+        return [np.asarray(polyval(self.symbol, b), float) for b in self.polynomials]
 
     @cached_property
     def spectrum(self) -> Floats:
@@ -136,5 +136,6 @@ class MarkovField:
         slopes = [polynomial_stencil(db, stencil) for db in change.polynomials]
         for slope, b in zip(slopes, self.polynomials, strict=True):
             if len(b) > 1:
-                slope += convolve(polynomial_stencil(polyder(b), stencil), moved, method="direct")
+                derivative = polynomial_stencil(polyder(b).astype(float), stencil)
+                slope += convolve(derivative, moved, method="direct")
         return slopes

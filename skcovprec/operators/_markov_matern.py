@@ -14,6 +14,7 @@ from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance, as_matrix
 from skcovprec.kernels._profiles import MaternProfile, ShapeDerivative, Slope
 from skcovprec.kernels._translate import translate
+from skcovprec.operators._alias_fit import alias_factors
 from skcovprec.operators._markov import MarkovField
 from skcovprec.operators._partial_fractions import partial_fractions
 from skcovprec.operators._taylor import binomial_series
@@ -101,6 +102,12 @@ def _aliased_share(nu: float, diffusion: Floats) -> float:
     return max(1 - 0.125 * float(np.exp(nu * np.log(t) - t - special.gammaln(nu)) @ ratio), 0.0)
 
 
+def _scale(nu: float, diffusion: Floats) -> float:
+    """The factor of (1 + L)^α in the precision of a field of unit variance."""
+    volume = np.linalg.det(4 * np.pi * diffusion) ** -0.5
+    return float(volume / special.poch(nu, len(diffusion) / 2))
+
+
 def _centre_error(matern: MaternParts, spacing: Floats) -> float:
     """The share of the variance that interpolation misses at the centre of a cell."""
     corners = np.array(list(product((-0.5, 0.5), repeat=len(spacing)))) * spacing
@@ -136,23 +143,37 @@ class Scheme:
         terms = [power, *(polymul(power, [1 + stretch * shift, 1.0]) for shift in shifts)]
         return [np.asarray(t / weight, float) for t, weight in zip(terms, weights, strict=True)]
 
-    def field(self, matern: MaternParts, whole: int | None = None) -> MarkovField:
-        """The field on the nodes. `whole` overrides ⌊α⌋, to keep the degrees of a nearby field."""
-        diffusion, d = matern.diffusion(self.lattice.spacing), len(matern.form)
-        # The variance that unit white noise gives, times the volume of a cell, for κ = 1.
-        scale = 1 / (special.poch(matern.nu, d / 2) * np.sqrt(np.linalg.det(4 * np.pi * diffusion)))
-        whole = int(matern.alpha) if whole is None else whole
-        polynomials = self._polynomials(matern, matern.top(self.lattice.spacing), whole)
-        scaled = [scale / matern.variance * b for b in polynomials]
-        return MarkovField(self.lattice.shape, diffusion, scaled)
+    def _alias_factors(self, matern: MaternParts, whole: int) -> Floats:
+        """Those of the range that the poles suit, so that they too stay as they are."""
+        diffusion = matern.diffusion(self.lattice.spacing)
+        diffusion *= max(self.top - 1, 1e-9) / (4 * np.trace(diffusion))
+        white = _scale(matern.nu, diffusion) * _aliased_share(matern.nu, diffusion)
+        polynomials = self._polynomials(matern, self.top, whole)
+        return alias_factors(matern.alpha, diffusion, polynomials, white, self.top)
 
-    def fine_variances(self, matern: MaternParts) -> Floats:
-        """The variance that is too fine for the lattice: everywhere, and more in mid-cell."""
-        spacing, everywhere = self.lattice.spacing, 0.0
+    def discretise(
+        self, matern: MaternParts, whole: int | None = None
+    ) -> tuple[MarkovField, Floats]:
+        """The field on the nodes, and the variance that is too fine for it.
+
+        That variance is a part everywhere, and a part that is added in mid-cell. `whole`
+        overrides ⌊α⌋, to keep the degrees of a nearby field.
+        """
+        spacing, d = self.lattice.spacing, len(matern.form)
+        diffusion, white = matern.diffusion(spacing), 0.0
+        whole = int(matern.alpha) if whole is None else whole
+        polynomials = self._polynomials(matern, matern.top(spacing), whole)
         if self.approximation == "rational" or not self.on_nodes:
-            everywhere = _aliased_share(matern.nu, matern.diffusion(spacing))
-        centre = _centre_error(matern, spacing) - (1 + 0.5 ** len(spacing)) * everywhere
-        return matern.variance * np.array([everywhere + LEAST_VARIANCE, max(centre, 0.0)])
+            white = _aliased_share(matern.nu, diffusion)
+        # For a steeper spectrum, high frequencies would gain at the cost of the covariance.
+        if len(polynomials) > 1 and whole <= 1:
+            factors = self._alias_factors(matern, whole)
+            polynomials = [b / factor for b, factor in zip(polynomials, factors[:-1], strict=True)]
+            white *= factors[-1]
+        scaled = [_scale(matern.nu, diffusion) / matern.variance * b for b in polynomials]
+        centre = max(_centre_error(matern, spacing) - (1 + 0.5**d) * white, 0.0)
+        fine = matern.variance * np.array([white + LEAST_VARIANCE, centre])
+        return MarkovField(self.lattice.shape, diffusion, scaled), fine
 
     def error(self, matern: MaternParts) -> float:
         """The largest error of the covariance between nodes among the data, over the variance."""
@@ -163,7 +184,8 @@ class Scheme:
             ahead = np.unique(np.r_[0, np.rint(far).clip(max=n - 1)]).astype(int)
             lines.append(np.r_[ahead, -ahead[1:]] if lines else ahead)
         steps = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
-        values = fft.ifftn(self.field(matern).spectrum).real[tuple(steps.T)]
-        values[0] += self.fine_variances(matern)[0]
+        field, fine = self.discretise(matern)
+        values = fft.ifftn(field.spectrum).real[tuple(steps.T)]
+        values[0] += fine[0]
         wanted = matern.correlation(steps * lattice.spacing)
         return float(np.abs(values / matern.variance - wanted).max())

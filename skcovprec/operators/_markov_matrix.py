@@ -77,20 +77,24 @@ class MarkovCovariance(OpaqueCovariance):
         return MaternParts.of(self.kernel, self.placement.sites.points.shape[1])
 
     @cached_property
-    def field(self) -> MarkovField:
-        return self.placement.scheme.field(self.matern)
+    def _discrete(self) -> tuple[MarkovField, Floats]:
+        return self.placement.scheme.discretise(self.matern)
 
-    @cached_property
+    @property
+    def field(self) -> MarkovField:
+        return self._discrete[0]
+
+    @property
     def fine(self) -> Floats:
         """The variance of e on a node, and how much more it is at the centre of a cell."""
-        return self.placement.scheme.fine_variances(self.matern)
+        return self._discrete[1]
 
     def _slope(self, j: int) -> Slope:
         scheme, ends = self.placement.scheme, []
         for step in (_STEP, -_STEP):
             matern = self.matern.moved(j, step)
-            field = scheme.field(matern, int(self.matern.alpha))
-            variances = np.r_[scheme.fine_variances(matern), matern.nugget]
+            field, fine = scheme.discretise(matern, int(self.matern.alpha))
+            variances = np.r_[fine, matern.nugget]
             ends.append([variances, field.diffusion, *field.polynomials])
         variances, diffusion, *rest = ((a - b) / (2 * _STEP) for a, b in zip(*ends, strict=True))
         return Slope(MarkovField(self.field.shape, diffusion, rest), variances[:2], variances[2])

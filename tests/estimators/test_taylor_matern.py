@@ -220,7 +220,7 @@ def test_the_rational_fit_is_close_to_the_materns():
     assert exact.log_marginal_likelihood(ours.kernel_.theta) > exact.log_marginal_likelihood() - 2
 
 
-def test_a_taylor_field_takes_its_smoothness_from_the_matern():
+def test_the_smoothness_is_the_materns_and_the_rest_is_at_the_maximum():
     values = y + np.abs(X[:, 1] - 0.5) ** 0.3
     ours, exact = TaylorMaternGMRF().fit(X, values), DifferenceFilterGP().fit(X, values)
     assert ours.kernel_.theta[2] == pytest.approx(exact.kernel_.theta[2], abs=0.02)
