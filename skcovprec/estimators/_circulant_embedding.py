@@ -17,7 +17,7 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from skcovprec._typing import Floats
 from skcovprec.estimators._base import BaseGP, Fit
 from skcovprec.estimators._on_lattice import LatticeGP
-from skcovprec.estimators._summary import _table
+from skcovprec.estimators._summary import aligned_table
 from skcovprec.geometry._cells import assign_to_cells, per_axis, shared_cell
 from skcovprec.inference._chain_diagnostics import effective_sample_size, r_hat
 from skcovprec.inference._em import Expectation, monte_carlo_em
@@ -378,7 +378,7 @@ class CirculantEmbeddingGP(LatticeGP):
         for name, draws in getattr(self, "chain_", {}).items():
             quantiles = (f"{x:.6g}" for x in np.quantile(draws, [0.5, 0.025, 0.975]))
             rows.append([name, *quantiles, f"{self.ess_[name]:.0f}", f"{self.r_hat_[name]:.3f}"])
-        return ["", *_table(rows)] if rows[1:] else []
+        return ["", *aligned_table(rows)] if rows[1:] else []
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         if theta is not None:

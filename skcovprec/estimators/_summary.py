@@ -19,7 +19,7 @@ class Report(str):
         return str(self)
 
 
-def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+def aligned_table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -42,7 +42,7 @@ def parameter_table(kernel: Kernel, cov: Floats, probe_cov: Floats | None) -> li
         on_bound = np.isclose(bounds, theta, rtol=0, atol=1e-6).any()
         values = [f"{p.value(x):.6g}" for x in (theta, *ends)]
         rows.append([p.name, *values, f"{error:.2g}", f"{probes:.2g}", "at bound" * bool(on_bound)])
-    return _table([row if probe_cov is not None else row[:5] + row[6:] for row in rows])
+    return aligned_table([row if probe_cov is not None else row[:5] + row[6:] for row in rows])
 
 
 def trend_table(names: Sequence[str], coef: Floats, cov: Floats) -> list[str]:
@@ -53,4 +53,4 @@ def trend_table(names: Sequence[str], coef: Floats, cov: Floats) -> list[str]:
             ends = value + Z95 * np.sqrt(variance) * np.array([0, -1, 1])
             label = name if coef.shape[1] == 1 else f"{name} (y[:, {k}])"
             rows.append([label, *(f"{x:.6g}" for x in ends)])
-    return _table(rows) + ["The other replicates are in trend_coef_."] * (coef.shape[1] > 5)
+    return aligned_table(rows) + ["The other replicates are in trend_coef_."] * (coef.shape[1] > 5)

@@ -38,7 +38,7 @@ class Stencils:
         if self.index.shape[1] <= N_NEIGHBOURS:
             return self
         columns = np.r_[:9, _N_NEAR : N_NEIGHBOURS + 1 : _PER_LEVEL]
-        return Stencils(self.index.take(columns, axis=1), self.order)
+        return Stencils(np.ascontiguousarray(self.index[:, columns]), self.order)
 
 
 @compiled

@@ -14,7 +14,7 @@ from skcovprec.operators._periodic import PeriodicMatrix
 from skcovprec.solvers._cg import Operator
 from skcovprec.solvers._contract import Factorization, Solver
 from skcovprec.solvers._information import exact_information
-from skcovprec.solvers._pcg import PCGSolver, _Filtered
+from skcovprec.solvers._pcg import FilteredFactorization, PCGSolver
 
 PRECONDITIONERS = ("auto", "adaptive", "precision")
 
@@ -123,7 +123,7 @@ def _precision_block(matrix: CovarianceMatrix) -> Operator:
     return precondition
 
 
-class _OnLattice(_Filtered):
+class _OnLattice(FilteredFactorization):
     """It keeps the filter of `previous` as preconditioner until solves slow down."""
 
     def __init__(

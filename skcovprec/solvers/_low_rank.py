@@ -31,7 +31,7 @@ def looks_low_rank(covariance: Covariance, points: Floats, noise: Floats) -> boo
     if not (noise.min() > _ROUNDING * covariance.variance > 0):
         return False
     sides = np.ptp(points, axis=0)
-    steps = np.diag(sides)[sides > 0] / _MOST_RANK ** (1 / max(np.count_nonzero(sides), 1))
+    steps = np.diag(sides)[sides > 0] / _MOST_RANK ** (1 / max(int(np.count_nonzero(sides)), 1))
     weights = np.array([(-1) ** k * comb(16, k) for k in range(17)]) / comb(16, 8)
     variances = covariance.at(list(steps.T[..., None] * np.arange(-8, 9))) @ weights
     return bool(np.all(variances < 1e3 * _allowance(covariance, noise)))

@@ -92,10 +92,12 @@ class PCGSolver(Solver):
         if self.filter == "auto" and (direct := low_rank(covariance, matrix.sites, noise)):
             matrix.resolve(noise)
             return direct
-        return _Filtered(self, matrix, previous if isinstance(previous, _Filtered) else None)
+        return FilteredFactorization(
+            self, matrix, previous if isinstance(previous, FilteredFactorization) else None
+        )
 
 
-class _Filtered(Factorization):
+class FilteredFactorization(Factorization):
     """Works with A = F K Fᵀ, which is close to the identity for the adaptive filter F.
 
     For a Rademacher vector u, the probe z = F⁻¹u and its dual s = Fᵀu give
@@ -105,7 +107,10 @@ class _Filtered(Factorization):
     iterative = True
 
     def __init__(
-        self, settings: PCGSolver, matrix: CovarianceMatrix, previous: "_Filtered | None"
+        self,
+        settings: PCGSolver,
+        matrix: CovarianceMatrix,
+        previous: "FilteredFactorization | None",
     ) -> None:
         self._settings, self._matrix = settings, matrix
         self._covariance = require_stationary(matrix.covariance)
