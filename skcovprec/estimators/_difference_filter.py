@@ -196,7 +196,7 @@ class DifferenceFilterGP(BaseGP):
             data = with_stencils(data, kernel)
         exact, theta_cov, probe_cov = self._exact(data, kernel, solver), None, None
         if optimum and self.likelihood == "exact":
-            optimum = exact.maximise(kernel.theta)
+            optimum = exact.maximise(kernel.theta, optimum.secants)
             kernel, probe_cov = fitted_kernel(kernel, optimum.theta), exact.probe_cov()
         elif optimum:
             theta_cov = invert_information(optimum.last.information)

@@ -7,7 +7,13 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._typing import Floats
 from skcovprec.inference._observations import Observations
-from skcovprec.inference._scoring import Evaluation, Optimum, fisher_scoring, invert_information
+from skcovprec.inference._scoring import (
+    Evaluation,
+    Optimum,
+    Secants,
+    fisher_scoring,
+    invert_information,
+)
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._translate import AnyCovariance, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
@@ -110,7 +116,7 @@ class GaussianLikelihood:
         score = trend.score(gram_slopes, traces.values, self.reml)
         return Evaluation(theta, value, score, self.data.values.shape[1] * traces.information)
 
-    def maximise(self, theta: Floats) -> Optimum:
+    def maximise(self, theta: Floats, secants: Secants = ()) -> Optimum:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
         first = self(theta)
 
@@ -119,7 +125,9 @@ class GaussianLikelihood:
 
         if first.value is not None:
             return fisher_scoring(objective, self.kernel, theta, tol=1e-5)
-        return fisher_scoring(objective, self.kernel, theta, 0.15, 30, self._with_full_traces)
+        return fisher_scoring(
+            objective, self.kernel, theta, 0.15, 30, self._with_full_traces, secants
+        )
 
     def _with_full_traces(self, latest: Evaluation) -> Evaluation:
         assert self.factorization is not None and self.traces is not None

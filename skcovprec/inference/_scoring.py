@@ -27,6 +27,8 @@ class Evaluation:
 
 
 Objective = Callable[[Floats], Evaluation]
+Secants = tuple[tuple[Floats, Floats], ...]
+"""Recent steps, each with the fall of the score along it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Optimum:
     converged: bool
     pressing: Bools
     curvature: Floats | None = None
+    secants: Secants = ()
 
 
 def invert_information(information: Floats) -> Floats:
@@ -60,25 +63,25 @@ class _Steps:
     then vanish, or come back from nothing, at once.
     """
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Kernel, secants: Secants = ()) -> None:
         roles = np.array([parameter.role for parameter in parameters(kernel)])
         self.bounds = kernel.bounds.T
         self.linear = roles == "nugget"
         self._reach = np.where(self.linear, [[-3.0], [10.0]], [[-1.0], [1.0]])
         self._reach[:, roles == "angle"] /= 2
-        self._secants: list[tuple[Floats, Floats]] = []
+        self.secants = secants
 
     def learn(self, old: Evaluation, new: Evaluation) -> None:
         """Remember the curvature seen along a short step: real data do not follow the model."""
         step = new.theta - old.theta
-        secants = [*self._secants[-len(step) :], (step, old.score - new.score)]
+        secants = (*self.secants[-len(step) :], (step, old.score - new.score))
         far = np.abs(step) > _SHORT
         along_ridge = step @ old.information @ step < 25 and not far[self.linear].any()
-        self._secants = secants if along_ridge or not far.any() else []
+        self.secants = secants if along_ridge or not far.any() else ()
 
-    def _curvature(self, information: Floats) -> Floats:
+    def curvature(self, information: Floats) -> Floats:
         curvature = information
-        for step, change in self._secants:
+        for step, change in self.secants:
             expected = curvature @ step
             model, seen = step @ expected, step @ change
             stray = change - expected
@@ -96,7 +99,7 @@ class _Steps:
         if bounded:
             limits = limits.clip(*(self.bounds - at.theta))
         low, high = np.where(self.linear, np.expm1(limits), limits)
-        curvature = self._curvature(at.information)
+        curvature = self.curvature(at.information)
         scale = np.sqrt(curvature.diagonal().clip(min=0.0) + 1e-20)
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
         root = np.sqrt(values.clip(min=1e-12))
@@ -133,13 +136,15 @@ def fisher_scoring(
     tol: float,
     max_iter: int = 100,
     sharpen: Callable[[Evaluation], Evaluation] | None = None,
+    secants: Secants = (),
 ) -> Optimum:
     """Climb from `theta` until a step would be under `tol` standard errors long.
 
     `kernel` gives the bounds and the meaning of `theta`. `sharpen` makes the latest
     evaluation, and so the later ones, more accurate. It is called once, near the top.
+    `secants` are those of a climb on a similar objective.
     """
-    steps = _Steps(kernel)
+    steps = _Steps(kernel, secants)
     at = objective(np.clip(theta, *steps.bounds))
     radius, n_iter = _WIDEST, 1
     while True:
@@ -180,4 +185,5 @@ def fisher_scoring(
     low, high = np.isclose(steps.bounds, theta, rtol=0, atol=1e-6)
     held_down = steps.propose(at, _WIDEST, bounded=False)[1] > remaining + _SIGNIFICANT
     pressing = high | low & (held_down | ~steps.linear)
-    return Optimum(theta, at, n_iter, converged, pressing, steps._curvature(at.information))
+    curvature = steps.curvature(at.information)
+    return Optimum(theta, at, n_iter, converged, pressing, curvature, steps.secants)

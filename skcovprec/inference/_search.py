@@ -93,8 +93,9 @@ def fit_filter_likelihood(
     stencils = choose_stencils(covariance, points, data.noise, maximin)
     data = replace(data, sites=replace(data.sites, stencils=stencils))
     narrow = FilterLikelihood(data, kernel, reml, stencils.narrowed())
-    theta = fisher_scoring(narrow, kernel, theta, 1.0).theta
-    return data, fisher_scoring(FilterLikelihood(data, kernel, reml, stencils), kernel, theta, tol)
+    near = fisher_scoring(narrow, kernel, theta, 1.0)
+    full = FilterLikelihood(data, kernel, reml, stencils)
+    return data, fisher_scoring(full, kernel, near.theta, tol, secants=near.secants)
 
 
 def fitted_kernel(kernel: Kernel, theta: Floats) -> Kernel:

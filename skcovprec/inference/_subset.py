@@ -193,7 +193,7 @@ def tile_variances(
             count, enough = used * PANEL, _ENOUGH
             for t in range(PANEL):
                 before[t] = max(left[0, t], 100 * field.floor)
-                if field.noise[rows[0]] > 3 * before[t]:
+                if field.noise[rows[0]] > 10 * before[t]:
                     enough = _ENOUGH / 3  # Against noise, many small gains wait behind a pick.
             for _ in range(_ROUND):
                 pick, everything = _best(cross[:used], left, field.floor)
