@@ -5,11 +5,11 @@ import time
 import warnings
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
+from benchmarks.contenders import Problem
 from benchmarks.harness import DATA, machine, measure, print_table
-from benchmarks.jobs import uniform
 from skcovprec import DifferenceFilterGP, TaylorMaternGMRF, markov, simulate
 from skcovprec.kernels import Matern
 
@@ -85,6 +85,18 @@ def stations():
     print_table(["data", "dense RMSE", "Taylor", "rational"], rows)
 
 
+def scattered(n):
+    """Uniform sites in the unit square: a Matérn field with ν = 1 and length 0.05, nugget 0.01."""
+    rng, side = np.random.default_rng(0), 3072
+    waves = 2 * np.pi * fft.fftfreq(side, 1.5 / side)
+    spectrum = (2 / 0.05**2 + waves[:, None] ** 2 + waves**2) ** -2.0
+    root = np.sqrt(spectrum / spectrum.mean())[:, : side // 2 + 1]
+    image = fft.irfft2(root * fft.rfft2(rng.standard_normal((side, side))))
+    X = rng.random((n + n // 10, 2))
+    y = ndimage.map_coordinates(image, X.T * side / 1.5, order=1) + rng.normal(0, 0.1, len(X))
+    return Problem(X[:n], y[:n], X[n:], y[n:])
+
+
 def _on_a_fixed_lattice(problem):
     kernel = ConstantKernel() * Matern(nu=1.0) + WhiteKernel()
     gp = TaylorMaternGMRF(kernel, spacing=1 / 399, padding=50 / 399)
@@ -97,7 +109,7 @@ def sites():
     """Fit, and predict a tenth as many points with `std`."""
     rows = []
     for n in (100_000, 1_000_000):
-        run = measure(_on_a_fixed_lattice, uniform(n))
+        run = measure(_on_a_fixed_lattice, scattered(n))
         seconds, steps, lattice = run.result
         rows.append([f"{n:,}", lattice, steps, f"{seconds:.1f}", f"{run.peak_mb:.0f}"])
     print_table(["sites", "lattice", "evaluations", "seconds", "peak MB"], rows)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import eigh
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
@@ -14,9 +15,9 @@ from skcovprec.inference._markov_kriging import MarkovPosterior
 from skcovprec.inference._markov_scheme import Settings
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._profiled_likelihood import ProfiledLikelihood
-from skcovprec.inference._scoring import Optimum, fisher_scoring, invert_information
+from skcovprec.inference._scoring import Evaluation, Optimum, fisher_scoring, invert_information
 from skcovprec.inference._search import climb_from_starts, fit_filter_likelihood
-from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._parameters import parameters, scale_direction
 from skcovprec.kernels._translate import AnyCovariance, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators._markov import MarkovField
@@ -51,6 +52,28 @@ class MarkovLikelihood(ProfiledLikelihood):
 
     def covariance(self, theta: Floats) -> AnyCovariance:
         return MarkovCovariance.of(self.kernel.clone_with_theta(theta), self.placement)
+
+    def steering(self, theta: Floats) -> Evaluation:
+        """The objective of a fit. After its first step, the curvature is no less than the data's.
+
+        Data that are not from the model can bend the likelihood twice as much as expected.
+        Their own curvature is about twice the average information, less the expected.
+        """
+        first, at = self.solution is None, self.profiled(theta)
+        if first or self.solution is None or not isinstance(self.factorization, MarkovCholesky):
+            return at
+        residuals = self.solution @ self.fit_trend(self.solution).contrast
+        shift = (at.theta - theta)[np.argmax(scale_direction(self.kernel)[0])]
+        average = np.exp(-shift) * self.factorization.average_information(residuals)
+        scale = np.sqrt((average + at.information).diagonal().clip(min=1e-60))
+        units = np.outer(scale, scale)
+        both = (average + at.information) / units + 1e-10 * np.eye(len(scale))
+        try:
+            excess, vectors = eigh((average - at.information) / units, both)
+        except np.linalg.LinAlgError:  # Rounding in the solves has left nothing to compare.
+            return at
+        root = both @ vectors * np.sqrt(2 * excess.clip(min=0.0))
+        return replace(at, information=at.information + root @ root.T * units)
 
     def settle(self, optimum: Optimum, tol: float) -> Floats:
         """Factorise at the estimate, unless that was last done within `tol` standard errors."""
@@ -175,7 +198,7 @@ def maximise_markov(
         tried.append(scheme)
         likelihood = MarkovLikelihood(data, start, scheme, solver, reml)
         tol = _tolerance(len(data.sites), likelihood.matrix.covariance.field)
-        optimum = fisher_scoring(likelihood.profiled, start, start.theta, tol, 60)
+        optimum = fisher_scoring(likelihood.steering, start, start.theta, tol, 60)
         start = start.clone_with_theta(optimum.theta)
     pressing = np.where(held, pilot.pressing, optimum.pressing)
     optimum = replace(optimum, theta=likelihood.settle(optimum, tol), pressing=pressing)

@@ -45,7 +45,7 @@ def alias_factors(
     rays = _cube((-1, -0.5, 0, 0.5, 1) if d < 3 else (-1, 0, 1), d)
     rays = rays[: len(rays) // 2][np.abs(rays[: len(rays) // 2]).max(axis=1) == 1]
     # Most of the frequencies are low ones, which carry the variance.
-    radii = np.r_[np.geomspace(1 / np.sqrt(top + 10), 0.8, 30), np.linspace(1, np.pi, 6)]
+    radii = np.r_[np.geomspace(1 / np.sqrt(top + 10), 0.8, 20), np.linspace(1, np.pi, 6)]
     frequencies = (radii[:, None, None] * rays).reshape(-1, d)
     waves = np.sin(frequencies @ _cube((-1, 0, 1), d).T / 2) ** 2
     symbol = -2 * waves @ operator_stencil(diffusion).ravel()

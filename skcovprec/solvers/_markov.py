@@ -142,16 +142,21 @@ class MarkovCholesky(Factorization):
             variances[off] = self.factor.inverse_quadratic(columns)
         return variances.clip(min=0.0)
 
+    def average_information(self, solved: Floats) -> Floats:
+        """½ (Kⱼ u)ᵀ K⁻¹ (Kₖ u), summed over the columns u of `solved`."""
+        moved = np.moveaxis(self._matrix.derivative_products(solved), 0, 2)
+        again, p = self._woodbury(moved.reshape(len(moved), -1)), moved.shape[2]
+        total = moved.reshape(-1, p).T @ again.reshape(-1, p)
+        return (total + total.T) / 4
+
     def _information(self, n_probes: int) -> Floats:
-        """The mean of ½ (Kⱼ u)ᵀ K⁻¹ (Kₖ u), where K u is a draw of the data."""
+        """The mean of `average_information`, where K u is a draw of the data."""
         rng, p = np.random.default_rng(0), len(self._matrix.covariance.slopes)
         total, size = np.zeros((p, p)), max(len(self._noise), self._field.spectrum.size)
         for span in spans(n_probes, 1 + 2**18 // size):
             probes = self._woodbury(self._matrix.draws(span.stop - span.start, rng)[1])
-            moved = np.moveaxis(self._matrix.derivative_products(probes), 0, 2)
-            solved = self._woodbury(moved.reshape(len(moved), -1))
-            total += moved.reshape(-1, p).T @ solved.reshape(-1, p)
-        return (total + total.T) / (4 * n_probes)
+            total += self.average_information(probes)
+        return total / n_probes
 
     def _n_probes(self) -> int:
         size = max(len(self._noise), self._field.spectrum.size)
