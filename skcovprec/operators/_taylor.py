@@ -8,7 +8,7 @@ from skcovprec._typing import Floats
 def binomial_series(alpha: float, order: int) -> Floats:
     """a₀ to a_K (Roininen et al., eq. 9)."""
     k = np.arange(order)
-    return np.cumprod(np.r_[1.0, (alpha - k) / (k + 1)])
+    return np.cumprod(np.r_[1.0, (alpha - k) / (k + 1)], dtype=np.float64)
 
 
 def is_valid(alpha: float, order: int, n_axes: int) -> bool:
