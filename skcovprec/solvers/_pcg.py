@@ -37,7 +37,7 @@ class PCGSolver(Solver):
     ----------
     tol : float, default=1e-6
         Relative residual, in the adaptive filter's norm, at which a solve stops. It is
-        lowered where neighbours predict a site to under 1/30 of its standard deviation. The
+        lowered where kriging can leave under 1/30 of the field's standard deviation. The
         steps of a fit need less, and stop at 30,000 / √n times that.
     max_iter : int, default=1000
         Iterations after which it stops all the same, and warns.
@@ -126,10 +126,15 @@ class FilteredFactorization(Factorization):
         rebuilt = ("_filter", "_precondition")
         return {name: x for name, x in vars(self).items() if name not in rebuilt} | {"_solved": {}}
 
+    @property
+    def _noise(self) -> Floats:
+        return self._matrix.noise + self._covariance.nugget
+
     @cached_property
     def _filter(self) -> AdaptiveFilter:
         F = adaptive_filter(self._covariance, self._matrix.sites, self._matrix.noise)
-        self._matrix.resolve(F.diagonal**-2)
+        left = F.diagonal**-2  # Without noise, points beside a site have far less than this.
+        self._matrix.resolve((10 * self._noise).clip(left / 30, left))
         return F
 
     @cached_property
@@ -200,7 +205,9 @@ class FilteredFactorization(Factorization):
     def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
         # A prediction errs by about the residual times the prior standard deviation, and is
         # judged against the kriging one, which a smooth or intrinsic field makes far smaller.
-        ratio = np.median(self._filter.diagonal) * np.sqrt(self._covariance.variance)
+        # Beside a site, only the noise keeps it from vanishing.
+        finest = np.maximum(self._noise, (100 * self._filter.diagonal) ** -2)
+        ratio = np.sqrt(self._covariance.variance / np.median(finest))
         return self._solve(rhs, guess, self._settings.tol / np.clip(ratio / 30, 1, 1e4))
 
     def _probe(self, probes: slice, rhs: Floats, guess: Floats) -> tuple[Floats, Floats, Floats]:

@@ -10,6 +10,8 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 from skcovprec import DifferenceFilterGP
 from skcovprec.kernels import Matern, Spherical
+from skcovprec.kernels._anisotropy import Axes
+from skcovprec.kernels._translate import translate
 from skcovprec.solvers import PCGSolver
 
 WIDE = (1e-9, 1e9)
@@ -54,17 +56,15 @@ class Dense:
 
     def newton_step(self):
         """The step to the maximum of the likelihood, and the standard errors there."""
-        theta, n = self.kernel.theta, len(self.X)
+        n = len(self.X)
         inverse = lapack.dpotri(self.lower, lower=True)[0].T  # Its upper triangle.
         weights = self.whiten(self.residual, "T")
         # The score is exact. On large data the information is a mean over random vectors.
         probes = np.eye(n) if n < 3000 else np.random.default_rng(0).choice([-1, 1], (n, 400)) / 20
         probes = self.whiten(probes, "T")
         score, whitened = [], []
-        for step in 1e-4 * np.eye(len(theta)):
-            slope = self.kernel.clone_with_theta(theta + step)(self.X)
-            slope -= self.kernel.clone_with_theta(theta - step)(self.X)
-            slope /= 2e-4
+        # The kernels' own tests check these derivatives, which take a third of the usual memory.
+        for slope in translate(self.kernel, Axes.euclidean(self.X.shape[1])).matrices(self.X)[1:]:
             trace = 2 * np.vdot(inverse, slope) - inverse.diagonal() @ slope.diagonal()
             score.append((weights @ slope @ weights - trace) / 2)
             whitened.append(self.whiten(slope @ probes).ravel())
@@ -106,7 +106,7 @@ def test_gappy_images(side, nu, nugget):
     kernel = model(nu, nugget, side / 8)
     y = simulate(kernel, X, rng)
     gp = DifferenceFilterGP(model(nu, nugget and 1, 1), solver="pcg", random_state=0).fit(X, y)
-    between_nodes = rng.uniform(-5, side + 5, (200, 2))
+    between_nodes = np.vstack([rng.uniform(-5, side + 5, (200, 2)), X[:20] + 0.02])
     assert_agrees_with_dense(gp, X, y, np.vstack([hidden, between_nodes]))
 
 
