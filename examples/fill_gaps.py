@@ -31,7 +31,7 @@ clouds = sum(size * gaussian_filter(noise, size) for size in (2, 6, 16))
 hidden = clouds > np.quantile(clouds, 0.75)
 
 print(f"Fitting {np.sum(~hidden):,} cells to fill {np.sum(hidden):,}.")
-print("The first run after an install also compiles, which takes about half a minute.")
+print("The first run after an install also compiles, which takes about 20 seconds.")
 start = time.perf_counter()
 gp = DifferenceFilterGP(random_state=0).fit(X[~hidden], elevation[~hidden])
 mean, std = gp.predict(X[hidden], return_std=True)
