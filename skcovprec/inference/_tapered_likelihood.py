@@ -1,6 +1,5 @@
 """The one-taper and two-taper likelihoods (Kaufman, Schervish and Nychka 2008)."""
 
-
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
