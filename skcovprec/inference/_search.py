@@ -46,18 +46,32 @@ def _usable(objective: Objective, kernel: Kernel, starts: list[Floats]) -> list[
     return [max(found, key=lambda pair: pair[0])[1]] if found else []
 
 
-def climb_from_starts(
-    objective: Objective, data: Observations, kernel: Kernel, tol: float
-) -> Optimum:
-    """Climb from the best start that the data suggest and from the user's; keep the higher."""
+def _climbs(objective: Objective, data: Observations, kernel: Kernel, tol: float) -> list[Optimum]:
+    """From the best start that the data suggest, then from the user's."""
     starts = _usable(objective, kernel, data_starts(data, kernel))
     starts += _usable(objective, kernel, [kernel.theta.clip(*kernel.bounds.T)])
     if not starts:
         raise SingularCovariance
-    best, *others = (fisher_scoring(objective, kernel, theta, tol) for theta in starts)
-    # On a tie the data's start wins, since it does not depend on units.
-    higher = (other for other in others if _height(other.last) > _height(best.last) + 1e-3)
-    return next(higher, best)
+    return [fisher_scoring(objective, kernel, theta, tol) for theta in starts]
+
+
+def _highest(optima: list[Optimum]) -> Optimum:
+    """On a tie the first wins: the data's start, which does not depend on units."""
+    top = max(_height(optimum.last) for optimum in optima)
+    return next(optimum for optimum in optima if _height(optimum.last) >= top - 1e-3)
+
+
+def climb_from_starts(
+    objective: Objective, data: Observations, kernel: Kernel, tol: float
+) -> Optimum:
+    """Climb from the best start that the data suggest and from the user's; keep the higher."""
+    return _highest(_climbs(objective, data, kernel, tol))
+
+
+def _rivals(optima: list[Optimum], n_values: int, tol: float) -> list[Floats]:
+    """The tops of other hills, which a sample of heavy-tailed data may have ranked too low."""
+    top = _height(_highest(optima).last)
+    return [o.theta for o in optima if 1 + tol**2 < top - _height(o.last) < 0.25 * n_values]
 
 
 def with_stencils(data: Observations, kernel: Kernel) -> Observations:
@@ -82,7 +96,8 @@ def fit_filter_likelihood(
     maximin = Maximin(points, whitening(np.mean(data_starts(data, kernel), axis=0)))
     sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _SAMPLED_ROWS)
     rough = max(tol, 0.1 * np.sqrt(len(points) / _SAMPLED_ROWS))
-    theta = climb_from_starts(sample, data, kernel, rough).theta
+    optima = _climbs(sample, data, kernel, rough)
+    theta, rivals = _highest(optima).theta, _rivals(optima, data.values.size, rough)
     for _ in range(3):
         if maximin.suits(whitening(theta)):
             break
@@ -93,7 +108,11 @@ def fit_filter_likelihood(
     stencils = choose_stencils(covariance, points, data.noise, maximin)
     data = replace(data, sites=replace(data.sites, stencils=stencils))
     narrow = FilterLikelihood(data, kernel, reml, stencils.narrowed())
-    near = fisher_scoring(narrow, kernel, theta, 1.0)
+    near = _highest([fisher_scoring(narrow, kernel, start, 1.0) for start in (theta, *rivals)])
+    if near.pressing.any():
+        # Rows repeated exactly, for one, raise a false hill where the nugget vanishes.
+        starts = _usable(narrow, kernel, data_starts(data, kernel))
+        near = _highest([near, *(fisher_scoring(narrow, kernel, start, 1.0) for start in starts)])
     full = FilterLikelihood(data, kernel, reml, stencils)
     return data, fisher_scoring(full, kernel, near.theta, tol, secants=near.secants)
 
