@@ -163,7 +163,15 @@ class HierarchicalProduct:
         directions = np.vstack([unwhitening, unwhitening + np.roll(unwhitening, 1, axis=0)])
         lags = list(directions.T[..., None] * self._diameter * np.geomspace(1e-4, 1, 20))
         old, new = (c.variance - c.at(lags) for c in (own, covariance))
-        return not len(far.edges) and np.allclose(new, old, rtol=0.3, atol=tolerance)
+        if len(far.edges) or not np.allclose(new, old, rtol=0.3, atol=tolerance):
+            return False
+        # Skeletons of very low rank, as on a line, have nothing to spare. Try some columns.
+        points = self._points[:, self._slots].T
+        picked = np.linspace(0, len(points) - 1, LANES, dtype=int)
+        units = np.zeros((len(points), LANES))
+        units[picked, np.arange(LANES)] = 1.0
+        errors = self.multiply([covariance], units)[0] - covariance.between(points, points[picked])
+        return bool(np.sqrt(np.mean(errors**2)) < tolerance)
 
     def _carry(self, values: Floats, upwards: bool) -> None:
         for level in self._transfers if upwards else reversed(self._transfers):

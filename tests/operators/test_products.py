@@ -84,6 +84,14 @@ def test_hierarchical_entries_are_within_the_tolerance(name, kernel, tolerance):
         assert np.abs(errors).max() < 30 * tolerance
 
 
+def test_skeletons_of_minimal_rank_are_not_stretched_to_another_range():
+    sites = Sites.from_coordinates(np.random.default_rng(5).random((5000, 1)))
+    first, moved = (translate(2 * Matern(x, nu=0.5), sites.axes) for x in (0.02, 0.019))
+    product = HierarchicalProduct(sites.points, False, first, 1e-8)
+    assert product.serves(first, 1e-8)
+    assert not product.serves(moved, 1e-8)
+
+
 def test_skeletons_are_kept_for_a_nearby_covariance_only():
     rng = np.random.default_rng(3)
     sites = Sites.from_coordinates(rng.random((5000, 2)))
