@@ -11,8 +11,9 @@ _SHORTEST = 30.0  # On a shorter interval the nodes are too close to tell poles 
 
 
 def relative_error(n_poles: int, top: float) -> float:
-    """About the largest relative error of `partial_fractions`, which is at a power of 1/2."""
-    return float(4 * np.exp(-(np.pi**2) * (2 * n_poles + 1) / np.log(16 * (top + _SHORTEST))))
+    """About the largest error in the logarithm of `partial_fractions`, at a power of 1/2."""
+    ripple = 4 * np.exp(-(np.pi**2) * (2 * n_poles + 1) / np.log(16 * (top + _SHORTEST)))
+    return float(np.arctanh(ripple)) if ripple < 1 else np.inf
 
 
 def partial_fractions(power: float, n_poles: int, top: float) -> tuple[Floats, Floats]:
