@@ -7,7 +7,7 @@ demo: .venv/.all
 	$(BIN)/python examples/fill_gaps.py build/demo.png
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 studies: .venv/.dev
 	$(BIN)/python -m pytest -q -m study
