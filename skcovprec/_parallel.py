@@ -1,4 +1,4 @@
-"""Threads for loops that release the GIL."""
+"""Running independent pieces of work side by side."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +9,7 @@ from numbers import Integral
 from threading import Lock
 from typing import TypeVar
 
-from joblib import cpu_count
+from joblib import Parallel, cpu_count, delayed
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
@@ -93,6 +93,33 @@ def thread_map(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
         return [task(item) for item in items]
     with serial_blas:
         return list(active[0].map(task, items))
+
+
+def has_workers() -> bool:
+    """Whether `joblib.parallel_config` has named other processes to work with."""
+    backend, n_jobs = get_active_backend()
+    if backend.nesting_level or getattr(backend, "supports_sharedmem", False):
+        return False
+    return backend.effective_n_jobs(backend.default_n_jobs if n_jobs is None else n_jobs) > 1
+
+
+def _on_worker(task: Callable[[Item], Result], item: Item) -> Result:
+    with serial_blas:
+        return task(item)
+
+
+def spread(
+    task: Callable[[Item], Result], items: Iterable[Item], threaded: bool = True
+) -> list[Result]:
+    """`[task(item) for item in items]` on joblib's workers, such as Dask's, if there are any.
+
+    Otherwise it is `thread_map`; or, unless `threaded`, a loop that leaves the threads to
+    each task. A task must pickle and change nothing, and an item carries its own seed.
+    """
+    items = list(items)
+    if len(items) > 1 and has_workers():
+        return list(Parallel(batch_size=1)(delayed(_on_worker)(task, item) for item in items))
+    return thread_map(task, items) if threaded else [task(item) for item in items]
 
 
 def spans(total: int, size: int) -> list[slice]:
