@@ -21,8 +21,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skcovprec._parallel import serial_blas, threads
 from skcovprec._progress import progress
 from skcovprec._typing import Floats
-from skcovprec.estimators._inputs import check_noise, refuse_masked, split_columns
+from skcovprec.estimators._inputs import check_noise, check_size, refuse_masked, split_columns
 from skcovprec.estimators._summary import Report, parameter_table, trend_table
+from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._defaults import data_starts, default_kernel
 from skcovprec.inference._kriging import Posterior, Targets
@@ -247,13 +248,22 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
 
-    def _targets(self, X: ArrayLike) -> Targets:
+    def _split(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """The coordinates and the covariates of new rows."""
         check_is_fitted(self)
         refuse_masked(X=X)
         table = validate_data(self, X, dtype=np.float64, reset=False)
+        return table[:, self._columns.coordinates], table[:, self._columns.covariates]
+
+    def _targets(self, X: ArrayLike) -> Targets:
+        coordinates, covariates = self._split(X)
         data = self._fitted.posterior.data
-        points = data.sites.embed(table[:, self._columns.coordinates])
-        return Targets(points, data.trend.basis(points, table[:, self._columns.covariates]))
+        points = data.sites.embed(coordinates)
+        return Targets(points, data.trend.basis(points, covariates))
+
+    def _mean_and_std(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        std = np.sqrt(variance).reshape(len(mean), -1) * np.ones(mean.shape)
+        return self._squeezed(mean), self._squeezed(std)
 
     def predict(
         self,
@@ -285,15 +295,76 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         targets, posterior = self._targets(X), self._fitted.posterior
         with self._running("predict"):
             if return_std:
-                mean, variance = posterior.mean_and_variance(targets, include_noise)
-                std = np.sqrt(variance).reshape(len(mean), -1) * np.ones(mean.shape)
-                return self._squeezed(mean), self._squeezed(std)
+                return self._mean_and_std(*posterior.mean_and_variance(targets, include_noise))
             mean = self._squeezed(posterior.mean(targets))
             if not return_cov:
                 return mean
             cov = posterior.covariance(targets, include_noise)
             cov = cov.reshape(len(mean), len(mean), -1)  # A posterior may give one per replicate.
             return mean, cov[..., 0] if mean.ndim == 1 else cov * np.ones(mean.shape[1])
+
+    def predict_block(self, X: ArrayLike, size: ArrayLike, return_std: bool = False) -> Any:
+        """Krige the field's average over boxes, such as raster cells or mining blocks.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+            The centre of each box, and the averages of any covariates over it.
+        size : float or array-like of shape (n_coordinates,)
+            The sides of the boxes, in the units and order of the coordinates. With "lonlat"
+            the first two are degrees, and the average is by area. A side may be zero.
+        return_std : bool, default=False
+            Also return the standard deviation of the average, of which the nugget is no part.
+
+        Returns
+        -------
+        mean : ndarray of shape (m,) or (m, n_replicates)
+        std : ndarray of the same shape, with `return_std`
+
+        Examples
+        --------
+        >>> from skcovprec import DifferenceFilterGP
+        >>> X = np.random.default_rng(0).random((200, 2))
+        >>> gp = DifferenceFilterGP().fit(X, X[:, 0] ** 2 + np.sin(2 * np.pi * X[:, 1]))
+        >>> print(gp.predict_block([[0.5, 0.5]], size=1.0).round(2))
+        [0.33]
+        """
+        coordinates, covariates = self._split(X)
+        posterior = self._fitted.posterior
+        sphere = posterior.data.sites.axes.sphere
+        boxes = Boxes(coordinates, check_size(size, coordinates.shape[1], sphere), sphere)
+        if not boxes.size.any():
+            return self.predict(X, return_std, include_noise=False)
+        with self._running("predict_block"):
+            blocks = posterior.blocks(boxes, covariates)
+            mean, std = self._mean_and_std(*posterior.block_mean_and_variance(blocks, return_std))
+        return (mean, std) if return_std else mean
+
+    def loo_predict(self) -> tuple[Floats, Floats]:
+        """Predict each training row from all the others, without estimating the kernel again.
+
+        The trend is estimated anew for each. As in `predict`, `std` includes the nugget and
+        not `noise_var`. Exact repeats that count once are left out together.
+
+        Returns
+        -------
+        mean, std : ndarray of shape (n_samples,) or (n_samples, n_replicates)
+            In the order of the rows given to `fit`.
+
+        Examples
+        --------
+        >>> from skcovprec import DifferenceFilterGP
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.random((200, 2))
+        >>> y = np.sin(6 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, 200)
+        >>> mean, std = DifferenceFilterGP().fit(X, y).loo_predict()
+        >>> print(np.std((y - mean) / std).round(1))
+        1.0
+        """
+        check_is_fitted(self)
+        posterior = self._fitted.posterior
+        with self._running("loo_predict"):
+            return self._mean_and_std(*map(posterior.data.in_user_order, posterior.leave_one_out()))
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Floats:
         """Draw jointly from the distribution that `predict` describes, nugget included.

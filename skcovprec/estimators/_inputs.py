@@ -71,3 +71,21 @@ def check_noise(noise_var: ArrayLike | None, n_rows: int) -> Floats:
             f"noise_var must be finite and not negative, but row {bad[0]} has {noise[bad[0]]}."
         )
     return noise
+
+
+def check_size(size: ArrayLike, n_coordinates: int, sphere: bool) -> Floats:
+    """The sides of a block."""
+    try:
+        sides = np.broadcast_to(np.asarray(size, dtype=float), n_coordinates)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"size must be one number, or one for each of the {n_coordinates} coordinate(s); got "
+            f"{size!r}. For blocks of several sizes, make one call for each."
+        ) from None
+    if not np.all(np.isfinite(sides) & (sides >= 0)):
+        raise ValueError(f"size must be finite and not negative, got {size!r}.")
+    if sphere and (sides[0] > 360 or sides[1] > 180):
+        raise ValueError(
+            f"With metric='lonlat', size is in degrees, at most 360 by 180; got {size!r}."
+        )
+    return sides

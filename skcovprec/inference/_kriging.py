@@ -7,15 +7,21 @@ import numpy as np
 
 from skcovprec._memory import require_memory
 from skcovprec._parallel import spans
+from skcovprec._progress import advance
 from skcovprec._typing import Floats
+from skcovprec.geometry._boxes import Boxes
+from skcovprec.geometry._pooling import pool_noisy_sites
+from skcovprec.inference._blocks import Blocks, plan_blocks
 from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._local_variance import LocalVariance
+from skcovprec.inference._nearby import Nearby
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._simulation import draw_field
 from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._translate import AnyCovariance, require_stationary
+from skcovprec.operators._averaged import averaged_between
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization
-from skcovprec.solvers._low_rank import LowRank
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +73,26 @@ class Posterior:
         """Shape (m, n_replicates)."""
         return self._trend_at(targets) + self.matrix.cross_product(targets.points, self._weights)
 
+    @property
+    def _by_subsets(self) -> bool:
+        """Whether variances come from subsets of the data."""
+        direct = not self.factorization.iterative or self.factorization.landmarks() is not None
+        return not direct and isinstance(self.matrix.covariance, Covariance)
+
+    @property
+    def _landmarks(self) -> Floats:
+        points = self.factorization.landmarks()
+        return self.data.sites.points if points is None else points
+
     def _field_variance(self, points: Floats) -> Floats:
         """The variance of the field given the data, if the trend were known."""
-        covariance, sites = self.matrix.covariance, self.data.sites.points
-        if isinstance(self.factorization, LowRank):
-            return self.factorization.field_variance(points)
-        if self.factorization.iterative and isinstance(covariance, Covariance):
-            if covariance.variance == 0:
-                return np.zeros(len(points))
-            return self._local_variance(points)
+        covariance, landmarks = self.matrix.covariance, self._landmarks
         variance = covariance.prior_variance(points, include_noise=False)
-        for span in spans(len(points), max(16, 2**18 // len(sites))):
-            cross = covariance.between(points[span], sites).T
-            variance[span] -= self.factorization.quadratic_forms(cross)
+        if self._by_subsets:
+            return self._local_variance(points) if variance.any() else variance
+        for span in spans(len(points), max(16, 2**18 // len(landmarks))):
+            cross = covariance.between(points[span], landmarks).T
+            variance[span] -= self.factorization.explained(cross)
         return variance
 
     def _nugget(self, points: Floats) -> Floats:
@@ -89,19 +102,98 @@ class Posterior:
         total, field = (covariance.prior_variance(points, noisy) for noisy in (True, False))
         return (total - field).clip(min=0.0)
 
-    def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
-        """Shapes (m, n_replicates) and (m,)."""
+    def _kriged(self, targets: Targets) -> tuple[Floats, Floats]:
+        """The mean, and the part of the trend's basis that the data do not account for."""
         both = np.hstack([self._weights, self._solved_basis])
         kriged, kriged_basis = np.hsplit(
             self.matrix.cross_product(targets.points, both), [self._weights.shape[1]]
         )
-        unexplained = targets.basis - kriged_basis
-        variance = self._field_variance(targets.points)
-        variance += np.sum(unexplained @ self.trend.coef_cov * unexplained, axis=1).clip(min=0.0)
+        return self._trend_at(targets) + kriged, targets.basis - kriged_basis
+
+    def _trend_variance(self, rows: Floats) -> Floats:
+        """The variance of `rows` times the trend's coefficients."""
+        return np.sum(rows @ self.trend.coef_cov * rows, axis=1).clip(min=0.0)
+
+    def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
+        """Shapes (m, n_replicates) and (m,)."""
+        mean, unexplained = self._kriged(targets)
+        variance = self._field_variance(targets.points) + self._trend_variance(unexplained)
         variance = variance.clip(min=0.0)  # Only the sum is a variance, for an intrinsic field.
         if include_noise:
             variance += self._nugget(targets.points)
-        return self._trend_at(targets) + kriged, variance
+        return mean, variance
+
+    def _inverse_diagonal(self) -> Floats:
+        data, model = self.data, self.matrix.covariance
+        if (exact := self.factorization.inverse_diagonal(len(data.sites))) is not None:
+            return exact
+        if not isinstance(model, Covariance):
+            return np.linalg.inv(self.matrix.toarray()).diagonal().astype(float)
+        noise = data.noise + model.nugget
+        if model.variance == 0:
+            return 1 / noise
+        diagonal = Nearby(data.sites, model, noise).inverse_diagonal()
+        # Under known noise, `std` is the small rest of a row's variance, which takes more sites.
+        if len(rows := np.flatnonzero(data.noise * diagonal > 0.5)):
+            left = self._field_variance(data.sites.points[rows]) / noise[rows]
+            diagonal[rows] = np.maximum(diagonal[rows], (1 - left) / noise[rows])
+        return diagonal
+
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        """`mean_and_variance` at each row given the others, with the nugget (Dubrule 1983)."""
+        data = self.data
+        if len(needed := np.flatnonzero(np.sum(data.basis**2, axis=1) > 1 - 1e-9)):
+            raise ValueError(
+                f"Without row {data.rows[needed].min()}, the other rows cannot determine the mean, "
+                "so it cannot be left out. Use a simpler trend or fewer covariates."
+            )
+        diagonal = self._inverse_diagonal()
+        precision = diagonal - self._trend_variance(self._solved_basis)
+        if self._by_subsets:  # The difference magnifies their error, where a row sways the trend.
+            swaying = np.flatnonzero(precision < 0.7 * diagonal)
+            units = np.equal.outer(np.arange(len(diagonal)), swaying) * 1.0
+            if len(swaying):
+                precision[swaying] += self.factorization.quadratic_forms(units) - diagonal[swaying]
+        mean = data.basis @ data.offset + data.values - self._weights / precision[:, None]
+        return mean, (1 / precision - data.noise).clip(min=0.0)
+
+    def _block_model(self) -> AnyCovariance:
+        """The covariance that the quadrature of a block has to resolve."""
+        return self.matrix.covariance
+
+    def blocks(self, boxes: Boxes, covariates: Floats) -> Blocks:
+        return plan_blocks(boxes, covariates, self.data.sites, self._block_model())
+
+    def _block_variance(self, blocks: Blocks) -> Floats:
+        """As `_field_variance`, for averages."""
+        model, landmarks = self.matrix.covariance, self._landmarks
+        variance = blocks.prior_variances(model)
+        if self._by_subsets:
+            return variance - self._explained_nearby(blocks) if variance.any() else variance
+        for rows, nodes, weights in blocks.quadratures(2**17, 16 + 2**21 // len(landmarks)):
+            cross = averaged_between(model, nodes, weights, landmarks, len(blocks))
+            variance[rows] -= self.factorization.explained(cross.T)
+            advance("variances")
+        return variance
+
+    def _explained_nearby(self, blocks: Blocks) -> Floats:
+        model = require_stationary(self.matrix.covariance)
+        sites, noise = pool_noisy_sites(self.data.sites, model, self.data.noise + model.nugget)
+        return Nearby(sites, model, noise).explained(blocks)
+
+    def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
+        """Of the field's averages. The variance is zero unless it is asked for."""
+        mean = np.empty((len(blocks), self._weights.shape[1]))
+        unexplained = np.empty((len(blocks), self._solved_basis.shape[1]))
+        for batch in blocks.for_means().batches(max(2**19, 2 * len(self.data.sites))):
+            basis = self.data.trend.basis(batch.nodes, blocks.covariates[batch.owners])
+            at_nodes = self._kriged(Targets(batch.nodes, basis))
+            mean[batch.rows], unexplained[batch.rows] = (batch.averages @ x for x in at_nodes)
+            advance("blocks")
+        if not with_variance:
+            return mean, np.zeros(len(blocks))
+        variance = self._block_variance(blocks) + self._trend_variance(unexplained)
+        return mean, variance.clip(min=0.0)
 
     def covariance(self, targets: Targets, include_noise: bool) -> Floats:
         """Shape (m, m). It takes one solve per target."""

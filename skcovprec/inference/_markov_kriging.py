@@ -1,11 +1,18 @@
 """Kriging under a Markov field."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from skcovprec._memory import require_memory
 from skcovprec._parallel import spans
+from skcovprec._progress import advance
 from skcovprec._typing import Floats
+from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._lattice import Interpolation
+from skcovprec.geometry._sites import spatial_order
+from skcovprec.inference._blocks import Blocks
 from skcovprec.inference._kriging import Posterior, Targets
 from skcovprec.inference._simulation import draw_field
 from skcovprec.kernels._covariance import Covariance
@@ -39,6 +46,45 @@ class MarkovPosterior(Posterior):
         beyond = (1 - at.fade**2) * self.matrix.covariance.matern.variance
         return share**2 * self.factorization.variances(at) + fine + beyond
 
+    def _block_model(self) -> Covariance:
+        covariance = stationary_covariance(self.matrix.covariance.kernel, self.data.sites.axes)
+        return Covariance(covariance.terms)
+
+    def _node_variances(self, rows: csr_array) -> Floats:
+        """The variance given the data of each of these combinations of the nodes."""
+        if isinstance(self.factorization, MarkovCholesky):
+            return self.factorization.node_variances(rows)
+        model, out = self.matrix.covariance, np.empty(rows.shape[0])
+        for span in spans(len(out), 32):
+            cross = model.between_nodes(rows[span], self.matrix.weights.matrix)
+            out[span] = model.between_nodes(rows[span], rows[span]).diagonal()
+            out[span] -= self.factorization.quadratic_forms(cross.T)
+        return out
+
+    def _fine_share(self, boxes: Boxes) -> float:
+        """The share of the variation within a cell that a block keeps (Krige's relation)."""
+        model, lattice = self._block_model(), self.matrix.covariance.placement.scheme.lattice
+        sizes = np.minimum(boxes.size, lattice.spacing), lattice.spacing
+        orders = np.full(len(boxes.size), 8)
+        within_block, within_cell = (
+            model.variance - replace(boxes[:1], size=size).variances(model, orders)[0]
+            for size in sizes
+        )
+        return float(np.clip(1 - within_block / max(within_cell, 1e-300), 0, 1))
+
+    def _block_variance(self, blocks: Blocks) -> Floats:
+        covariance, out = self.matrix.covariance, np.empty(len(blocks))
+        prior, share = blocks.prior_variances(self._block_model()), self._fine_share(blocks.boxes)
+        order = spatial_order(blocks.boxes.points)  # Neighbours share the work of a sparse solve.
+        for batch in blocks[order].batches(2**18):
+            at = covariance.placement.scheme.lattice.interpolation(batch.nodes)
+            rows, averages = order[batch.rows], batch.averages
+            out[rows] = self._node_variances(averages @ at.matrix)
+            out[rows] += share * (averages @ covariance.fine_variance(at))
+            out[rows] += (averages @ np.sqrt(1 - at.fade**2)) ** 2 * prior[rows]
+            advance("variances")
+        return out
+
     def _node_errors(self, count: int, rng: np.random.Generator) -> Floats:
         if isinstance(self.factorization, MarkovCholesky):
             return self.factorization.draw_nodes(count, rng)
@@ -57,8 +103,9 @@ class MarkovPosterior(Posterior):
             nodes = self._node_errors(span.stop - span.start, rng)
             errors[:, span] += share[:, None] * (at.matrix @ nodes)
         if len(far := np.flatnonzero(at.fade < 1)):
-            field = Covariance(stationary_covariance(self.matrix.covariance.kernel, axes).terms)
-            drawn = draw_field(field, points[far], axes, np.zeros(len(far)), count, rng)
+            drawn = draw_field(
+                self._block_model(), points[far], axes, np.zeros(len(far)), count, rng
+            )
             errors[far] += np.sqrt(1 - at.fade[far, None] ** 2) * drawn
         unexplained = targets.basis - self.matrix.cross_product(points, self._solved_basis)
         root = np.linalg.cholesky(self.trend.coef_cov)

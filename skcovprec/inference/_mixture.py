@@ -1,11 +1,12 @@
 """Kriging that includes the uncertainty of the kernel's parameters."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from skcovprec._progress import advance
 from skcovprec._typing import Floats
+from skcovprec.inference._blocks import Blocks
 from skcovprec.inference._kriging import Posterior, Targets
 from skcovprec.inference._observations import Observations
 from skcovprec.kernels._translate import AnyCovariance
@@ -41,11 +42,21 @@ class MixturePosterior(Posterior):
     def mean(self, targets: Targets) -> Floats:
         return np.mean([one.mean(targets) for one in self._components()], axis=0)
 
-    def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
+    def _mixed(
+        self, moments: Callable[[Posterior], tuple[Floats, Floats]]
+    ) -> tuple[Floats, Floats]:
         """Both of shape (m, n_replicates): each replicate's mean varies in its own way."""
-        both = (one.mean_and_variance(targets, include_noise) for one in self._components())
-        means, variances = zip(*both, strict=True)
+        means, variances = zip(*map(moments, self._components()), strict=True)
         return np.mean(means, axis=0), np.mean(variances, axis=0)[:, None] + np.var(means, axis=0)
+
+    def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
+        return self._mixed(lambda one: one.mean_and_variance(targets, include_noise))
+
+    def leave_one_out(self) -> tuple[Floats, Floats]:
+        return self._mixed(Posterior.leave_one_out)
+
+    def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
+        return self._mixed(lambda one: one.block_mean_and_variance(blocks, with_variance))
 
     def covariance(self, targets: Targets, include_noise: bool) -> Floats:
         """Shape (m, m, n_replicates)."""

@@ -1,6 +1,6 @@
 """The data in the form that every method works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,7 +15,8 @@ class Observations:
 
     The user's `y[rows]`, one column per replicate, is `basis @ offset + values`. `basis` is
     the trend's, and taking out the least-squares `offset` first keeps a large mean from
-    costing digits. `noise` is each row's known error variance.
+    costing digits. `noise` is each row's known error variance. Each column of `merged` is a row
+    that counts no more, over the row that it repeats.
     """
 
     sites: Sites
@@ -25,6 +26,14 @@ class Observations:
     basis: Floats
     offset: Floats
     rows: Ints
+    merged: Ints = field(default_factory=lambda: np.empty((2, 0), np.int64))
+
+    def in_user_order(self, values: Floats) -> Floats:
+        """One of `values` for each of the user's rows."""
+        out = np.empty((len(values) + self.merged.shape[1], *values.shape[1:]))
+        out[self.rows] = values
+        out[self.merged[0]] = out[self.merged[1]]
+        return out
 
     @property
     def spread(self) -> float:
@@ -34,8 +43,8 @@ class Observations:
         return variance if variance > 1e-28 * level else 0.0
 
 
-def _distinct_rows(points: Floats, table: Floats, exact: Ints, rows: Ints) -> Ints:
-    """Positions to keep, when those in `exact` carry no noise and so must agree."""
+def _repeated_rows(points: Floats, table: Floats, exact: Ints, rows: Ints) -> Ints:
+    """Positions over those that they repeat, when those in `exact` have no noise and must agree."""
     first = exact[repeats(points[exact])]
     clash = np.flatnonzero(np.any(table[exact] != table[first], axis=1))
     if len(clash):
@@ -44,7 +53,7 @@ def _distinct_rows(points: Floats, table: Floats, exact: Ints, rows: Ints) -> In
             f"rows {a} and {b} have the same coordinates and different values, and the kernel "
             "has no noise term. Add WhiteKernel() to the kernel, or pass noise_var."
         )
-    return np.delete(np.arange(len(points)), exact[first != exact])
+    return np.array([exact, first])[:, first != exact]
 
 
 def observe(
@@ -59,11 +68,13 @@ def observe(
     """Order the rows, count exact repeats once if there is no noise, and set up the trend."""
     table = np.hstack([y, covariates])
     rows = spatial_order(sites.points, *table.T, noise)
+    merged = np.empty((2, 0), np.int64)
     if not has_nugget and len(exact := np.flatnonzero(noise[rows] == 0)):
-        rows = rows[_distinct_rows(sites.points[rows], table[rows], exact, rows)]
+        positions = _repeated_rows(sites.points[rows], table[rows], exact, rows)
+        rows, merged = np.delete(rows, positions[0]), rows[positions]
     sites, covariates, y = sites.take(rows), covariates[rows], y[rows]
     mean = build_trend(trend, sites.points, covariates, labels, sites.axes.sphere)
     basis = mean.basis(sites.points, covariates)
     offset = basis.T @ y
     offset += basis.T @ (y - basis @ offset)
-    return Observations(sites, y - basis @ offset, noise[rows], mean, basis, offset, rows)
+    return Observations(sites, y - basis @ offset, noise[rows], mean, basis, offset, rows, merged)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from skcovprec._typing import Floats, Ints
+from skcovprec.inference._blocks import Blocks
 from skcovprec.inference._kriging import Posterior
 from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._tapered import TaperedMatrix
@@ -26,3 +27,8 @@ class TaperedPosterior(Posterior):
 
         self.matrix.pattern.each_cross_block(covariance, points, explain)
         return variance
+
+    def _block_variance(self, blocks: Blocks) -> Floats:
+        if not isinstance(self.factorization, SparseCholesky):
+            return super()._block_variance(blocks)
+        return blocks.prior_variances(self.matrix.covariance) - self._explained_nearby(blocks)

@@ -144,9 +144,13 @@ class MarkovCovariance(OpaqueCovariance):
                 result[span] = (right @ (left @ table.take(lags)).T).T
         return out
 
+    def between_nodes(self, a: csr_array, b: csr_array) -> Floats:
+        """The covariance between two sets of combinations of x."""
+        return self._interpolated(a, b, self._tables[:1])[0]
+
     def between(self, a: Floats, b: Floats) -> Floats:
         at_a, at_b = map(self.placement.scheme.lattice.interpolation, (a, b))
-        (out,) = self._interpolated(at_a.matrix, at_b.matrix, self._tables[:1])
+        out = self.between_nodes(at_a.matrix, at_b.matrix)
         i, j = np.nonzero(a[:, :1] == b[:, 0])
         same = np.all(a[i] == b[j], axis=1) & ~self.placement.match(a)[1][i]
         out[i[same], j[same]] += self.fine_variance(at_a)[i[same]]

@@ -109,6 +109,9 @@ class SparseCholesky(Factorization):
         whitened = self.factor.solve_lower(rhs)
         return np.einsum("ij,ij->j", whitened, whitened)
 
+    def inverse_diagonal(self, n: int) -> Floats:
+        return SelectedInverse(self.factor).values[self.pattern.diagonal]
+
     def traces(self) -> Traces:
         """Exact values. The information, which only steers, is from a few fixed probes."""
         slopes, n = self._matrix.values[1:], self._matrix.shape[0]

@@ -49,6 +49,17 @@ class Factorization(ABC):
 
     iterative = False
 
+    def landmarks(self) -> Floats | None:
+        """A few points at which the field says all that the data do, if there are such."""
+        return None
+
+    def explained(self, cross: Floats) -> Floats:
+        """The variance that the data remove from each of k targets.
+
+        `cross` has their covariances with the `landmarks`, or else the sites, in k columns.
+        """
+        return self.quadratic_forms(cross)
+
     @abstractmethod
     def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
         """K⁻¹ `rhs`, of shape (n, k). `guess` is a nearby solution, which may be ignored."""
@@ -80,6 +91,14 @@ class Factorization(ABC):
     def quadratic_forms(self, rhs: Floats) -> Floats:
         """The diagonal of `rhs`ᵀ K⁻¹ `rhs`."""
         return np.einsum("ij,ij->j", rhs, self.solve(rhs))
+
+    def inverse_diagonal(self, n: int) -> Floats | None:
+        """The diagonal of K⁻¹ for leave-one-out, or None to take it from subsets of the data."""
+        if self.iterative:
+            return None
+        starts = range(0, n, 256)
+        units = (np.eye(n, min(256, n - start), -start) for start in starts)
+        return np.concatenate([self.quadratic_forms(unit) for unit in units])
 
 
 class Solver(BaseEstimator, ABC):

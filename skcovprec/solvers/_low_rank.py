@@ -77,12 +77,12 @@ def low_rank(covariance: Covariance, sites: Sites, noise: Floats) -> "LowRank | 
 class LowRank(Factorization):
     """K = D^½ (I + Q S² Qᵀ) D^½, for the noise D and orthonormal Q, in O(n r²)."""
 
-    iterative = True  # A solve per predicted point would be too slow; see `field_variance`.
+    iterative = True  # A solve per predicted point would be too slow; see `landmarks`.
 
     def __init__(
         self, covariance: Covariance, chosen: Floats, lower: Floats, factors: Floats, noise: Floats
     ) -> None:
-        self._covariance, self._chosen, self._lower = covariance.fixed(), chosen, lower
+        self._chosen, self._lower = chosen, lower
         self._nuggets = np.array([part.nugget for part in covariance.derivatives])
         self._scale = np.sqrt(noise)[:, None]
         factors /= self._scale
@@ -105,13 +105,19 @@ class LowRank(Factorization):
     def logdet(self) -> tuple[float, float]:
         return float(2 * np.log(self._scale).sum() + np.log1p(self._sizes**2).sum()), 0.0
 
-    def field_variance(self, points: Floats) -> Floats:
-        """The field's variance at `points` given the data, in O(r²) a point."""
-        out, gain = np.empty(len(points)), self._sizes**2 / (1 + self._sizes**2)
-        for span in spans(len(points), 20_000):
-            (rows,) = _whitened(self._covariance, points[span], self._chosen, self._lower)
-            out[span] = self._covariance.variance - (rows @ self._right.T) ** 2 @ gain
-        return out
+    def landmarks(self) -> Floats:
+        return self._chosen
+
+    def explained(self, cross: Floats) -> Floats:
+        """In O(r²) a target."""
+        along = self._right @ solve_triangular(self._lower, cross, lower=True, check_finite=False)
+        return self._sizes**2 / (1 + self._sizes**2) @ along**2
+
+    def inverse_diagonal(self, n: int) -> Floats:
+        gain = self._sizes**2 / (1 + self._sizes**2)
+        return (1 - np.einsum("ij,ij,j->i", self._basis, self._basis, gain)) / self._scale[
+            :, 0
+        ] ** 2
 
     def draw(self, normals: Floats) -> Floats:
         return self._scale * self._power(0.5, normals)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import vstack
+from scipy.sparse import csr_array, vstack
 
 from skcovprec._parallel import spans
 from skcovprec._typing import Floats
@@ -138,9 +138,20 @@ class MarkovCholesky(Factorization):
         """Of the interpolated field given the data: from the selected inverse, where it reaches."""
         variances = at.quadratic_forms(self._inverse[1])
         if not self.pattern.structure.cells and len(off := np.flatnonzero(at.depth)):
-            columns = vstack([at.matrix[off].T] * self._count, format="csc")
-            variances[off] = self.factor.inverse_quadratic(columns)
+            variances[off] = self.node_variances(at.matrix[off])
         return variances.clip(min=0.0)
+
+    def node_variances(self, rows: csr_array) -> Floats:
+        """Of the combinations `rows` of the nodes given the data, for a sparse solve each."""
+        return self.factor.inverse_quadratic(vstack([rows.T] * self._count, format="csc"))
+
+    def inverse_diagonal(self, n: int) -> Floats:
+        share = 1 - self.variances(self._matrix.weights) / self._noise
+        # Where R all but vanishes so does this share, and rounding decides it.
+        out, lost = share / self._noise, np.flatnonzero(share < 1e-9)
+        for span in spans(len(lost), 1 + 2**22 // n):
+            out[lost[span]] = self.quadratic_forms(np.equal.outer(np.arange(n), lost[span]) * 1.0)
+        return out
 
     def average_information(self, solved: Floats) -> Floats:
         """½ (Kⱼ u)ᵀ K⁻¹ (Kₖ u), summed over the columns u of `solved`."""

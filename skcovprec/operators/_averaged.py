@@ -1,0 +1,64 @@
+"""Covariances between weighted averages of the field and its values at points."""
+
+import numpy as np
+
+from skcovprec._compile import compiled
+from skcovprec._parallel import spans, thread_map
+from skcovprec._typing import Floats
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._program import Program, fill_block, program, workspace
+from skcovprec.kernels._translate import AnyCovariance
+
+_NODES, _POINTS = 8, 256
+_FEW_PAIRS = 20_000_000  # Up to here, plain NumPy is done before a compiler would be.
+
+
+@compiled
+def _accumulate(
+    steps: Program, nodes: Floats, weights: Floats, points: Floats, out: Floats
+) -> None:
+    n_axes, work = points.shape[1], workspace(steps, _NODES * _POINTS)
+    for start in range(0, len(points), _POINTS):
+        columns = points[start : start + _POINTS].T.copy()
+        width = columns.shape[1]
+        for i in range(len(nodes)):
+            total = out[i, start : start + width]
+            for first in range(0, nodes.shape[1], _NODES):
+                rows = nodes[i, first : first + _NODES].T.copy()
+                fill_block(steps, rows, columns, work)
+                for k in range(rows.shape[1]):
+                    weight, values = weights[i, first + k], work[n_axes, k * width :]
+                    for j in range(width):
+                        total[j] += weight * values[j]
+
+
+def compiled_averages(steps: Program, nodes: Floats, weights: Floats, points: Floats) -> Floats:
+    """`averaged_between` for the covariance that `steps` evaluate, on one thread."""
+    out = np.zeros((len(nodes), len(points)))
+    _accumulate(steps, np.array(nodes, order="C"), np.array(weights, order="C"), points.copy(), out)
+    return out
+
+
+def averaged_between(
+    covariance: AnyCovariance, nodes: Floats, weights: Floats, points: Floats, n_averages: int
+) -> Floats:
+    """From the averages over `nodes` (m, q, axes) with `weights` (m, q) to `points`: (m, n).
+
+    They are part of a job of `n_averages`, whose size decides whether compiling pays.
+    """
+    m, q, n_axes = nodes.shape
+    if isinstance(covariance, Covariance) and n_averages * q * len(points) > _FEW_PAIRS:
+        steps = program([covariance], n_axes)
+        return np.vstack(
+            thread_map(
+                lambda span: compiled_averages(steps, nodes[span], weights[span], points),
+                spans(m, 1 + 2**22 // (q * len(points))),
+            )
+        )
+    out, pairs = np.zeros((m, len(points))), 1 + 2**16 // len(points)
+    for rows in spans(m, 1 + pairs // q):
+        for some in spans(q, pairs):
+            part = nodes[rows, some]
+            values = covariance.between(part.reshape(-1, n_axes), points)
+            out[rows] += (weights[rows, None, some] @ values.reshape(*part.shape[:2], -1))[:, 0]
+    return out
