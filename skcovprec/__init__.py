@@ -1,22 +1,56 @@
 """Gaussian-process fitting and kriging for large spatial data."""
 
-from skcovprec import filters, kernels, markov, metrics, solvers
-from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
-from skcovprec.estimators._difference_filter import DifferenceFilterGP
-from skcovprec.estimators._tapered import TaperedMLE
-from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
-from skcovprec.inference._unconditional import simulate
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from skcovprec import filters, io, kernels, markov, metrics, model_selection, plot, solvers
+    from skcovprec.estimators._auto import AutoKriging
+    from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
+    from skcovprec.estimators._difference_filter import DifferenceFilterGP
+    from skcovprec.estimators._tapered import TaperedMLE
+    from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
+    from skcovprec.inference._unconditional import simulate
+    from skcovprec.rasters._fill import fill_gaps
 
 __version__ = "0.1.0"
 __all__ = [
+    "AutoKriging",
     "CirculantEmbeddingGP",
     "DifferenceFilterGP",
     "TaperedMLE",
     "TaylorMaternGMRF",
+    "fill_gaps",
     "filters",
+    "io",
     "kernels",
     "markov",
     "metrics",
+    "model_selection",
+    "plot",
     "simulate",
     "solvers",
 ]
+
+# Each name is imported when it is first used. Those not listed here are modules.
+_HOMES = {
+    "AutoKriging": "estimators._auto",
+    "CirculantEmbeddingGP": "estimators._circulant_embedding",
+    "DifferenceFilterGP": "estimators._difference_filter",
+    "TaperedMLE": "estimators._tapered",
+    "TaylorMaternGMRF": "estimators._taylor_matern",
+    "fill_gaps": "rasters._fill",
+    "simulate": "inference._unconditional",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

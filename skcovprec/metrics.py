@@ -2,12 +2,13 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 from sklearn.utils import check_array
 
 from skcovprec._typing import Floats
+from skcovprec.inference._crps import crps
 
-__all__ = ["coverage_score", "crps_score", "interval_score"]
+__all__ = ["coverage_score", "crps_score", "interval_score", "log_score"]
 
 
 def _errors(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Floats, Floats]:
@@ -51,10 +52,29 @@ def crps_score(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     >>> round(crps_score([0.0], [0.0], [1.0]), 4)
     0.2337
     """
+    return float(np.mean(crps(*_errors(y_true, mean, std))))
+
+
+def log_score(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
+    """Mean negative log density of `y_true`. Lower is better.
+
+    Parameters
+    ----------
+    y_true, mean, std : array-like of one shape
+        `std` may also be a number, and must be positive.
+
+    Examples
+    --------
+    >>> round(log_score([0.0], [0.0], [1.0]), 4)
+    0.9189
+    """
     error, spread = _errors(y_true, mean, std)
-    z = np.minimum(error, 40 * spread) / np.where(spread > 0, spread, 1.0) + 40 * (spread == 0)
-    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
-    return float(np.mean(error * (2 * ndtr(z) - 1) + spread * (2 * density - 1 / np.sqrt(np.pi))))
+    if not spread.all():
+        raise ValueError(
+            "The log score needs a positive std, and one is zero. Add a nugget (WhiteKernel) "
+            "to the kernel, or use crps_score."
+        )
+    return float(np.mean(np.log(spread) + (np.log(2 * np.pi) + (error / spread) ** 2) / 2))
 
 
 def interval_score(

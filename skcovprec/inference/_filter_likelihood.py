@@ -3,12 +3,13 @@
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats
+from skcovprec._typing import Bools, Floats
 from skcovprec.filters._adaptive import filter_rows
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._scoring import Evaluation
+from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import stationary_covariance
 
 
@@ -29,7 +30,13 @@ class FilterLikelihood:
 
     @classmethod
     def sampled(
-        cls, data: Observations, kernel: Kernel, reml: bool, maximin: Maximin, size: int
+        cls,
+        data: Observations,
+        kernel: Kernel,
+        reml: bool,
+        maximin: Maximin,
+        size: int,
+        narrow: bool = True,
     ) -> "FilterLikelihood":
         """From about `size` rows: the coarsest, which tell of the range, then ever fewer."""
         n = len(maximin.order)
@@ -37,8 +44,18 @@ class FilterLikelihood:
         if n > size:
             fine = np.linspace(np.sqrt(size // 8), np.sqrt(n), size - size // 8) ** 2
             ranks = np.unique(np.r_[ranks[: size // 8], fine.astype(int).clip(max=n - 1)])
-        stencils = maximin.stencils(True, maximin.order[ranks]).narrowed()
+        stencils = maximin.stencils(True, maximin.order[ranks])
+        stencils = stencils.narrowed() if narrow else stencils
         return cls(data, kernel, reml, stencils, np.diff(ranks, append=n).astype(float))
+
+    def trend(self, covariance: Covariance, used: Bools) -> GeneralisedLeastSquares:
+        """The trend's estimate from the sites `used` alone: the others get a vast noise."""
+        data, vast = self._data, 1e12 * (abs(covariance.variance) + covariance.nugget)
+        noise = np.where(used, data.noise, vast)
+        F = filter_rows(covariance.fixed(), data.sites.points, noise, self._stencils, self._counts)
+        white = F.apply(self._columns)
+        gram = (self._counts[:, None] * white).T @ white
+        return GeneralisedLeastSquares.from_gram(gram, data.basis.shape[1])
 
     def __call__(self, theta: Floats) -> Evaluation:
         data, counts = self._data, self._counts

@@ -19,18 +19,33 @@ from skcovprec.kernels._program import program
 
 
 class LocalVariance:
-    """The field's variance given the data, with the mean taken as known."""
+    """The field's variance given the data, with the mean taken as known.
 
-    def __init__(self, sites: Sites, covariance: Covariance, noise: Floats) -> None:
-        sites, noise = pool_noisy_sites(sites, covariance, noise + covariance.nugget)
+    `columns`, if given, are values at the sites, to be kriged from the same subsets.
+    """
+
+    def __init__(
+        self, sites: Sites, covariance: Covariance, noise: Floats, columns: Floats | None = None
+    ) -> None:
+        noise = noise + covariance.nugget
+        if columns is None:
+            sites, noise = pool_noisy_sites(sites, covariance, noise)
+            columns = np.empty((len(sites), 0))
         self._tiling = Tiling(sites, covariance.whitening(sites.points), N_NEAREST, PANEL)
         rows, sill = self._tiling.ranking.tree.rows, covariance.variance
         steps = program([covariance], sites.points.shape[1])
-        self._field = Field(steps, sites.points[rows], noise[rows], sill, SMALLEST_PIVOT * sill)
+        self._field = Field(
+            steps, sites.points[rows], noise[rows], columns[rows], sill, SMALLEST_PIVOT * sill
+        )
 
     def __call__(self, targets: Floats) -> Floats:
+        return self.krige(targets)[0]
+
+    def krige(self, targets: Floats) -> tuple[Floats, Floats]:
+        """The variances, of shape (m,), and the kriged columns, of shape (m, k)."""
         tiling, tiles = self._tiling, self._tiling.tiles(targets)
-        ordered, out = np.ascontiguousarray(targets[tiles.members]), np.empty(len(targets))
+        ordered = np.ascontiguousarray(targets[tiles.members])
+        out = np.empty((len(targets), 1 + self._field.columns.shape[1]))
 
         def fill(span: slice) -> None:
             centres, bounds = tiles.centres[span], tiles.bounds[span.start : span.stop + 1]
@@ -41,6 +56,5 @@ class LocalVariance:
         for batch in spans(len(jobs), 64):
             thread_map(fill, jobs[batch])
             advance("variances")
-        variance = np.empty(len(targets))
-        variance[tiles.members] = out
-        return variance
+        out[tiles.members] = out.copy()
+        return out[:, 0], out[:, 1:]

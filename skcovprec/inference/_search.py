@@ -81,6 +81,49 @@ def with_stencils(data: Observations, kernel: Kernel) -> Observations:
     return replace(data, sites=replace(data.sites, stencils=stencils))
 
 
+def first_order(data: Observations, kernel: Kernel) -> Maximin:
+    """The order of the sites that a search for `kernel` begins with."""
+    start = kernel.clone_with_theta(np.mean(data_starts(data, kernel), axis=0))
+    points = data.sites.points
+    return Maximin(points, stationary_covariance(start, data.sites.axes).whitening(points))
+
+
+def _rough_tol(data: Observations, n_rows: int) -> float:
+    """A tenth of the error that comes of using only `n_rows` rows."""
+    return 0.1 * float(np.sqrt(len(data.sites) / n_rows))
+
+
+def _reordered(
+    data: Observations, kernel: Kernel, reml: bool, maximin: Maximin, theta: Floats, tol: float
+) -> tuple[Maximin, Floats]:
+    """Climb on samples until the order suits the anisotropy that is found."""
+    points, axes = data.sites.points, data.sites.axes
+    for _ in range(3):
+        whitening = stationary_covariance(kernel.clone_with_theta(theta), axes).whitening(points)
+        if maximin.suits(whitening):
+            break
+        maximin = Maximin(points, whitening)
+        sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _SAMPLED_ROWS)
+        theta = fisher_scoring(sample, kernel, theta, tol).theta
+    return maximin, theta
+
+
+def fit_sampled_likelihood(
+    data: Observations, kernel: Kernel, reml: bool, maximin: Maximin, n_rows: int
+) -> tuple[Kernel, Maximin]:
+    """A quick estimate from `n_rows` rows of the filter, and the order that suits it."""
+    tol = max(0.3, 3 * _rough_tol(data, _SAMPLED_ROWS))
+    sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _SAMPLED_ROWS)
+    starts = _usable(sample, kernel, [*data_starts(data, kernel), kernel.theta])
+    if not starts:
+        raise SingularCovariance
+    theta = fisher_scoring(sample, kernel, starts[0], tol, max_iter=30).theta
+    maximin, theta = _reordered(data, kernel, reml, maximin, theta, tol)
+    sample = FilterLikelihood.sampled(data, kernel, reml, maximin, n_rows, narrow=False)
+    tol = max(0.3, 5 * _rough_tol(data, n_rows))
+    return fitted_kernel(kernel, fisher_scoring(sample, kernel, theta, tol, 10).theta), maximin
+
+
 def fit_filter_likelihood(
     data: Observations, kernel: Kernel, reml: bool, tol: float
 ) -> tuple[Observations, Optimum]:
@@ -89,21 +132,12 @@ def fit_filter_likelihood(
     The data come back with the neighbours that suit the fitted anisotropy.
     """
     points, axes = data.sites.points, data.sites.axes
-
-    def whitening(theta: Floats) -> Floats:
-        return stationary_covariance(kernel.clone_with_theta(theta), axes).whitening(points)
-
-    maximin = Maximin(points, whitening(np.mean(data_starts(data, kernel), axis=0)))
+    maximin = first_order(data, kernel)
     sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _SAMPLED_ROWS)
-    rough = max(tol, 0.1 * np.sqrt(len(points) / _SAMPLED_ROWS))
+    rough = max(tol, _rough_tol(data, _SAMPLED_ROWS))
     optima = _climbs(sample, data, kernel, rough)
     theta, rivals = _highest(optima).theta, _rivals(optima, data.values.size, rough)
-    for _ in range(3):
-        if maximin.suits(whitening(theta)):
-            break
-        maximin = Maximin(points, whitening(theta))
-        sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _SAMPLED_ROWS)
-        theta = fisher_scoring(sample, kernel, theta, rough).theta
+    maximin, theta = _reordered(data, kernel, reml, maximin, theta, rough)
     covariance = stationary_covariance(kernel.clone_with_theta(theta), axes)
     stencils = choose_stencils(covariance, points, data.noise, maximin)
     data = replace(data, sites=replace(data.sites, stencils=stencils))

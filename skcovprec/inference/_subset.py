@@ -23,7 +23,7 @@ _ENOUGH = 0.008  # A round of picks that lowers no check's variance by this shar
 
 
 class Field(NamedTuple):
-    """Sites in tree order, with the whole error variance of each.
+    """Sites in tree order, with the whole error variance of each, and `columns` to krige.
 
     A variance given other sites is rounding error under `floor`.
     """
@@ -31,6 +31,7 @@ class Field(NamedTuple):
     steps: Program
     points: Floats
     noise: Floats
+    columns: Floats
     sill: float
     floor: float
 
@@ -142,6 +143,41 @@ def _offer(found: Ints, tile: int, seen: Ints, pool: Ints, count: int) -> int:
 
 
 @compiled
+def _krige(
+    field: Field,
+    rows: Ints,
+    lower: Floats,
+    targets: Floats,
+    white: Floats,
+    work: Floats,
+    out: Floats,
+) -> None:
+    """From the sites `rows`: the variance at each target, then each kriged column."""
+    size, width, zero = len(rows), field.columns.shape[1], np.int64(0)
+    chosen, left = _columns(field.points, rows, size), np.empty(PANEL)
+    values = np.empty((width, size))
+    for c in range(width):
+        for i in range(size):
+            total = field.columns[rows[i], c]
+            for k in range(i):
+                total -= lower[i, k] * values[c, k]
+            values[c, i] = total * lower[i, i]
+    for first in range(0, len(targets), PANEL):
+        members = np.arange(first, min(first + PANEL, len(targets)))
+        for j in range(PANEL):
+            left[j] = field.sill
+        panel = _columns(targets, members, zero + PANEL)
+        _whiten(field, chosen, lower, zero, panel, white, left, work)
+        for j in range(len(members)):
+            out[first + j, 0] = left[j]
+            for c in range(width):
+                total = 0.0
+                for i in range(size):
+                    total += white[i, j] * values[c, i]
+                out[first + j, 1 + c] = total
+
+
+@compiled
 def tile_variances(
     field: Field,
     ranking: Ranking,
@@ -151,7 +187,7 @@ def tile_variances(
     targets: Floats,
     out: Floats,
 ) -> None:
-    """For each tile k, the variance at the `targets` from `bounds[k]` to `bounds[k + 1]`."""
+    """For each tile k, `_krige` at the `targets` from `bounds[k]` to `bounds[k + 1]`."""
     n, n_axes = field.points.shape
     space, work = ranking.tree.points, workspace(field.steps, _MOST * PANEL)
     rows, lower = np.empty(_MOST, np.int64), np.empty((_MOST, _MOST))
@@ -214,12 +250,5 @@ def tile_variances(
             for t in range(PANEL):
                 growing |= before[t] > (1 + enough) * max(left[0, t], 100 * field.floor)
 
-        chosen = _columns(field.points, rows, size)
-        for first in range(bounds[tile], bounds[tile + 1], PANEL):
-            members = np.arange(first, min(first + PANEL, bounds[tile + 1]))
-            for j in range(PANEL):
-                left[0, j] = field.sill
-            panel = _columns(targets, members, zero + PANEL)
-            _whiten(field, chosen, lower, zero, panel, white[0], left[0], work)
-            for j in range(len(members)):
-                out[first + j] = left[0, j]
+        first, last = bounds[tile], bounds[tile + 1]
+        _krige(field, rows[:size], lower, targets[first:last], white[0], work, out[first:last])

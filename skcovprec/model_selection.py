@@ -1,0 +1,206 @@
+"""Cross-validation for spatial data, where a random split flatters every model."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.model_selection import BaseCrossValidator
+from sklearn.pipeline import Pipeline
+from sklearn.utils import check_array, check_random_state, check_scalar
+
+from skcovprec._typing import Floats, Ints
+from skcovprec.estimators._inputs import Columns, refuse_masked, split_columns
+from skcovprec.estimators._target_places import target_coordinates
+from skcovprec.geometry._folds import Fold, block_folds, gap_folds
+from skcovprec.geometry._sites import Sites, spatial_order
+from skcovprec.metrics import crps_score, log_score
+
+__all__ = ["BlockKFold", "GapKFold", "neg_crps_scorer", "neg_log_scorer"]
+
+
+class _SpatialKFold(BaseCrossValidator):
+    n_splits: int
+    coords: Any
+    metric: str
+    random_state: Any
+
+    @abstractmethod
+    def _folds(
+        self, sites: Sites, columns: Columns, names: list[str], rng: np.random.Generator
+    ) -> list[Fold]:
+        """Folds of `sites`, which are the `columns` of an `X` with these `names`."""
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return `n_splits`."""
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the training and test rows of each fold.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Only the coordinates are read, so the other columns may hold anything.
+        y, groups : ignored
+        """
+        check_scalar(self.n_splits, "n_splits", Integral, min_val=2)
+        if self.metric not in ("euclidean", "lonlat"):
+            raise ValueError(f"metric must be 'euclidean' or 'lonlat', got {self.metric!r}.")
+        refuse_masked(X=X)
+        names = [name for name in getattr(X, "columns", ()) if isinstance(name, str)]
+        table = np.asarray(X)
+        if table.ndim != 2:
+            raise ValueError(f"X must have one row per site, got shape {table.shape}.")
+        columns = split_columns(self.coords, table.shape[1], names or None)
+        coordinates = check_array(table[:, columns.coordinates], dtype=np.float64, input_name="X")
+        sites = Sites.from_coordinates(coordinates, self.metric)
+        rows = spatial_order(sites.points)
+        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
+        for fold in self._folds(sites.take(rows), columns, names, rng):
+            yield np.sort(rows[fold.train]), np.sort(rows[fold.test])
+
+
+class BlockKFold(_SpatialKFold):
+    """K-fold cross-validation that holds out whole boxes of space.
+
+    The boxes are dealt at random to folds of about equal size. Each row is tested once.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+    block_size : float or array-like of shape (n_coordinates,), default=None
+        The sides of a box. With `metric="lonlat"`: km, then one for each further coordinate.
+        None gives each fold about five boxes.
+    coords : list of int or str, default=None
+        The columns of `X` that are coordinates. None means all.
+    metric : {"euclidean", "lonlat"}, default="euclidean"
+    random_state : int, RandomState instance or None, default=None
+
+    Examples
+    --------
+    >>> X = np.arange(8.0)[:, None]
+    >>> sorted(test.tolist() for _, test in BlockKFold(2, block_size=4).split(X))
+    [[0, 1, 2, 3], [4, 5, 6, 7]]
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        block_size: ArrayLike | None = None,
+        coords: Any = None,
+        metric: str = "euclidean",
+        random_state: Any = None,
+    ) -> None:
+        self.n_splits = n_splits
+        self.block_size = block_size
+        self.coords = coords
+        self.metric = metric
+        self.random_state = random_state
+
+    def _folds(
+        self, sites: Sites, columns: Columns, names: list[str], rng: np.random.Generator
+    ) -> list[Fold]:
+        if self.block_size is None:
+            return block_folds(sites, self.n_splits, None, rng)
+        side, count = np.asarray(self.block_size, float).ravel(), len(columns.coordinates)
+        count -= sites.axes.sphere
+        if len(side) not in (1, count) or not np.all(side > 0):
+            raise ValueError(
+                f"block_size must be one positive number, or {count} of them; got {side}."
+            )
+        side = np.broadcast_to(side, count)
+        side = np.r_[side[0], side[0], side] if sites.axes.sphere else side
+        return block_folds(sites, self.n_splits, side, rng)
+
+
+class GapKFold(_SpatialKFold):
+    """Cross-validation at the distances from the data at which the map will be made.
+
+    A test site is as far from its fold's training sites as a place to be predicted is from
+    all of them. On a grid with gaps, the real gaps are shifted onto observed cells.
+    Otherwise boxes are held out, of the size that matches best. Held-out sites at
+    distances that the map does not have are neither trained on nor tested.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+    X_target : array-like of shape (m, n_features), default=None
+        The places to be predicted, or their coordinates alone. None stands for the gaps of
+        a grid, or else the convex hull of the sites.
+    coords : list of int or str, default=None
+        The columns of `X` that are coordinates. None means all.
+    metric : {"euclidean", "lonlat"}, default="euclidean"
+    random_state : int, RandomState instance or None, default=None
+
+    Examples
+    --------
+    >>> X = np.delete(np.arange(100.0), range(40, 50))[:, None]  # One gap of ten cells.
+    >>> [len(X) - len(train) for train, _ in GapKFold(3, random_state=0).split(X)]
+    [10, 10, 10]
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        X_target: ArrayLike | None = None,
+        coords: Any = None,
+        metric: str = "euclidean",
+        random_state: Any = None,
+    ) -> None:
+        self.n_splits = n_splits
+        self.X_target = X_target
+        self.coords = coords
+        self.metric = metric
+        self.random_state = random_state
+
+    def _folds(
+        self, sites: Sites, columns: Columns, names: list[str], rng: np.random.Generator
+    ) -> list[Fold]:
+        sites, targets = sites.gridded(), None
+        if self.X_target is not None:
+            targets = sites.embed(target_coordinates(self.X_target, columns, names))
+        return gap_folds(sites, targets, self.n_splits, rng)
+
+
+def _predictions(estimator: Any, X: Any, y: ArrayLike) -> tuple[Floats, Floats]:
+    """Mean and `std` in the shape of `y`, from inside any pipelines and searches."""
+    while True:
+        if isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            mean, std = estimator.predict(X, return_std=True)
+            return mean.reshape(np.shape(y)), std.reshape(np.shape(y))
+
+
+def neg_crps_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
+    """Minus the CRPS of an estimator's predictions. Pass it as `scoring=`.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        One whose `predict` takes `return_std`, or a `Pipeline` that ends in one.
+    X : array-like of shape (n_samples, n_features)
+    y : array-like of shape (n_samples,) or (n_samples, n_replicates)
+    """
+    return -crps_score(y, *_predictions(estimator, X, y))
+
+
+def neg_log_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
+    """The mean log density of `y`, which is minus the log score. Pass it as `scoring=`.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        One whose `predict` takes `return_std`, or a `Pipeline` that ends in one.
+    X : array-like of shape (n_samples, n_features)
+    y : array-like of shape (n_samples,) or (n_samples, n_replicates)
+    """
+    return -log_score(y, *_predictions(estimator, X, y))
