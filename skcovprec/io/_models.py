@@ -1,0 +1,232 @@
+"""A fitted model as JSON. Reading one builds only the classes listed here."""
+
+import json
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels as sk
+from sklearn.utils.validation import check_is_fitted
+
+import skcovprec
+from skcovprec import kernels
+from skcovprec.estimators._base import BaseGP
+from skcovprec.io._paths import PathLike, atomic, readable
+
+FORMAT, FORMAT_VERSION = "skcovprec-model", 1
+_MOST_BYTES = 2**22
+_ESTIMATORS = ("CirculantEmbeddingGP", "DifferenceFilterGP", "TaperedMLE", "TaylorMaternGMRF")
+_SCIKIT_LEARN = (
+    *("CompoundKernel", "ConstantKernel", "DotProduct", "ExpSineSquared", "Exponentiation"),
+    *("Matern", "PairwiseKernel", "Product", "RBF", "RationalQuadratic", "Sum", "WhiteKernel"),
+)
+_KERNELS = {f"sklearn.{name}": getattr(sk, name) for name in _SCIKIT_LEARN} | {
+    f"skcovprec.{name}": getattr(kernels, name) for name in kernels.__all__
+}
+# They say how a fit runs or what it starts from, and are no part of its result.
+_NOT_STORED = {"optimizer", "n_jobs", "verbose", "priors"}
+
+
+@dataclass(frozen=True)
+class Model:
+    """An estimator that keeps its kernel, the columns it was fitted to, and `--log`."""
+
+    estimator: BaseGP
+    coords: list[str]
+    covariates: list[str]
+    log: bool
+
+
+def _encode(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        return float(value) if math.isfinite(value) else {"float": str(float(value))}
+    if isinstance(value, complex):
+        return {"complex": [value.real, value.imag]}
+    if isinstance(value, np.ndarray):
+        return {"array": _encode(value.tolist())}
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value))}
+    if isinstance(value, list | range):
+        return [_encode(item) for item in value]
+    if isinstance(value, dict):
+        return {"dict": {str(key): _encode(item) for key, item in value.items()}}
+    for name, kind in _KERNELS.items():
+        if type(value) is kind:
+            return {"kernel": name, "parameters": _encode(value.get_params(deep=False))["dict"]}
+    raise ValueError(
+        f"A model file holds data only, and cannot hold a {type(value).__name__}. Use the "
+        "kernels of skcovprec and scikit-learn, or pickle the estimator."
+    )
+
+
+def _decode(value: Any) -> Any:
+    match value:
+        case list():
+            return [_decode(item) for item in value]
+        case {"kernel": str(name), "parameters": dict(parameters)}:
+            if name not in _KERNELS:
+                raise ValueError(f"{name!r} is not a kernel that a model file may name")
+            return _KERNELS[name](**_decode({"dict": parameters}))
+        case {"dict": dict(items)}:
+            return {key: _decode(item) for key, item in items.items()}
+        case {"tuple": list(items)}:
+            return tuple(_decode(items))
+        case {"array": items}:
+            return np.array(_decode(items))
+        case {"complex": [real, imaginary]}:
+            return complex(real, imaginary)
+        case {"float": str(text)}:
+            return float(text)
+        case dict():
+            raise ValueError(f"an entry with the keys {list(value)} has no meaning")
+    return value
+
+
+def _settled(estimator: Any) -> dict[str, Any]:
+    """The parameters, with what the fit chose in place of what it started from."""
+    parameters = estimator.get_params(deep=False)
+    for name in ("taper", "taper_range", "order"):
+        if name in parameters:
+            parameters[name] = getattr(estimator, name + "_")
+    if "order" in parameters:
+        parameters["spacing"] = estimator.spacing_
+    parameters["kernel"] = getattr(estimator, "averaged_kernel_", estimator.kernel_)
+    if hasattr(parameters["coords"], "tolist"):
+        parameters["coords"] = parameters["coords"].tolist()
+    if not isinstance(parameters["solver"], str):
+        parameters["solver"] = "auto"
+    if not isinstance(parameters["random_state"], Integral):
+        parameters["random_state"] = None
+    return {name: value for name, value in parameters.items() if name not in _NOT_STORED}
+
+
+def frozen(fitted: Any) -> BaseGP:
+    """An unfitted estimator that keeps the model of `fitted`, as one from a file does."""
+    fitted = getattr(fitted, "best_estimator_", fitted)
+    return type(fitted)(**_settled(fitted), optimizer=None, n_jobs=fitted.n_jobs)
+
+
+def write_model(estimator: Any, path: PathLike, log: bool) -> None:
+    """`log` records that the model is one of logarithms."""
+    check_is_fitted(estimator)
+    estimator = getattr(estimator, "best_estimator_", estimator)
+    name = type(estimator).__name__
+    if name not in _ESTIMATORS or type(estimator) is not getattr(skcovprec, name):
+        raise ValueError(f"A model file holds one of skcovprec's estimators, not a {name}.")
+    columns = estimator._columns
+    document = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"skcovprec {skcovprec.__version__}",
+        "coords": [str(columns.names[j]) for j in columns.coordinates],
+        "covariates": [str(columns.names[j]) for j in columns.covariates],
+        "log": log,
+        "estimator": name,
+        "parameters": _encode(_settled(estimator))["dict"],
+    }
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _model(document: Any) -> Model:
+    match document:
+        case {
+            "estimator": str(name),
+            "parameters": dict(stored),
+            "coords": list(coords),
+            "covariates": list(covariates),
+            "log": bool(log),
+        }:
+            if name not in _ESTIMATORS:
+                raise ValueError(f"{name!r} is not an estimator that a model file may name")
+            parameters = _decode({"dict": {k: stored[k] for k in stored.keys() - _NOT_STORED}})
+            estimator = getattr(skcovprec, name)(**parameters, optimizer=None)
+            estimator._validate_params()
+            with np.errstate(all="ignore"):
+                if np.isnan(estimator.kernel.theta).any():
+                    raise ValueError("its kernel has a negative or missing parameter")
+            return Model(estimator, list(map(str, coords)), list(map(str, covariates)), log)
+    raise ValueError("it needs the entries estimator, parameters, coords, covariates and log")
+
+
+def read_model(path: PathLike) -> Model:
+    path = readable(path)
+    with path.open("rb") as file:
+        raw = file.read(_MOST_BYTES)
+    try:
+        document = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not a model file, which is JSON: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a model file. Write one with --save-model or save_model.")
+    if (version := document.get("format_version")) != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format_version {version!r}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade skcovprec."
+        )
+    try:
+        return _model(document)
+    except (ValueError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise ValueError(f"The model file {path} is damaged: {str(error).rstrip('.')}.") from None
+
+
+def save_model(estimator: Any, path: PathLike) -> None:
+    """Store a fitted estimator's kernel and settings as JSON, atomically. The data are not stored.
+
+    Unlike a pickle, the file opens in every later release, and cannot run code.
+
+    Parameters
+    ----------
+    estimator : fitted estimator of skcovprec
+        Of an `AutoKriging`, the winner is stored. Of a Markov chain, the posterior mean.
+    path : path-like
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from skcovprec import DifferenceFilterGP
+    >>> X = np.random.default_rng(0).random((50, 2))
+    >>> gp = DifferenceFilterGP().fit(X, np.sin(6 * X[:, 0]))
+    >>> with TemporaryDirectory() as folder:
+    ...     save_model(gp, Path(folder, "model.json"))
+    ...     load_model(Path(folder, "model.json")).kernel == gp.kernel_
+    True
+    """
+    write_model(estimator, path, log=False)
+
+
+def load_model(path: PathLike) -> BaseGP:
+    """Read a file of `save_model` or `--save-model`.
+
+    Parameters
+    ----------
+    path : path-like
+
+    Returns
+    -------
+    estimator
+        It has the stored kernel and `optimizer=None`, so `fit` conditions on the data, old or
+        new, and estimates only the trend. A model of `--log` is for the logarithms of `y`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> from skcovprec import DifferenceFilterGP
+    >>> X, y = [[0.0], [1.0], [3.0]], [1.0, 2.0, 0.0]
+    >>> with TemporaryDirectory() as folder:
+    ...     gp = DifferenceFilterGP(kernels.Matern(2.0), optimizer=None).fit(X, y)
+    ...     save_model(gp, Path(folder, "model.json"))
+    ...     load_model(Path(folder, "model.json")).fit(X, y).kernel_
+    Matern(length_scale=2, nu=1.5)
+    """
+    return read_model(path).estimator

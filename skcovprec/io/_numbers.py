@@ -1,0 +1,144 @@
+"""Numbers as people and spreadsheets write them."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from skcovprec._typing import Floats
+
+_MISSING = {
+    *("", "-", "--", "---", "–", "—", "?", ".", "..", "...", "*", "\\n", "<na>", "missing"),
+    *("na", "n/a", "n.a.", "#n/a", "#na", "#nv", "nan", "-nan", "null", "(null)", "none", "nil"),
+    *("nodata", "no data", "inf", "-inf", "+inf", "infinity", "-infinity"),
+}
+_NO_DATA_FROM = 1e30  # Geo-EAS writes 1E31, and Surfer 1.70141e38.
+_SPACES = " '’\u00a0\u2009\u202f"
+
+
+def _pattern(mark: str, groups: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|[1-9]\d?(?:[{groups}]\d\d)+[{groups}]\d{{3}}"
+    digits = rf"(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+"
+    return re.compile(rf"[-+−–]?(?:{digits})(?:[eEdD][-+−]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(".", "," + _SPACES), ",": _pattern(",", "." + _SPACES)}
+_TO_PLAIN = {
+    mark: str.maketrans(
+        {mark: ".", "−": "-", "–": "-", "d": "e", "D": "e"} | dict.fromkeys(other + _SPACES)
+    )
+    for mark, other in (".,", ",.")
+}
+_EITHER = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class Stored(str):
+    """The text of a number that a workbook holds as a number, so that no locale applies."""
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return bool(_PATTERNS["."].fullmatch(cell) or _PATTERNS[","].fullmatch(cell))
+
+
+def decimal_marks(cells: Sequence[str]) -> set[str]:
+    """The decimal marks that these cells prove to be in use."""
+    return {
+        mark
+        for cell in cells
+        for mark, other in (".,", ",.")
+        if not isinstance(cell, Stored)
+        if _PATTERNS[mark].fullmatch(cell) and not _PATTERNS[other].fullmatch(cell)
+    }
+
+
+class Column:
+    """The cells of one column, with the `places` (such as "line 7") for messages."""
+
+    def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int], place: str) -> None:
+        self.name, self.cells, self._lines, self._place = name, cells, lines, place
+
+    def _about(self, cell: str) -> str:
+        line = self._lines[self.cells.index(cell)]
+        return f"{self._place} {line}: {cell[:40]!r} in column {self.name!r}"
+
+    def decimal_mark(self, elsewhere: set[str], separator: str) -> str:
+        """By the column's own cells, or else by the marks proved `elsewhere` in the table."""
+        for cell in self.cells:
+            if ("." in cell or "," in cell) and (marks := decimal_marks([cell])):
+                return marks.pop()
+        doubtful = [c for c in self.cells if _EITHER.fullmatch(c) and not isinstance(c, Stored)]
+        if not doubtful:
+            return "."
+        own = doubtful[0][-4]
+        if len(elsewhere) == 1:
+            (mark,) = elsewhere
+            if mark != own:
+                warnings.warn(
+                    f"{self._about(doubtful[0])} is read with a thousands separator, because "
+                    f"other columns have {mark!r} as their decimal mark.",
+                    stacklevel=2,
+                )
+            return mark
+        beside_whole = any(cell.lstrip("-").isdigit() and cell != "0" for cell in self.cells)
+        if own == "." and (separator == "," or not (separator == ";" or beside_whole)):
+            return "."
+        raise ValueError(
+            f"{self._about(doubtful[0])} may have a decimal mark or a thousands separator. Give "
+            "the decimal mark: --decimal . or --decimal , (decimal= in Python)."
+        )
+
+    def _number(self, cell: str, mark: str) -> float:
+        if isinstance(cell, Stored):
+            return float(cell)
+        if _PATTERNS[mark].fullmatch(cell):
+            return float(cell.translate(_TO_PLAIN[mark]))
+        if is_missing(cell):
+            return np.nan
+        if is_number(cell):
+            raise ValueError(
+                f"{self._about(cell)} does not have {mark!r} as its decimal mark, as the column "
+                "does. Write all its numbers in one way."
+            )
+        raise ValueError(
+            f"{self._about(cell)} is not a number. Correct it, or if it marks a missing value, "
+            "give it as --nodata (nodata= in Python)."
+        )
+
+    def numbers(self, mark: str, nodata: Sequence[str]) -> Floats:
+        """The values, with NaN for the missing ones."""
+        values = None
+        if mark == "." and "_" not in "".join(self.cells):
+            with suppress(ValueError):
+                values = np.array(self.cells, dtype=float)
+        if values is None:
+            values = np.array(
+                [np.nan if c in nodata else self._number(c, mark) for c in self.cells]
+            )
+        codes = [float(code.translate(_TO_PLAIN["."])) for code in nodata if is_plain(code)]
+        values[(np.abs(values) >= _NO_DATA_FROM) | np.isin(values, codes)] = np.nan
+        return values
+
+
+def is_plain(text: str) -> bool:
+    return bool(_PATTERNS["."].fullmatch(text))
+
+
+def warn_of_codes(values: Floats, name: str) -> None:
+    """Point out an extreme such as -9999 that lies far from all the other values."""
+    values = values[np.isfinite(values)]
+    for code in (values.min(), values.max()) if len(values) else ():
+        if re.fullmatch(r"-99+(\.9+|\.25)?|9999+(\.9+)?|-3276[78]|65535", f"{code:.10g}"):
+            rest = values[values != code]
+            if len(rest) > 2 and np.abs(rest - code).min() > 0.5 * np.ptp(rest):
+                warnings.warn(
+                    f"{name} has {len(values) - len(rest):,} value(s) of {code:.10g}, far from the "
+                    f"rest, which are used as data. If they mark missing values, give "
+                    f"--nodata={code:.10g} (nodata= in Python).",
+                    stacklevel=2,
+                )

@@ -1,0 +1,1 @@
+"""Rasters in memory, as sites for an estimator."""

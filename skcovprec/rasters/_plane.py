@@ -1,0 +1,84 @@
+"""Which axes of a raster are the map, with their coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skcovprec._typing import Floats, Ints
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+_LONGITUDE, _LATITUDE = {"lon", "long", "longitude"}, {"lat", "latitude"}
+_X = _LONGITUDE | {"x", "easting", "east", "rlon", "grid_longitude", "projection_x_coordinate"}
+_Y = _LATITUDE | {"y", "northing", "north", "rlat", "grid_latitude", "projection_y_coordinate"}
+
+
+def _labels(raster: Any, dim: Hashable) -> set[str]:
+    """What the name and the CF attributes of a dimension call it."""
+    attrs = raster[dim].attrs
+    labels = {str(x).lower() for x in (dim, attrs.get("standard_name"), attrs.get("axis"))}
+    units = str(attrs.get("units")).lower().replace("degrees", "degree").replace("_", "")
+    labels |= {"lon"} if units in ("degreeeast", "degreee") else set()
+    return labels | ({"lat"} if units in ("degreenorth", "degreen") else set())
+
+
+def map_dims(raster: Any) -> tuple[Hashable, ...]:
+    """The dimensions y and x, by their names or else the last two. A series has only one."""
+    y, x = ([d for d in raster.dims if _labels(raster, d) & names] for names in (_Y, _X))
+    return (y[0], x[0]) if len(y) == len(x) == 1 and y != x else tuple(raster.dims)[-2:]
+
+
+def is_geographic(raster: Any) -> bool:
+    dims = map_dims(raster)
+    if len(dims) < 2 or not all(dim in raster.coords for dim in dims):
+        return False
+    return bool(_labels(raster, dims[0]) & _LATITUDE and _labels(raster, dims[1]) & _LONGITUDE)
+
+
+def even_step(axis: Floats) -> float | None:
+    """The step of an axis that is evenly spaced, to 2% of a cell."""
+    if len(axis) < 2:
+        return None
+    step = float(axis[-1] - axis[0]) / (len(axis) - 1)
+    error = np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max()
+    if np.array_equal(axis, axis.astype(np.float32)):
+        error -= min(float(np.spacing(np.float32(np.abs(axis).max()))), 0.3 * abs(step))
+    return step if step and error <= 0.02 * abs(step) else None
+
+
+def axis_values(raster: Any, dim: Hashable) -> Floats:
+    """Coordinates along `dim`: times in days, longitudes without a jump, labels by position."""
+    values = raster[dim].to_numpy()
+    if values.dtype.kind in "mM":
+        values = (values - values[0]) / np.timedelta64(1, "D")
+    axis = values.astype(float) if values.dtype.kind in "iuf" else np.arange(float(len(values)))
+    if not np.isfinite(axis).all():
+        raise ValueError(f"The coordinate {dim!r} has missing values. Mend or drop it.")
+    if _labels(raster, dim) & _LONGITUDE and len(set(np.sign(np.diff(axis)))) > 1:
+        return np.unwrap(axis, period=360.0)
+    return axis
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The coordinates along each axis of a layer, in the array's order: y, then x."""
+
+    axes: tuple[Floats, ...]
+
+    @classmethod
+    def of(cls, raster: DataArray) -> Plane:
+        """Axes that are even but for rounding become exactly so, which the FFT needs."""
+        axes = [axis_values(raster, dim) for dim in map_dims(raster)]
+        return cls(tuple(np.linspace(a[0], a[-1], len(a)) if even_step(a) else a for a in axes))
+
+    def points(self, indices: tuple[Ints, ...]) -> Floats:
+        """The cells at `indices`, as rows (x, y)."""
+        return np.column_stack([axis[i] for axis, i in zip(self.axes, indices, strict=True)][::-1])
+
+    def window(self, spans: tuple[slice, ...]) -> Plane:
+        return Plane(tuple(axis[span] for axis, span in zip(self.axes, spans, strict=True)))
