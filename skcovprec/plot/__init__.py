@@ -1,0 +1,15 @@
+"""Pictures, as scikit-learn's `Display` classes. They need the extra `[plot]`."""
+
+from skcovprec.plot._calibration import CalibrationDisplay
+from skcovprec.plot._chains import ChainDisplay
+from skcovprec.plot._maps import MapDisplay
+from skcovprec.plot._spectrum import SpectrumDisplay
+from skcovprec.plot._variogram import VariogramDisplay
+
+__all__ = [
+    "CalibrationDisplay",
+    "ChainDisplay",
+    "MapDisplay",
+    "SpectrumDisplay",
+    "VariogramDisplay",
+]

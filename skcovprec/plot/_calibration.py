@@ -1,0 +1,63 @@
+"""Whether the error bars are as wide as the errors."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcovprec.metrics import coverage_score
+from skcovprec.plot._axes import axes_for
+
+_LEVELS = np.r_[0.01, np.arange(1, 20) / 20, 0.99]
+
+
+class CalibrationDisplay:
+    """The share of held-out values inside central intervals, against their stated level.
+
+    A curve under the diagonal means that the error bars are too narrow.
+
+    Parameters
+    ----------
+    levels, coverage : array-like of shape (n_levels,)
+
+    Attributes
+    ----------
+    line_, ax_, figure_
+        Matplotlib's objects, once drawn.
+
+    Examples
+    --------
+    >>> errors = np.random.default_rng(0).normal(size=2000)
+    >>> display = CalibrationDisplay.from_predictions(errors, np.zeros(2000), 1.0)
+    >>> print(display.levels[-2], display.coverage[-2].round(2))
+    0.95 0.95
+    """
+
+    def __init__(self, levels: ArrayLike, coverage: ArrayLike) -> None:
+        self.levels, self.coverage = np.asarray(levels), np.asarray(coverage)
+
+    def plot(self, ax: Any = None, *, name: str | None = None, **line_kwargs: Any) -> Self:
+        """Draw on `ax`, or on a new figure. `name` labels the curve."""
+        self.ax_ = ax = axes_for(ax)
+        if not ax.lines:
+            ax.plot([0, 1], [0, 1], ":", color="gray")
+        style = {"marker": ".", "label": name} | line_kwargs
+        (self.line_,) = ax.plot(self.levels, self.coverage, **style)
+        ax.set(xlabel="level of the interval", ylabel="share of values inside")
+        if style["label"]:
+            ax.legend(loc="lower right")
+        self.figure_ = ax.figure
+        return self
+
+    @classmethod
+    def from_predictions(
+        cls, y_true: ArrayLike, mean: ArrayLike, std: ArrayLike, **plot_kwargs: Any
+    ) -> Self:
+        """Draw from predictions of held-out values, such as those of `loo_predict()`."""
+        coverage = [coverage_score(y_true, mean, std, level=level) for level in _LEVELS]
+        return cls(_LEVELS.copy(), coverage).plot(**plot_kwargs)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: ArrayLike, y: ArrayLike, **plot_kwargs: Any) -> Self:
+        """Draw from a fitted estimator, and rows `X` and `y` that it was not fitted to."""
+        return cls.from_predictions(y, *estimator.predict(X, return_std=True), **plot_kwargs)
