@@ -56,6 +56,11 @@ class Boxes:
         """The centres, in the space of the sites."""
         return to_cartesian(self.centres) if self.sphere else self.centres
 
+    @property
+    def widest(self) -> Self:
+        """One box that is as large as any: on the sphere, that at the equator."""
+        return replace(self, centres=np.zeros((1, len(self.size))))
+
     def sides(self, whitening: Floats) -> Floats:
         """About the length of each side among `points @ whitening`, shaped as `centres`."""
         stretch = np.linalg.norm(whitening, axis=1)

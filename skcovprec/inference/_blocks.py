@@ -16,9 +16,9 @@ from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import AnyCovariance
 
 _LEVELS = np.sort(np.r_[2, np.outer([4, 6], 2 ** np.arange(18)).ravel()])
-_NODES_PER_SITE = 16
+_NODES_PER_SITE = 12
 _MOST_NODES, _MOST_FOR_KERNEL, _MOST_OPAQUE = 2**21, 2**14, 2**10
-_SETTLED = 0.005  # The change in a block's prior variance at which finer nodes are not needed.
+_SETTLED = 0.007  # The change in a block's prior variance at which finer nodes are not needed.
 _FEW_SITES = 2000
 
 
@@ -116,7 +116,7 @@ def _orders(levels: Ints, sides: Floats, most: int) -> Ints:
         steps = steps - over
 
 
-def kernel_orders(box: Boxes, covariance: Covariance, whitening: Floats) -> tuple[Ints, float]:
+def _kernel_orders(box: Boxes, covariance: Covariance, whitening: Floats) -> tuple[Ints, float]:
     """The orders at which the prior variance of one box has settled, and that variance."""
     sides, sill = box.sides(whitening), covariance.variance
     for level in _LEVELS[1:]:
@@ -137,16 +137,15 @@ def plan_blocks(boxes: Boxes, covariates: Floats, sites: Sites, model: AnyCovari
     whitening, least, small, most = np.eye(points.shape[1]), 8, False, _MOST_OPAQUE
     if isinstance(model, Covariance):
         whitening, most = model.whitening(points), _MOST_NODES
-        widest = replace(boxes, centres=np.zeros((1, n_coordinates)))
-        orders, variance = kernel_orders(widest, model, whitening)
+        orders, variance = _kernel_orders(boxes.widest, model, whitening)
         least, small = int(orders.max()), variance > 0.8 * model.variance
     sides, centres = boxes.sides(whitening), (boxes.points - points[0]) @ whitening
     radii, tree = np.linalg.norm(sides, axis=1) / 2, KDTree((points - points[0]) @ whitening)
     counts = tree.query_ball_point(centres, radii, return_length=True, workers=n_threads())
-    levels = np.maximum(least, (_NODES_PER_SITE * counts) ** (1 / n_coordinates) * (1 - 1e-9))
+    by_sites = (_NODES_PER_SITE * counts) ** (1 / n_coordinates) * (1 - 1e-9)
+    levels = np.maximum(least, by_sites)
     if len(points) <= _FEW_SITES:  # Nodes are cheap.
         orders = _orders(1.5 * levels, sides, most)
         return Blocks(boxes, covariates, orders, orders)
-    nearest = tree.query(centres, distance_upper_bound=2 * radii.max(), workers=n_threads())[0]
-    rough = np.where(small & (nearest >= 2 * radii), 2, np.maximum(levels / 2, 4))
+    rough = np.maximum((by_sites if small else levels) / 2, np.where(small & (counts == 0), 2, 4))
     return Blocks(boxes, covariates, _orders(levels, sides, most), _orders(rough, sides, most))

@@ -14,7 +14,7 @@ from skcovprec.geometry._pooling import pool_noisy_sites
 from skcovprec.inference._blocks import Blocks, plan_blocks
 from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._local_variance import LocalVariance
-from skcovprec.inference._nearby import Nearby
+from skcovprec.inference._nearby import Nearby, inverse_diagonal
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._simulation import draw_field
 from skcovprec.kernels._covariance import Covariance
@@ -132,7 +132,7 @@ class Posterior:
         noise = data.noise + model.nugget
         if model.variance == 0:
             return 1 / noise
-        diagonal = Nearby(data.sites, model, noise).inverse_diagonal()
+        diagonal = inverse_diagonal(data.sites, model, noise)
         # Under known noise, `std` is the small rest of a row's variance, which takes more sites.
         if len(rows := np.flatnonzero(data.noise * diagonal > 0.5)):
             left = self._field_variance(data.sites.points[rows]) / noise[rows]
@@ -167,19 +167,21 @@ class Posterior:
     def _block_variance(self, blocks: Blocks) -> Floats:
         """As `_field_variance`, for averages."""
         model, landmarks = self.matrix.covariance, self._landmarks
-        variance = blocks.prior_variances(model)
         if self._by_subsets:
-            return variance - self._explained_nearby(blocks) if variance.any() else variance
+            return self._block_variance_nearby(blocks)
+        variance = blocks.prior_variances(model)
         for rows, nodes, weights in blocks.quadratures(2**17, 16 + 2**21 // len(landmarks)):
             cross = averaged_between(model, nodes, weights, landmarks, len(blocks))
             variance[rows] -= self.factorization.explained(cross.T)
             advance("variances")
         return variance
 
-    def _explained_nearby(self, blocks: Blocks) -> Floats:
+    def _block_variance_nearby(self, blocks: Blocks) -> Floats:
         model = require_stationary(self.matrix.covariance)
+        if model.variance == 0:
+            return np.zeros(len(blocks))
         sites, noise = pool_noisy_sites(self.data.sites, model, self.data.noise + model.nugget)
-        return Nearby(sites, model, noise).explained(blocks)
+        return Nearby(sites, model, noise).block_variances(blocks)
 
     def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
         """Of the field's averages. The variance is zero unless it is asked for."""

@@ -4,7 +4,10 @@ Leaving data out can only raise a variance, so the results err upwards. Targets 
 share a subset: its nearest sites, and ever sparser ones that reach every side of a gap.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -13,8 +16,7 @@ from scipy.spatial import KDTree
 from skcovprec._parallel import spans, thread_map
 from skcovprec._progress import advance
 from skcovprec._typing import Floats, Ints
-from skcovprec.geometry._boxes import Boxes
-from skcovprec.geometry._sites import Sites
+from skcovprec.geometry._sites import Sites, repeats
 from skcovprec.geometry._tiles import Tiling
 from skcovprec.inference._blocks import Blocks
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
@@ -24,9 +26,20 @@ from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._pcg import PCGSolver
 
 _PER_TILE = 120  # Sites in the ball around a tile. A block with more in its own is a tile itself.
-_HALO, _PER_LEVEL, _THINNING = 64, 32, 4
-_N_CHECKS, _PER_CHECK = 32, 6
-_MOST_DENSE = 2500
+_HALO, _PER_LEVEL, _THINNING = 16, 10, 4
+_N_CHECKS, _PER_CHECK = 32, 2
+_RICHNESS = 1, 3, 8, 24
+_SETTLED = 0.01  # A step in richness that lowers a variance by less than this share is the last.
+_ENOUGH, _MOST_DENSE = 1000, 2500
+
+
+class _Group(NamedTuple):
+    """Targets that lie in one ball of whitened space, over which `checks` are spread."""
+
+    members: Ints
+    centre: Floats
+    radius: float
+    checks: Floats
 
 
 class Nearby:
@@ -52,29 +65,24 @@ class Nearby:
     def _space(self, points: Floats) -> Floats:
         return (points - self._origin) @ self._whitening
 
-    def _subset(self, centre: Floats, radius: float, checks: Floats) -> Ints:
+    def _subset(self, centre: Floats, radius: float, checks: Floats, richness: int) -> Ints:
         """The sites in a ball and some way beyond, those next to `checks`, and sparser ones."""
         every, *coarser = self._levels
         inside = every.query_ball_point(centre, radius, return_length=True)
-        found = [every.query(centre, int(1.4 * inside) + _HALO)[1]]
-        found.append(every.query(checks, _PER_CHECK)[1].ravel())
-        found += [tree.query(centre, min(_PER_LEVEL, tree.n))[1].ravel() for tree in coarser]
+        found = [every.query(centre, inside + richness * (_HALO + inside // 8))[1]]
+        found.append(every.query(checks, richness * _PER_CHECK)[1].ravel())
+        for tree in coarser:
+            found.append(np.ravel(tree.query(centre, min(richness * _PER_LEVEL, tree.n))[1]))
         ranks = np.unique(np.concatenate(found))
         return np.sort(self._order[ranks[ranks < every.n]])
 
-    def _tiles(self, points: Floats, reach: float) -> list[tuple[Ints, Callable[[], Ints]]]:
-        """Each tile's members among `points`, and its subset for targets of radius `reach`."""
+    def _tiles(self, points: Floats, reach: float) -> list[_Group]:
+        """The tiles that hold `points`, for targets that `reach` so far from them."""
         tiles = self._tiling.tiles(points)
-
-        def one(k: int) -> tuple[Ints, Callable[[], Ints]]:
-            def subset() -> Ints:
-                checks = self._tiling.checks(tiles.centres[k : k + 1], tiles.halves[k : k + 1])
-                radius = float(np.linalg.norm(tiles.halves[k]) + reach)
-                return self._subset(tiles.centres[k], radius, self._space(checks[0].T))
-
-            return tiles.members[tiles.bounds[k] : tiles.bounds[k + 1]], subset
-
-        return [one(k) for k in range(len(tiles.centres))]
+        checks = self._space(self._tiling.checks(tiles.centres, tiles.halves).swapaxes(1, 2))
+        radii = np.linalg.norm(tiles.halves, axis=1) + reach
+        members = np.split(tiles.members, tiles.bounds[1:-1])
+        return list(map(_Group, members, tiles.centres, radii, checks))
 
     def _factor(self, subset: Ints) -> Floats:
         """The lower Cholesky factor. Sites that others fix to rounding count as slightly noisy."""
@@ -88,24 +96,37 @@ class Nearby:
                 continue
         raise SingularCovariance
 
-    @staticmethod
-    def _run(task: Callable[..., None], jobs: Sequence[tuple[Ints, Callable[[], Ints]]]) -> None:
-        for batch in spans(len(jobs), 256):
-            thread_map(lambda job: task(job[0], job[1]()), jobs[batch])
+    def _settle(self, group: _Group, variances: Callable[[Ints, Ints], Floats]) -> Floats:
+        """`variances(members, subset)`, with the subset grown until each changes little."""
+        out, waiting = np.full(len(group.members), np.inf), np.arange(len(group.members))
+        for richness in _RICHNESS:
+            subset = self._subset(group.centre, group.radius, group.checks, richness)
+            found = variances(group.members[waiting], subset)
+            moving = out[waiting] - found > _SETTLED * np.abs(found)
+            out[waiting], waiting = np.minimum(out[waiting], found), waiting[moving]
+            if not len(waiting) or len(subset) == len(self._sites) or len(subset) > _ENOUGH:
+                break
+        return out
+
+    def _fill(self, out: Floats, groups: list[_Group], task: Callable[[_Group], Floats]) -> None:
+        for batch in spans(len(groups), 256):
+            for group, values in zip(groups[batch], thread_map(task, groups[batch]), strict=True):
+                out[group.members] = values
             advance("variances")
 
-    def inverse_diagonal(self) -> Floats:
-        """The diagonal of K⁻¹: the inverse of each row's variance given the others."""
-        out = np.empty(len(self._sites))
+    def left_out(self) -> Floats:
+        """Each site's variance given the others, with its noise."""
 
-        def invert(members: Ints, subset: Ints) -> None:
-            for span in spans(len(members), 2 * _PER_TILE):  # Many rows may share one place.
-                rows = members[span]
-                others = np.setdiff1d(subset[:: 1 + len(subset) // 1000], rows, assume_unique=True)
-                corner = self._factor(np.r_[others, rows])[len(others) :, len(others) :]
-                out[rows] = np.sum(np.linalg.inv(corner) ** 2, axis=0)
+        def variances(members: Ints, subset: Ints) -> Floats:
+            out, subset = np.empty(len(members)), subset[:: 1 + len(subset) // _MOST_DENSE]
+            for span in spans(len(members), 2 * _PER_TILE):  # Only near twins make so many.
+                others = np.setdiff1d(subset, members[span], assume_unique=True)
+                corner = self._factor(np.r_[others, members[span]])[len(others) :, len(others) :]
+                out[span] = 1 / np.sum(np.linalg.inv(corner) ** 2, axis=0)
+            return out
 
-        self._run(invert, self._tiles(self._sites.points, 0.0))
+        out, groups = np.empty(len(self._sites)), self._tiles(self._sites.points, 0.0)
+        self._fill(out, groups, lambda group: self._settle(group, variances))
         return out
 
     def _explain_iteratively(self, blocks: Blocks, subset: Ints) -> Floats:
@@ -120,37 +141,59 @@ class Nearby:
             out[rows] = np.vdot(solved, 2 * cross - matrix @ solved)
         return out
 
-    def explained(self, blocks: Blocks) -> Floats:
-        """The part of each block's prior variance that the data remove."""
-        out, points, large = np.empty(len(blocks)), blocks.boxes.points, []
-        centres = self._space(points)
-        radii = np.linalg.norm(blocks.boxes.sides(self._whitening), axis=1) / 2
+    def _groups(self, blocks: Blocks) -> tuple[list[_Group], list[_Group]]:
+        """Those whose subsets suit a dense factor, and the others."""
+        boxes, count = blocks.boxes, partial(self._levels[0].query_ball_point, return_length=True)
+        centres = self._space(boxes.points)
+        radii = np.linalg.norm(boxes.sides(self._whitening), axis=1) / 2
+        alone, groups = count(centres, radii) > _PER_TILE, []
+        for k in np.flatnonzero(alone):
+            spread = boxes[k : k + 1].quadrature(blocks.orders[k].clip(max=4))[0][0]
+            groups.append(_Group(np.array([k]), centres[k], radii[k], self._space(spread)))
+        if len(rows := np.flatnonzero(~alone)):
+            reach = float(np.linalg.norm(boxes.widest.sides(self._whitening))) / 2
+            tiles = self._tiles(boxes.points[rows], reach)
+            groups += [tile._replace(members=rows[tile.members]) for tile in tiles]
+        sizes = count([group.centre for group in groups], [group.radius for group in groups])
+        dense = sizes < 0.8 * _MOST_DENSE
+        return list(compress(groups, dense)), list(compress(groups, ~dense))
 
-        def explain(members: Ints, subset: Ints) -> None:
-            if len(subset) > _MOST_DENSE:
-                large.append((members, subset))
-                return
-            lower, near = self._factor(subset), self._sites.points[subset]
+    def block_variances(self, blocks: Blocks) -> Floats:
+        """The variance of each block's average given the data."""
+        prior, out = blocks.prior_variances(self._field), np.empty(len(blocks))
+
+        def variances(members: Ints, subset: Ints) -> Floats:
+            lower, near, left = self._factor(subset), self._sites.points[subset], prior[members]
             for rows, nodes, weights in blocks[members].quadratures(2**16):
                 cross = compiled_averages(self._steps, nodes, weights, near)
                 whitened = solve_triangular(lower, cross.T, lower=True, check_finite=False)
-                out[members[rows]] = np.einsum("ij,ij->j", whitened, whitened)
+                left[rows] -= np.einsum("ij,ij->j", whitened, whitened)
+            return left
 
-        def alone(k: int) -> tuple[Ints, Callable[[], Ints]]:
-            def subset() -> Ints:
-                corners = blocks.boxes[k : k + 1].quadrature(blocks.orders[k].clip(max=4))[0][0]
-                return self._subset(centres[k], radii[k], self._space(corners))
-
-            return np.array([k]), subset
-
-        counts = self._levels[0].query_ball_point(centres, radii, return_length=True)
-        jobs = [alone(k) for k in np.flatnonzero(counts > _PER_TILE)]
-        if len(shared := np.flatnonzero(counts <= _PER_TILE)):
-            widest = Boxes(0 * blocks.boxes.centres[:1], blocks.boxes.size, blocks.boxes.sphere)
-            reach = float(np.linalg.norm(widest.sides(self._whitening))) / 2
-            jobs += [(shared[rows], subset) for rows, subset in self._tiles(points[shared], reach)]
-        self._run(explain, jobs)
-        for members, subset in large:  # One at a time: each spreads its own work over the threads.
-            out[members] = self._explain_iteratively(blocks[members], subset)
+        small, large = self._groups(blocks)
+        self._fill(out, small, lambda group: self._settle(group, variances))
+        for (
+            members,
+            centre,
+            radius,
+            checks,
+        ) in large:  # One at a time: each spreads its work over the threads.
+            subset = self._subset(centre, radius, checks, richness=4)
+            out[members] = prior[members] - self._explain_iteratively(blocks[members], subset)
             advance("variances")
         return out
+
+
+def inverse_diagonal(sites: Sites, covariance: Covariance, noise: Floats) -> Floats:
+    """The diagonal of K⁻¹, or a little less. Rows at one place go through their mean."""
+    first, place, counts = np.unique(repeats(sites.points), return_inverse=True, return_counts=True)
+    if len(first) == len(sites):
+        return 1 / Nearby(sites, covariance, noise).left_out()
+    weights = 1 / noise.clip(min=SMALLEST_PIVOT * covariance.variance)
+    totals = np.bincount(place, weights)
+    of_means = np.full(1, covariance.variance + 1 / totals[0])
+    if len(first) > 1:
+        of_means = Nearby(sites.take(first), covariance, 1 / totals).left_out()
+    field = (of_means - 1 / totals).clip(min=1e-300)[place]
+    shared = noise + 1 / (1 / field + (totals[place] - weights))
+    return 1 / np.where(counts[place] > 1, shared, of_means[place])

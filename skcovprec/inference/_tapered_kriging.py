@@ -31,4 +31,4 @@ class TaperedPosterior(Posterior):
     def _block_variance(self, blocks: Blocks) -> Floats:
         if not isinstance(self.factorization, SparseCholesky):
             return super()._block_variance(blocks)
-        return blocks.prior_variances(self.matrix.covariance) - self._explained_nearby(blocks)
+        return self._block_variance_nearby(blocks)
