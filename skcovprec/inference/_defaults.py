@@ -6,9 +6,9 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, WhiteKernel
 from skcovprec._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._observations import Observations
+from skcovprec.kernels._family import family
 from skcovprec.kernels._parameters import parameters, scale_direction
 from skcovprec.kernels._radial import Matern
-from skcovprec.kernels._translate import translate
 
 
 def _extents(sites: Sites, n_scales: int) -> Floats:
@@ -49,21 +49,23 @@ def data_starts(data: Observations, kernel: Kernel) -> list[Floats]:
     radial = list(dict.fromkeys(p.path for p in entries if p.role == "length"))
     rotated = any(p.role == "angle" for p in entries)
     direction, _ = scale_direction(kernel)
+    given, at, variance = kernel.theta, family(kernel, data.sites.axes), data_variance(data)
+    sizes = {p.size: _extents(data.sites, p.size) for p in entries if p.role == "length"}
     starts = []
     for share in (0.003, 0.03, 0.2) if radial else (1.0,):
         for angle in np.radians([0, 45, 90, -45]) if rotated else (0.0,):
-            theta = kernel.theta
+            theta = given.copy()
             for j, p in enumerate(entries):
                 if p.role == "length":
                     # Several scales must start apart, and an angle needs a long axis to turn.
-                    extents = _extents(data.sites, p.size)
+                    extents = sizes[p.size].copy()
                     if rotated and p.size > 1:
                         extents[:2] = extents[:2].mean() * np.array([1.2, 0.8])
                     theta[j] = np.log(share * extents[p.index] / 6 ** radial.index(p.path))
                 elif p.role != "shape":
                     first_angle = p.role == "angle" and p.index == 0
                     theta[j] = np.log(0.1) if p.role == "nugget" else angle * first_angle
-            covariance = translate(kernel.clone_with_theta(theta), data.sites.axes)
+            covariance = at(theta)
             prior = abs(covariance.prior_variance(data.sites.points[:100], True).mean()) or 1.0
-            starts.append((theta + direction * np.log(data_variance(data) / prior)).clip(*bounds))
+            starts.append((theta + direction * np.log(variance / prior)).clip(*bounds))
     return starts

@@ -10,7 +10,7 @@ from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._scoring import Evaluation
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._translate import stationary_covariance
+from skcovprec.kernels._family import stationary_family
 
 
 class FilterLikelihood:
@@ -24,7 +24,8 @@ class FilterLikelihood:
         stencils: Stencils,
         counts: Floats | None = None,
     ) -> None:
-        self._data, self._kernel, self._reml, self._stencils = data, kernel, reml, stencils
+        self._data, self._reml, self._stencils = data, reml, stencils
+        self._family = stationary_family(kernel, data.sites.axes)
         self._counts = np.ones(len(stencils.index)) if counts is None else counts
         self._columns = np.hstack([data.basis, data.values])
 
@@ -59,7 +60,7 @@ class FilterLikelihood:
 
     def __call__(self, theta: Floats) -> Evaluation:
         data, counts = self._data, self._counts
-        covariance = stationary_covariance(self._kernel.clone_with_theta(theta), data.sites.axes)
+        covariance = self._family(theta)
         F = filter_rows(covariance, data.sites.points, data.noise, self._stencils, counts)
         white = F.apply(self._columns)
         weighted = (counts[:, None] * white).T

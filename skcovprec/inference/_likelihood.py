@@ -15,7 +15,8 @@ from skcovprec.inference._scoring import (
     invert_information,
 )
 from skcovprec.kernels._covariance import SingularCovariance
-from skcovprec.kernels._translate import AnyCovariance, translate
+from skcovprec.kernels._family import family
+from skcovprec.kernels._translate import AnyCovariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 
@@ -76,13 +77,14 @@ class GaussianLikelihood:
     ) -> None:
         self.data, self.kernel, self.matrix = data, kernel, matrix
         self.solver, self.reml = solver, reml
+        self._family = family(kernel, data.sites.axes)
         self.columns = np.hstack([data.basis, data.values])
         self.factorization: Factorization | None = None
         self.solution: Floats | None = None
         self.traces: Traces | None = None
 
     def covariance(self, theta: Floats) -> AnyCovariance:
-        return translate(self.kernel.clone_with_theta(theta), self.data.sites.axes)
+        return self._family(theta)
 
     def factor(self, covariance: AnyCovariance) -> Factorization:
         self.matrix = self.matrix.updated(covariance)

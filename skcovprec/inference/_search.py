@@ -25,24 +25,23 @@ def _height(at: Evaluation) -> float:
     return at.value
 
 
-def _rescaled(objective: Objective, kernel: Kernel, theta: Floats) -> tuple[float, Floats]:
-    """`theta` with the overall variance that suits it best, and the value expected there."""
-    at, (direction, whole) = objective(theta), scale_direction(kernel)
+def _rescaled(at: Evaluation, direction: Floats, bounds: Floats) -> tuple[float, Floats]:
+    """The value expected at the overall variance that suits `at` best, and `theta` there."""
     weight = direction @ at.information @ direction
-    if not whole or weight <= 0:
-        return _height(at), theta
+    if weight <= 0:
+        return _height(at), at.theta
     ratio = max(float(1 + direction @ at.score / weight), 1e-8)
-    low, high = (kernel.bounds.T - theta)[:, direction > 0]
+    low, high = (bounds.T - at.theta)[:, direction > 0]
     shift = np.clip(np.log(ratio), low.max(), high.min())
-    return _height(at) + weight * (ratio * -np.expm1(-shift) - shift), theta + shift * direction
+    return _height(at) + weight * (ratio * -np.expm1(-shift) - shift), at.theta + shift * direction
 
 
 def _usable(objective: Objective, kernel: Kernel, starts: list[Floats]) -> list[Floats]:
     """The most promising of `starts`, or none if the matrix is singular at all of them."""
-    found = []
+    found, bounds, (direction, whole) = [], kernel.bounds, scale_direction(kernel)
     for theta in starts:
         with suppress(SingularCovariance):
-            found.append(_rescaled(objective, kernel, theta))
+            found.append(_rescaled(objective(theta), direction * whole, bounds))
     return [max(found, key=lambda pair: pair[0])[1]] if found else []
 
 

@@ -1,8 +1,8 @@
 """The internal covariance: a sum of products of radial factors, plus a nugget."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -85,17 +85,20 @@ class Covariance:
     def __mul__(self, other: "Covariance") -> "Covariance":
         """The product. Its parameters are those of `self`, then those of `other`."""
         a, b = self.fixed(), other.fixed()
+        nugget = (a.nugget and a.nugget * (b.variance + b.nugget)) + (
+            b.nugget and a.variance * b.nugget
+        )
         return Covariance(
             tuple(
                 Term(s.weight * t.weight, s.factors + t.factors) for s in a.terms for t in b.terms
             ),
-            a.nugget * (b.variance + b.nugget) + a.variance * b.nugget,
+            nugget,
             tuple(d * b for d in self.derivatives) + tuple(a * d for d in other.derivatives),
         )
 
     def fixed(self) -> "Covariance":
         """The same covariance without derivatives."""
-        return replace(self, derivatives=())
+        return Covariance(self.terms, self.nugget) if self.derivatives else self
 
     @cached_property
     def variance(self) -> float:
@@ -150,19 +153,22 @@ def evaluate(
     covariances: Sequence[Covariance], lag: Callable[[int], Floats], shape: tuple[int, ...]
 ) -> list[Floats]:
     """Several covariances at the same lags, sharing factors. `lag(i)` is along axis i."""
+    distances: dict[Form, Floats] = {}
+    values: dict[Factor, Floats] = {}
 
-    @cache
     def distance(form: Form) -> Floats:
-        s = np.zeros(shape)
-        for i, j, weight in form:
-            h = lag(i)
-            s += weight * h * (h if i == j else lag(j))
-        return s
+        if form not in distances:
+            distances[form] = s = np.zeros(shape)
+            for i, j, weight in form:
+                h = lag(i)
+                s += weight * h * (h if i == j else lag(j))
+        return distances[form]
 
-    @cache
     def value(factor: Factor) -> Floats:
-        s = distance(factor.form)
-        return interpolate(factor.profile, s) if factor.profile.costly else factor.profile(s)
+        if factor not in values:
+            s, profile = distance(factor.form), factor.profile
+            values[factor] = interpolate(profile, s) if profile.costly else profile(s)
+        return values[factor]
 
     totals = [np.zeros(shape) for _ in covariances]
     for total, covariance in zip(totals, covariances, strict=True):

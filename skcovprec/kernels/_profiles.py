@@ -27,6 +27,11 @@ class Profile(ABC):
         """Whether interpolating a table is faster than calling it."""
         return False
 
+    @property
+    def analytic(self) -> bool:
+        """Whether it is costly, and so smooth at s > 0 that few calls give its whole table."""
+        return False
+
 
 @dataclass(frozen=True)
 class Identity(Profile):
@@ -49,6 +54,10 @@ class Slope(Profile):
     def costly(self) -> bool:
         return self.profile.costly
 
+    @property
+    def analytic(self) -> bool:
+        return self.profile.analytic
+
 
 @dataclass(frozen=True)
 class ShapeDerivative(Profile):
@@ -67,6 +76,10 @@ class ShapeDerivative(Profile):
     @property
     def costly(self) -> bool:
         return True
+
+    @property
+    def analytic(self) -> bool:
+        return isinstance(self.profile, MaternProfile)
 
 
 def _bessel_correlation(nu: float, x: Floats) -> Floats:
@@ -115,6 +128,10 @@ class MaternProfile(Profile):
     @property
     def costly(self) -> bool:
         return self.nu not in (0.5, 1.5, 2.5, np.inf)
+
+    @property
+    def analytic(self) -> bool:
+        return self.costly
 
 
 @dataclass(frozen=True)
