@@ -42,10 +42,10 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     candidates : list of kernels or of this package's estimators, default=None
         A kernel stands for `DifferenceFilterGP(kernel)`. An estimator races as the exact
         model of its kernel and trend. None is Matérn kernels with a nugget: ν of 0.5, of
-        1.5 and estimated, and a sum of two scales; each isotropic and anisotropic; then the
-        leaders with a linear trend.
+        1.5 and estimated, and `TwoScaleMatern`; then those within reach of the best with
+        anisotropy; then the leaders with a linear trend.
     cv : "auto", int, splitter or iterable of (train, test), default="auto"
-        An int is the number of folds of `GapKFold`. "auto" is 10 up to 2,000 sites, else 4.
+        An int is the number of folds of `GapKFold`. "auto" is 10.
     coords : list of int or str, default=None
         The columns of `X` that are coordinates; the others are covariates of the mean.
         None means all.

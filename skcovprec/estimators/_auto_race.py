@@ -14,7 +14,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 
 from skcovprec._parallel import spread
-from skcovprec.estimators._auto_candidates import recipes
+from skcovprec.estimators._auto_candidates import default_kernels
 from skcovprec.estimators._base import BaseGP
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators._target_places import target_coordinates
@@ -28,8 +28,9 @@ from skcovprec.inference._search import first_order
 from skcovprec.inference._trial import DENSE_FIT, Trial, run_trial
 
 _FEWEST_SITES = 12  # With fewer, a race would be decided by chance.
-_MOST_TESTED = 3200
+_FOLDS, _MOST_TESTED = 10, 3000
 _REGIONS = 24
+_OUT_OF_REACH = 0.15  # A candidate whose CRPS is surely this far behind gets no further trial.
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ class Race:
             seed = check_random_state(random_state).randint(2**31 - 1)
         rng = np.random.default_rng(seed)
         if isinstance(cv, str | Integral):
-            n_splits = int(cv) if isinstance(cv, Integral) else 10 if len(data.sites) <= 2000 else 4
+            n_splits = int(cv) if isinstance(cv, Integral) else _FOLDS
             sites, targets = data.sites.gridded(), None
             if X_target is not None:
                 columns, names = self._plain._columns, getattr(self._plain, "feature_names_in_", ())
@@ -137,10 +138,21 @@ class Race:
         complexity = [entries[k].complexity for k in trials]
         return list(trials), standings([*trials.values()], complexity, regions, data.values.size)
 
-    def _with_trends(self, entries: list[Entry]) -> list[Entry]:
-        """The two best and the winner so far, again with a linear trend."""
+    def _with_anisotropy(self, entries: list[Entry]) -> list[Entry]:
+        """The candidates that are within reach of the best, again with anisotropy."""
+        (ran, table), kernels = self._standings(entries), default_kernels(self._data, True)
+        near = table.behind - table.std_behind <= _OUT_OF_REACH * table.crps.min()
+        variants = [
+            Entry(f"{name}, anisotropic", DifferenceFilterGP(kernels[name]))
+            for name in (entries[k].name for k in np.compress(near, ran))
+            if name in kernels
+        ]
+        return self._heat(variants)[0]
+
+    def _with_trend(self, entries: list[Entry]) -> list[Entry]:
+        """The best and the winner so far, again with a linear trend if the sites allow one."""
         ran, table = self._standings(entries)
-        leaders = [entries[ran[k]] for k in sorted({*np.argsort(table.crps)[:2], table.winner})]
+        leaders = [entries[ran[k]] for k in sorted({int(np.argmin(table.crps)), table.winner})]
         variants = [
             Entry(leader.name, DifferenceFilterGP(leader.trial.kernel, trend="linear"))
             for leader in leaders
@@ -154,7 +166,8 @@ class Race:
         """Race the entries `given`, or else the default ones."""
         self._data = data = self._plain._prepare(*self._inputs)
         entries = given or [
-            Entry(recipe.name, DifferenceFilterGP(recipe.kernel(data))) for recipe in recipes(data)
+            Entry(name, DifferenceFilterGP(kernel))
+            for name, kernel in default_kernels(data, anisotropic=False).items()
         ]
         if not data.spread:
             return Outcome(entries[:1], 0, "no race was run, as the mean explains the data.")
@@ -167,7 +180,8 @@ class Race:
         if len(errors) == len(entries):
             raise errors[0]
         if given is None:
-            entries += self._with_trends(entries)
+            entries += self._with_anisotropy(entries)
+            entries += self._with_trend(entries)
         elif errors:
             message = f"{len(errors)} of the candidates could not be tried. The first: {errors[0]}"
             warnings.warn(message, FitFailedWarning, stacklevel=3)

@@ -29,18 +29,24 @@ def data_variance(data: Observations) -> float:
     return data.spread or 1e-24 * (float(np.sum(data.offset**2)) / data.values.size or 1.0)
 
 
+def with_sill_and_nugget(data: Observations, correlation: Kernel) -> Kernel:
+    """Variance × `correlation` + nugget, with starts and bounds in the units of the data."""
+    variance = data_variance(data)
+    sill = ConstantKernel(0.9 * variance, (1e-6 * variance, 1e3 * variance))
+    least = 1e-8 * float(np.sqrt(max(len(data.sites) / 500, 1)))  # Rounding errors grow with n.
+    return sill * correlation + WhiteKernel(0.1 * variance, (least * variance, 1e2 * variance))
+
+
 def default_kernel(data: Observations) -> Kernel:
     """Variance × isotropic Matérn + nugget, with ν free."""
-    axes, variance = data.sites.axes, data_variance(data)
+    axes = data.sites.axes
     extents = _extents(data.sites, len(axes.columns) - 1 if axes.sphere else 1)
     bounds = [(1e-8 * float(extent), 1e2 * float(extent)) for extent in extents]
     if len(extents) == 1:
         matern = Matern(0.1 * float(extents[0]), bounds[0], nu=1.0, nu_bounds=(0.1, 10.0))
     else:
         matern = Matern(0.1 * extents, bounds, nu=1.0, nu_bounds=(0.1, 10.0))
-    sill = ConstantKernel(0.9 * variance, (1e-6 * variance, 1e3 * variance))
-    least = 1e-8 * float(np.sqrt(max(len(data.sites) / 500, 1)))  # Rounding errors grow with n.
-    return sill * matern + WhiteKernel(0.1 * variance, (least * variance, 1e2 * variance))
+    return with_sill_and_nugget(data, matern)
 
 
 def data_starts(data: Observations, kernel: Kernel) -> list[Floats]:

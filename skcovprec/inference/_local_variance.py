@@ -13,7 +13,7 @@ from skcovprec._typing import Floats
 from skcovprec.geometry._pooling import pool_noisy_sites
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._tiles import Tiling
-from skcovprec.inference._subset import N_NEAREST, PANEL, Field, tile_variances
+from skcovprec.inference._subset import PANEL, Field, tile_variances
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
 from skcovprec.kernels._program import program
 
@@ -21,21 +21,35 @@ from skcovprec.kernels._program import program
 class LocalVariance:
     """The field's variance given the data, with the mean taken as known.
 
-    `columns`, if given, are values at the sites, to be kriged from the same subsets.
+    `columns`, if given, are values at the sites, to be kriged from the same subsets. With
+    `rough`, those are smaller: enough to compare models, at a third of the cost.
     """
 
     def __init__(
-        self, sites: Sites, covariance: Covariance, noise: Floats, columns: Floats | None = None
+        self,
+        sites: Sites,
+        covariance: Covariance,
+        noise: Floats,
+        columns: Floats | None = None,
+        rough: bool = False,
     ) -> None:
         noise = noise + covariance.nugget
         if columns is None:
             sites, noise = pool_noisy_sites(sites, covariance, noise)
             columns = np.empty((len(sites), 0))
-        self._tiling = Tiling(sites, covariance.whitening(sites.points), N_NEAREST, PANEL)
+        n_nearest, enough = (64, 0.05) if rough else (160, 0.008)
+        self._tiling = Tiling(sites, covariance.whitening(sites.points), n_nearest, PANEL)
         rows, sill = self._tiling.ranking.tree.rows, covariance.variance
         steps = program([covariance], sites.points.shape[1])
         self._field = Field(
-            steps, sites.points[rows], noise[rows], columns[rows], sill, SMALLEST_PIVOT * sill
+            steps,
+            sites.points[rows],
+            noise[rows],
+            columns[rows],
+            sill,
+            SMALLEST_PIVOT * sill,
+            n_nearest,
+            enough,
         )
 
     def __call__(self, targets: Floats) -> Floats:

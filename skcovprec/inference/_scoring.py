@@ -13,6 +13,7 @@ from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import parameters
 
 _WIDEST, _SHORT = 1.5, 0.3  # Steps in `theta`.
+_PATIENCE = 12  # Steps in a row that may gain nothing.
 _SIGNIFICANT = 1.92  # A gain in log-likelihood that a test at 5% would notice.
 
 
@@ -146,13 +147,13 @@ def fisher_scoring(
     """
     steps = _Steps(kernel, secants)
     at = objective(np.clip(theta, *steps.bounds))
-    radius, n_iter = _WIDEST, 1
+    radius, n_iter, stalled = _WIDEST, 1, 0
     while True:
         theta, remaining = steps.propose(at, _WIDEST)
         if sharpen and remaining < 0.25:
             at, sharpen = sharpen(at), None
             continue
-        if remaining < tol**2 / 2 or radius < 1e-6 or n_iter >= max_iter:
+        if remaining < tol**2 / 2 or radius < 1e-6 or n_iter >= max_iter or stalled >= _PATIENCE:
             break
         theta, gain = steps.propose(at, radius)
         new, n_iter = _attempt(objective, theta), n_iter + 1
@@ -174,6 +175,7 @@ def fisher_scoring(
         achieved = new.value - at.value
         if gain < 1e-3 and achieved < 0 and steps.propose(new, _WIDEST)[1] < remaining / 2:
             achieved = gain  # The values differ by rounding, and the scores still show the way.
+        stalled = stalled + 1 if achieved < 1e-3 * remaining else 0
         if achieved > 0:
             at = new
         radius = length / 3 if achieved < 0.1 * gain else min(2 * radius, _WIDEST)

@@ -120,7 +120,7 @@ def fit_sampled_likelihood(
     maximin, theta = _reordered(data, kernel, reml, maximin, theta, tol)
     sample = FilterLikelihood.sampled(data, kernel, reml, maximin, n_rows, narrow=False)
     tol = max(0.3, 5 * _rough_tol(data, n_rows))
-    return fitted_kernel(kernel, fisher_scoring(sample, kernel, theta, tol, 10).theta), maximin
+    return fitted_kernel(kernel, fisher_scoring(sample, kernel, theta, tol, 6).theta), maximin
 
 
 def fit_filter_likelihood(
@@ -144,7 +144,7 @@ def fit_filter_likelihood(
     near = _highest([fisher_scoring(narrow, kernel, start, 1.0) for start in (theta, *rivals)])
     if near.pressing.any():
         # Rows repeated exactly, for one, raise a false hill where the nugget vanishes.
-        starts = _usable(narrow, kernel, data_starts(data, kernel))
+        starts = _usable(sample, kernel, data_starts(data, kernel))
         near = _highest([near, *(fisher_scoring(narrow, kernel, start, 1.0) for start in starts)])
     full = FilterLikelihood(data, kernel, reml, stencils)
     return data, fisher_scoring(full, kernel, near.theta, tol, secants=near.secants)

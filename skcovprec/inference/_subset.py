@@ -15,17 +15,17 @@ from skcovprec.geometry._stencils import Ranking, nearest_earlier
 from skcovprec.kernels._program import Program, fill_block, workspace
 
 PANEL = 4 * LANES
-N_NEAREST = 160
 _N_BEYOND, _N_COARSE, _N_AROUND = 64, 32, 10
 _MOST, _MOST_PANELS = 1000, 72
 _ROUND = 24
-_ENOUGH = 0.008  # A round of picks that lowers no check's variance by this share is the last.
 
 
 class Field(NamedTuple):
     """Sites in tree order, with the whole error variance of each, and `columns` to krige.
 
-    A variance given other sites is rounding error under `floor`.
+    A variance given other sites is rounding error under `floor`. A subset starts from the
+    `n_nearest` sites. A round of picks that lowers no check's variance by the share `enough`
+    is the last.
     """
 
     steps: Program
@@ -34,6 +34,8 @@ class Field(NamedTuple):
     columns: Floats
     sill: float
     floor: float
+    n_nearest: int
+    enough: float
 
 
 @borrowing
@@ -195,10 +197,10 @@ def tile_variances(
     panels, left = np.empty((_MOST_PANELS, n_axes, PANEL)), np.empty((_MOST_PANELS, PANEL))
     white = aligned(_MOST_PANELS * _MOST * PANEL).reshape(_MOST_PANELS, _MOST, PANEL)
     cross = aligned(_MOST_PANELS * PANEL * PANEL).reshape(_MOST_PANELS, PANEL, PANEL)
-    found, before = np.empty(N_NEAREST + _N_BEYOND, np.int64), np.empty(PANEL)
+    found, before = np.empty(field.n_nearest + _N_BEYOND, np.int64), np.empty(PANEL)
     zero = np.int64(0)  # A literal would have each loop compiled a second time.
     for tile in range(len(centres)):
-        mark, size, level = tile + 1, min(N_NEAREST, n), n
+        mark, size, level = tile + 1, min(field.n_nearest, n), n
         nearest_earlier(ranking, centres[tile], n, found)
         _offer(found[:size], mark, seen, rows, zero)
         _factor(field, rows[:size], lower, white[0], work)
@@ -226,11 +228,11 @@ def tile_variances(
                 _whiten(field, chosen, lower, zero, panel, white[used], left[used], work)
                 _explain(white[0], white[used], zero, size, cross[used])
                 used += 1
-            count, enough = used * PANEL, _ENOUGH
+            count, enough = used * PANEL, field.enough
             for t in range(PANEL):
                 before[t] = max(left[0, t], 100 * field.floor)
                 if field.noise[rows[0]] > 10 * before[t]:
-                    enough = _ENOUGH / 3  # Against noise, many small gains wait behind a pick.
+                    enough = field.enough / 3  # Against noise, many small gains wait behind a pick.
             for _ in range(_ROUND):
                 pick, everything = _best(cross[:used], left, field.floor)
                 if everything < 8 * enough or size == _MOST:

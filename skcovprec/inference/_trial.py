@@ -28,7 +28,7 @@ from skcovprec.solvers._dense import DenseSolver
 
 DENSE_FIT, _DENSE_KRIGING = 60, 600  # Sites up to which dense matrices are the quickest.
 _MOST_OPAQUE = 10_000
-_ROWS = 12_000  # Of the filter, in the likelihood.
+_ROWS = 8000  # Of the filter, in the likelihood.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def _from_subsets(
     stencils = Stencils(np.empty((0, 0), np.int32), order[order >= 0])
     sites = Sites(data.sites.points[train], data.sites.axes, stencils=stencils)
     columns = np.hstack([data.basis[train], data.values[train]])
-    local = LocalVariance(sites, covariance, data.noise[train], columns)
+    local = LocalVariance(sites, covariance, data.noise[train], columns, rough=True)
     variance, kriged = local.krige(data.sites.points[test])
     unexplained = data.basis[test] - kriged[:, : data.basis.shape[1]]
     variance = variance + np.sum(unexplained @ trend.coef_cov * unexplained, axis=1)
@@ -110,7 +110,7 @@ def run_trial(
         kernel = fitted_kernel(kernel, climb_from_starts(exact, data, kernel, 0.3).theta)
     covariance, sample = translate(kernel, axes).fixed(), None
     if maximin and n > _DENSE_KRIGING and not opaque:
-        sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _ROWS // 2, narrow=False)
+        sample = FilterLikelihood.sampled(data, kernel, reml, maximin, _ROWS // 2)
 
     errors, stds = [], []
     for fold in folds:

@@ -5,6 +5,7 @@ from skcovprec.kernels._quasi_matern import QuasiMatern
 from skcovprec.kernels._radial import Cauchy, Matern, PoweredExponential, Spherical, Wendland
 from skcovprec.kernels._rational import RationalSpectrum
 from skcovprec.kernels._separable import Separable
+from skcovprec.kernels._two_scale import TwoScaleMatern
 
 __all__ = [
     "Cauchy",
@@ -15,5 +16,6 @@ __all__ = [
     "RationalSpectrum",
     "Separable",
     "Spherical",
+    "TwoScaleMatern",
     "Wendland",
 ]

@@ -1,0 +1,84 @@
+"""Two nested structures that share their anisotropy."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+from sklearn.gaussian_process.kernels import Hyperparameter
+
+from skcovprec._typing import Floats
+from skcovprec.kernels._base import LENGTH_BOUNDS, Bounds, RadialKernel
+from skcovprec.kernels._profiles import MaternProfile, Profile
+from skcovprec.kernels._radial import _shape
+
+_SMOOTH, _ROUGH = MaternProfile(1.5), MaternProfile(0.5)
+
+
+@dataclass(frozen=True)
+class TwoScaleProfile(Profile):
+    ratio: float
+    weight: float
+
+    def __call__(self, s: Floats) -> Floats:
+        return _SMOOTH(s) + self.weight * _ROUGH(s / self.ratio**2)
+
+    def slope(self, s: Floats) -> Floats:
+        return _SMOOTH.slope(s) + self.weight / self.ratio**2 * _ROUGH.slope(s / self.ratio**2)
+
+
+class TwoScaleMatern(RadialKernel):
+    """`Matern(ℓ, nu=1.5) + weight * Matern(ratio * ℓ, nu=0.5)`, with one anisotropy for both.
+
+    A sum of two `Matern`s gives each its own anisotropy. That of the longer is often barely
+    determined, and products on scattered sites cost n² when the two differ much.
+
+    Parameters
+    ----------
+    length_scale : float or array-like of shape (n_coordinates,), default=1.0
+        ℓ of the smooth part, one for all axes or one for each.
+    length_scale_bounds : pair of floats or "fixed", default=(1e-9, 1e9)
+    ratio : float, default=10.0
+        The exponential part's length scale, over ℓ.
+    ratio_bounds : pair of floats or "fixed", default=(1e-3, 1e4)
+    weight : float, default=1.0
+        The exponential part's variance. That of the smooth part is one.
+    weight_bounds : pair of floats or "fixed", default=(1e-4, 1e4)
+    angle : float or array-like of shape (3,), default=0.0
+        As for `Matern`.
+    angle_bounds : pair of floats, "free" or "fixed", default="fixed"
+
+    Examples
+    --------
+    >>> TwoScaleMatern(ratio=10, weight=2)([[0]], [[0], [10]]).round(3)
+    array([[3.   , 0.736]])
+    """
+
+    def __init__(
+        self,
+        length_scale: ArrayLike = 1.0,
+        length_scale_bounds: Bounds = LENGTH_BOUNDS,
+        ratio: float = 10.0,
+        ratio_bounds: Bounds = (1e-3, 1e4),
+        weight: float = 1.0,
+        weight_bounds: Bounds = (1e-4, 1e4),
+        angle: ArrayLike = 0.0,
+        angle_bounds: Bounds = "fixed",
+    ) -> None:
+        self.length_scale = length_scale
+        self.length_scale_bounds = length_scale_bounds
+        self.ratio = ratio
+        self.ratio_bounds = ratio_bounds
+        self.weight = weight
+        self.weight_bounds = weight_bounds
+        self.angle = angle
+        self.angle_bounds = angle_bounds
+
+    @property
+    def hyperparameter_ratio(self) -> Hyperparameter:
+        return Hyperparameter("ratio", "numeric", self.ratio_bounds)
+
+    @property
+    def hyperparameter_weight(self) -> Hyperparameter:
+        return Hyperparameter("weight", "numeric", self.weight_bounds)
+
+    def _profile(self, n_axes: int) -> Profile:
+        return TwoScaleProfile(_shape(self, "ratio"), _shape(self, "weight"))
