@@ -64,9 +64,9 @@ def _decode(raw: bytes, encoding: str | None, path: Path) -> str:
                 stacklevel=2,
             )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
+    if text.count("\0") > 1 + len(text) / 1000:
         raise ValueError(f"{path} is not a table: neither delimited text nor an Excel workbook.")
-    return text
+    return text.replace("\0", "\ufffd")
 
 
 def _trimmed(cells: list[str]) -> list[str]:

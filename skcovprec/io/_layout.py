@@ -10,6 +10,9 @@ from dataclasses import dataclass
 from skcovprec.io._cells import SAMPLE, Sheet
 from skcovprec.io._numbers import Column, is_missing, is_number
 
+_TAIL = re.compile(r"[\s(\[]")
+_TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average"}
+
 
 def _plain(name: str) -> str:
     """Without case, accents or punctuation."""
@@ -30,9 +33,6 @@ def matching(names: Sequence[str], wanted: str) -> list[int]:
         lambda name: key and any(_plain(name[: m.start()]) == key for m in _TAIL.finditer(name)),
     )
     return next(filter(None, ([j for j, n in enumerate(names) if test(n)] for test in tests)), [])
-
-
-_TAIL = re.compile(r"[\s(\[]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +96,13 @@ def _header(sheet: Sheet, wanted: Sequence[str]) -> tuple[int, list[str]]:
     return best, above[best]
 
 
+def _is_total(row: list[str]) -> bool:
+    label = next((cell for cell in row if cell and not is_number(cell)), "")
+    return _plain(label) in _TOTALS
+
+
 def _body(sheet: Sheet, start: int, header: list[str]) -> Sheet:
-    """The rows from `start`, but for comments, repeated headers, units and footnotes."""
+    """The rows from `start`, but for comments, repeated headers, units, notes and totals."""
     rows, stop = sheet.rows, len(sheet.rows)
     numeric = [i for i in range(start, min(stop, start + SAMPLE)) if _numbers_in(rows[i])]
 
@@ -107,7 +112,7 @@ def _body(sheet: Sheet, start: int, header: list[str]) -> Sheet:
     first = start
     while numeric and words(rows[first]):
         first += 1
-    while numeric and words(rows[stop - 1]):
+    while numeric and stop > first and (words(rows[stop - 1]) or _is_total(rows[stop - 1])):
         stop -= 1
     starts_with_number = 2 * sum(is_number(rows[i][0]) for i in numeric) > len(numeric)
 
@@ -118,8 +123,8 @@ def _body(sheet: Sheet, start: int, header: list[str]) -> Sheet:
     kept = [i for i in range(first, stop) if rows[i] != header and not comment(rows[i])]
     if dropped := sorted(set(range(start, len(rows))).difference(kept)):
         warnings.warn(
-            f"{sheet.place} {sheet.lines[dropped[0]]}: skipped {len(dropped):,} row(s) of text, "
-            "such as units or notes, of which this is the first.",
+            f"{sheet.place} {sheet.lines[dropped[0]]}: skipped {len(dropped):,} row(s) "
+            "of units, notes or totals, of which this is the first.",
             stacklevel=2,
         )
     lines = [sheet.lines[i] for i in kept]

@@ -13,6 +13,7 @@ _MISSING = {
     *("", "-", "--", "---", "–", "—", "?", ".", "..", "...", "*", "\\n", "<na>", "missing"),
     *("na", "n/a", "n.a.", "#n/a", "#na", "#nv", "nan", "-nan", "null", "(null)", "none", "nil"),
     *("nodata", "no data", "inf", "-inf", "+inf", "infinity", "-infinity"),
+    *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 }
 _NO_DATA_FROM = 1e30  # Geo-EAS writes 1E31, and Surfer 1.70141e38.
 _SPACES = " '’\u00a0\u2009\u202f"
@@ -31,6 +32,7 @@ _TO_PLAIN = {
     )
     for mark, other in (".,", ",.")
 }
+_FULL_WIDTH = str.maketrans("．，－＋", ".,-+")
 _EITHER = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -100,6 +102,8 @@ class Column:
             return float(cell.translate(_TO_PLAIN[mark]))
         if is_missing(cell):
             return np.nan
+        if (narrow := cell.translate(_FULL_WIDTH)) != cell and _PATTERNS[mark].fullmatch(narrow):
+            return self._number(narrow, mark)
         if is_number(cell):
             raise ValueError(
                 f"{self._about(cell)} does not have {mark!r} as its decimal mark, as the column "

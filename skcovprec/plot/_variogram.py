@@ -102,7 +102,7 @@ class VariogramDisplay:
             style["label"] = "data" if self.directions is None else None
             self.points_.append(ax.scatter(self.lags[k], self.semivariance[k], sizes[k], **style))
         ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
-        ax.legend(title=None if self.directions is None else "model and data at")
+        ax.legend(loc="lower right", title=None if self.directions is None else "model and data at")
         self.figure_ = ax.figure
         return self
 
