@@ -4,9 +4,8 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
-from textwrap import fill
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,49 +13,45 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils import check_random_state, check_scalar
+from sklearn.utils import check_scalar
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skcovprec._memory import explaining_shortage
 from skcovprec._parallel import serial_blas, threads
 from skcovprec._progress import progress
+from skcovprec._seeds import generator_from, seed_from
 from skcovprec._typing import Floats
+from skcovprec.estimators._cautions import on_bounds, too_few_values, too_long_a_range, unconverged
+from skcovprec.estimators._fit import Fit
 from skcovprec.estimators._inputs import check_noise, check_size, refuse_masked, split_columns
-from skcovprec.estimators._summary import Report, parameter_table, trend_table
+from skcovprec.estimators._shared_docs import with_shared_entries
+from skcovprec.estimators._summary import (
+    Report,
+    cautions_and_notes,
+    heading,
+    microergodic_lines,
+    parameter_table,
+    trend_lines,
+)
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._defaults import data_starts, default_kernel
-from skcovprec.inference._kriging import Posterior, Targets
+from skcovprec.inference._kriging import Targets
 from skcovprec.inference._observations import Observations, observe
 from skcovprec.inference._scoring import Optimum
+from skcovprec.inference._simulation import require_draws
 from skcovprec.inference._trend import DEGREES
-from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import translate
 from skcovprec.solvers._contract import Solver
-
-
-@dataclass(eq=False)
-class Fit:
-    """What an estimator's method hands back.
-
-    `optimum` is None if the kernel was not estimated. `theta_cov` is None if it is left
-    for `_theta_cov` to compute on demand. `notes` state each approximation made.
-    """
-
-    kernel: Kernel
-    posterior: Posterior
-    solver: Solver
-    optimum: Optimum | None = None
-    theta_cov: Floats | None = None
-    probe_cov: Floats | None = None
-    notes: tuple[str, ...] = ()
 
 
 class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     """Validates and reports. A subclass supplies `_fit`, `_log_likelihood` and `_theta_cov`."""
 
     _serves_intrinsic: ClassVar[bool] = False
+    _memory_remedy: ClassVar[str] = "Pass fewer rows of X, or use fill_gaps on a chunked raster."
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "kernel": [Kernel, None],
         "trend": [StrOptions({kind for kind in DEGREES if kind}), None],
@@ -85,6 +80,11 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     random_state: Any
     verbose: bool
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("skcovprec."):
+            cls.__doc__ = with_shared_entries(cls.__doc__)
+
     @abstractmethod
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
         """Condition on the data, after estimating `kernel.theta` if `estimate` is set."""
@@ -99,7 +99,9 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
 
     def _derived_lines(self) -> list[str]:
         """What `summary()` shows under the table of the kernel's parameters."""
-        return []
+        fit = self._fitted
+        total = self.theta_cov_ + (0.0 if fit.probe_cov is None else fit.probe_cov)
+        return microergodic_lines(self.kernel_, fit.posterior.data.sites, total)
 
     def _coords(self, n_columns: int) -> Any:
         """The `coords` to use for an `X` of this width."""
@@ -112,7 +114,13 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     @contextmanager
     def _running(self, task: str) -> Iterator[None]:
         title = f"{type(self).__name__}.{task}"
-        with threads(self.n_jobs), serial_blas, progress(title, bool(self.verbose)):
+        remedy = self._memory_remedy if task == "fit" else "Pass fewer rows of X at a time."
+        with (
+            explaining_shortage(title, remedy),
+            threads(self.n_jobs),
+            serial_blas,
+            progress(title, bool(self.verbose)),
+        ):
             yield
 
     @property
@@ -169,26 +177,14 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
             return kernel.clone_with_theta(data_starts(data, kernel)[0]), False
         return kernel, True
 
-    def _warn_about(self, optimum: Optimum, kernel: Kernel) -> None:
-        if not optimum.converged:
-            warnings.warn(
-                f"The fit did not converge in {optimum.n_iter} steps; it stopped at {kernel}. "
-                "Try a nugget (WhiteKernel), a rougher or simpler kernel, or narrower bounds.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        if self.kernel is None:
-            return  # The default bounds are our own; summary() marks an estimate on one.
-        for p, theta, pressing in zip(
-            parameters(kernel), kernel.theta, optimum.pressing, strict=True
-        ):
-            if pressing:
-                warnings.warn(
-                    f"The estimate of {p.name} is at its bound {p.value(theta):.3g}. A better one "
-                    f"may lie beyond it. Widen {p.path}_bounds, or rescale the data.",
-                    ConvergenceWarning,
-                    stacklevel=3,
-                )
+    def _failings(self, optimum: Optimum, kernel: Kernel) -> list[str]:
+        """Why the estimate may not be the best one."""
+        # The default bounds are our own; summary() marks an estimate on one.
+        return unconverged(optimum, kernel) + on_bounds(optimum, kernel) * (self.kernel is not None)
+
+    def _doubts(self) -> list[str]:
+        """Why the intervals of an estimated kernel may not hold."""
+        return too_few_values(self._fitted, self._restricted)
 
     def fit(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None = None) -> Self:
         """Estimate the kernel and the trend, and condition on the data.
@@ -212,8 +208,7 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         try:
             with self._running("fit"):
                 data = self._prepare(X, y, noise_var)
-                seed = int(check_random_state(self._seed_source()).randint(2**31 - 1))
-                fit = self._fit(data, *self._initial_kernel(data), seed)
+                fit = self._fit(data, *self._initial_kernel(data), seed_from(self.random_state))
         except BaseException:
             self.__dict__ = before
             raise
@@ -223,12 +218,11 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         self.n_iter_ = fit.optimum.n_iter if fit.optimum else 0
         self.converged_ = fit.optimum.converged if fit.optimum else True
         if fit.optimum:
-            self._warn_about(fit.optimum, fit.kernel)
+            for message in self._failings(fit.optimum, fit.kernel):
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            for message in self._doubts():
+                warnings.warn(message, stacklevel=2)
         return self
-
-    def _seed_source(self) -> Any:
-        """Without a seed, fresh entropy: NumPy's global generator is left alone."""
-        return np.random.RandomState() if self.random_state is None else self.random_state
 
     @staticmethod
     def _squeezed(array: Floats) -> Floats:
@@ -380,14 +374,8 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         draws : ndarray of shape (m, n_samples) or (m, n_replicates, n_samples)
         """
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
-        targets, rng = (
-            self._targets(X),
-            np.random.default_rng(
-                random_state.randint(2**31 - 1)
-                if isinstance(random_state, np.random.RandomState)
-                else random_state
-            ),
-        )
+        targets, rng = self._targets(X), generator_from(random_state)
+        require_draws(n_samples * self._fitted.posterior.data.values.shape[1], len(targets.points))
         with self._running("sample_y"):
             return self._squeezed(self._fitted.posterior.sample(targets, n_samples, rng))
 
@@ -414,27 +402,13 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     def summary(self) -> str:
         """Estimates with 95% intervals, the solver used and each approximation made."""
         check_is_fitted(self)
-        fit, data = self._fitted, self._fitted.posterior.data
+        fit = self._fitted
         with self._running("summary"):
-            value, error = self._log_likelihood(None)
-        grid = data.sites.grid
-        layout = f" on a {' x '.join(map(str, grid.shape))} grid" if grid else ""
-        outcome = "converged" if self.converged_ else "NOT converged"
-        lines = [
-            f"{type(self).__name__}: {len(data.sites):,} sites{layout}, solver {self.solver_}",
-            f"kernel: {self.kernel_}",
-            f"{'restricted ' * self._restricted}log-likelihood: {value:.4f}"
-            + f" ± {error:.2g}" * (error > 0),
-            f"{outcome} in {self.n_iter_} steps" if fit.optimum else "the kernel was not estimated",
-        ]
+            likelihood = self._log_likelihood(None)
+        lines, cautions = heading(type(self).__name__, fit, likelihood, self._restricted), []
         if fit.optimum:
             lines += ["", *parameter_table(self.kernel_, self.theta_cov_, fit.probe_cov)]
             lines += self._derived_lines()
-        if data.trend.terms:
-            to_user = data.trend.to_user_units()
-            cov = to_user @ fit.posterior.trend.coef_cov @ to_user.T
-            lines += ["", *trend_table(data.trend.names, np.atleast_2d(self.trend_coef_).T, cov)]
-        notes = fit.notes or ("None.",)
-        lines += ["", "Approximations:"]
-        lines += [fill(note, 88, initial_indent="- ", subsequent_indent="  ") for note in notes]
+            cautions = self._doubts() + too_long_a_range(fit)
+        lines += trend_lines(fit, self.trend_coef_) + cautions_and_notes(cautions, fit)
         return Report("\n".join(lines))

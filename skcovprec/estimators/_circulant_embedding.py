@@ -1,6 +1,5 @@
 """Inference on a lattice through a slightly larger periodic one."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -10,16 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._typing import Floats
-from skcovprec.estimators._base import BaseGP, Fit
+from skcovprec.estimators._base import BaseGP
+from skcovprec.estimators._chain_report import ChainReport
+from skcovprec.estimators._fit import Fit
 from skcovprec.estimators._on_lattice import LatticeGP
-from skcovprec.estimators._summary import aligned_table
+from skcovprec.estimators._periodic_notes import lattice_notes, range_advice
 from skcovprec.geometry._cells import assign_to_cells, per_axis, shared_cell
-from skcovprec.inference._chain_diagnostics import effective_sample_size, r_hat
 from skcovprec.inference._em import Expectation, monte_carlo_em
 from skcovprec.inference._kriging import Posterior
 from skcovprec.inference._mcmc import run_chains
@@ -30,11 +29,10 @@ from skcovprec.inference._priors import Prior
 from skcovprec.inference._scoring import Optimum
 from skcovprec.inference._search import fitted_kernel, with_stencils
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._quasi_matern import on_lattice
 from skcovprec.kernels._translate import stationary_covariance, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
-from skcovprec.operators._embedding import EXACT_KINDS, KINDS, Embedding
+from skcovprec.operators._embedding import KINDS, Embedding
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._fft import FFTSolver
 from skcovprec.solvers._registry import make_solver
@@ -42,7 +40,6 @@ from skcovprec.solvers._registry import make_solver
 _DENSE_LIMITS = {"em": 1000, "mcmc": 300}
 _DRAWS = {"em": 16, "mcmc": 1000}
 _COMPONENTS = 32  # The most iterates in an averaged covariance, or in a prediction's mixture.
-_LEAST_ESS, _MOST_R_HAT = 100, 1.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,25 +63,14 @@ class CirculantEmbeddingGP(LatticeGP):
 
     Parameters
     ----------
-    kernel : kernel, default=None
-        Sums and products of stationary kernels, from scikit-learn or `skcovprec.kernels`.
-        `WhiteKernel` is the nugget. None is variance × isotropic Matérn + nugget, with ν
-        estimated and scales taken from the data.
-    trend : {None, "constant", "linear", "quadratic"}, default="constant"
-        The mean in the coordinates, estimated by generalised least squares.
-    coords : list of int or str, default=None
-        The one to three columns of `X` that are coordinates; the others are covariates of the
-        mean. None means all, or the first two, with a warning, if there are more than three.
-    metric : "euclidean", default="euclidean"
-        A lattice cannot serve "lonlat".
+    <kernel>
+    <trend>
+    <coords and metric on a lattice>
     solver : {"auto", "dense", "fft"} or Solver, default="auto"
         "auto" is dense up to 1,000 sites, or 300 with "mcmc". The dense solver has the
         periodic model's likelihood exactly, and imputes nothing. An `FFTSolver` chooses the
         preconditioner.
-    optimizer : "auto" or None, default="auto"
-        None keeps the kernel as given, whatever the `method`.
-    reml : bool, default=False
-        Maximise the restricted likelihood. "mcmc" always integrates the trend out.
+    <optimizer and reml>
     tau : float or array-like of shape (n_coordinates,), default=1.25
         The expansion factor, at least 1, rounded up to fast FFT sizes. 1 is Whittle's
         likelihood. The exact embeddings raise it to what they need.
@@ -93,7 +79,8 @@ class CirculantEmbeddingGP(LatticeGP):
         same model from the spectrum of a Matérn. "standard" and "cutoff" are exact, but large
         and not always positive definite.
     method : {"em", "mcmc"}, default="em"
-        Monte Carlo EM for the maximum likelihood, or Markov chains for the posterior.
+        Monte Carlo EM for the maximum likelihood, or Markov chains for the posterior, which
+        always integrate the trend out. With `optimizer=None` neither runs.
     n_draws : int or "auto", default="auto"
         For "em", conditional draws in an iteration (16). For "mcmc", draws kept from each
         chain (1,000), after half as many to tune it.
@@ -106,12 +93,7 @@ class CirculantEmbeddingGP(LatticeGP):
         For "mcmc": from names in `chain_` to distributions with a `logpdf`, such as those of
         `scipy.stats`, in the parameter's own units. The manual lists the defaults.
     n_chains : int, default=4
-    n_jobs : int, default=None
-        Threads. None is all the cores that the process may use.
-    random_state : int, RandomState instance or None, default=None
-        Seeds the draws. A seed gives the same result at any `n_jobs`.
-    verbose : bool, default=False
-        Show a progress bar.
+    <n_jobs, random_state and verbose>
 
     Attributes
     ----------
@@ -120,8 +102,6 @@ class CirculantEmbeddingGP(LatticeGP):
     averaged_kernel_ : kernel
         `kernel_`, or with `average="covariances"` the mean of the iterates' kernels. It is
         the one in `log_marginal_likelihood()`, and in the predictions of "em".
-    trend_coef_ : ndarray of shape (n_terms,) or (n_replicates, n_terms)
-        Intercept, trend terms and covariates, in the user's units.
     theta_cov_ : ndarray of shape (p, p)
         The covariance of `kernel_.theta`: the inverse Fisher information, or the posterior's.
     theta_probe_cov_ : ndarray of shape (p, p)
@@ -133,11 +113,7 @@ class CirculantEmbeddingGP(LatticeGP):
     spacing_ : ndarray of shape (n_coordinates,)
     lattice_shape_, embedding_shape_ : tuple of int
         The cells along each axis of the data's lattice, and of the periodic one.
-    n_iter_ : int
-    converged_ : bool
-    solver_ : str
-    n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    <attributes of every estimator>
 
     Examples
     --------
@@ -161,6 +137,8 @@ class CirculantEmbeddingGP(LatticeGP):
         "priors": [Mapping, None],
         "n_chains": [Interval(Integral, 1, None, closed="left")],
     }
+    _memory_remedy = "Use a larger spacing or a smaller tau, or DifferenceFilterGP."
+    _chains: ChainReport | None = None
 
     def __init__(
         self,
@@ -265,12 +243,9 @@ class CirculantEmbeddingGP(LatticeGP):
         draws = run_chains(
             model.likelihood, model.imputes, prior, start.theta, start.last.information, shape, seed
         )
-        each = zip(parameters(model.kernel), np.moveaxis(draws, -1, 0), strict=True)
-        self.chain_ = {p.name: np.vectorize(p.value)(values) for p, values in each}
-        self.ess_ = {name: effective_sample_size(x) for name, x in self.chain_.items()}
-        self.r_hat_ = {name: r_hat(x) for name, x in self.chain_.items()}
-        ess, thetas = np.array([*self.ess_.values()]), np.vstack(list(draws))
-        mixed = bool(ess.min() >= _LEAST_ESS and max(self.r_hat_.values()) <= _MOST_R_HAT)
+        self._chains = report = ChainReport.of(model.kernel, draws)
+        self.chain_, self.ess_, self.r_hat_ = report.draws, report.ess, report.r_hat
+        ess, thetas, mixed = np.array([*report.ess.values()]), np.vstack(list(draws)), report.mixed
         theta, cov = thetas.mean(axis=0), np.atleast_2d(np.cov(thetas.T))
         optimum = Optimum(theta, start.last, shape[1] * 3 // 2, mixed, np.zeros(len(theta), bool))
         note = (
@@ -300,9 +275,8 @@ class CirculantEmbeddingGP(LatticeGP):
         return MixturePosterior(data, matrix, solver, covariances)
 
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
-        for name in ("chain_", "ess_", "r_hat_"):
-            if hasattr(self, name):
-                delattr(self, name)
+        for name in ("chain_", "ess_", "r_hat_", "_chains"):
+            vars(self).pop(name, None)
         model = self._periodic(data, kernel, seed)
         kernel, found = model.kernel, _Estimate(None, kernel.theta[None])
         if estimate:
@@ -322,63 +296,24 @@ class CirculantEmbeddingGP(LatticeGP):
         self.embedding_shape_, p = embedding.period, kernel.n_dims
         self.theta_probe_cov_ = np.zeros((p, p)) if found.noise_cov is None else found.noise_cov
         posterior = self._condition(data, model, kernels)
-        notes = (*self._lattice_notes(data, kernel), *found.notes)
+        notes = (*lattice_notes(model, data.sites), *found.notes)
+        if not found.optimum:
+            notes += (*range_advice(model, kernel, self.tau),)
         if model.imputes:
             notes += ("Solves are iterative. Predictive std is a close upper bound, from subsets.",)
         return Fit(
             kernel, posterior, model.solver, found.optimum, found.theta_cov, found.noise_cov, notes
         )
 
-    def _range_advice(self, kernel: Kernel) -> str | None:
-        if (found := self._model.too_short(kernel.theta)) is None:
-            return None
-        axis, correlation, tau = found
-        return (
-            f"The range is too long for tau={self.tau!s}: the period gives the two ends of axis "
-            f"{axis} a correlation of {correlation:.2f}, which biases the estimates. Use "
-            + f"tau={tau:g}, " * bool(np.isfinite(tau))
-            + "a trend, or DifferenceFilterGP."
-        )
+    def _failings(self, optimum: Optimum, kernel: Kernel) -> list[str]:
+        return self._chains.unmixed() if self._chains else super()._failings(optimum, kernel)
 
-    def _lattice_notes(self, data: Observations, kernel: Kernel) -> list[str]:
-        embedding, cells = self._model.embedding, self._model.data.sites.points
-        small, large = (" x ".join(map(str, s)) for s in (embedding.grid.shape, embedding.period))
-        notes = [
-            f"The likelihood is that of the {embedding.kind} embedding of {small} cells in "
-            f"{large}, which is {'exact' if embedding.kind in EXACT_KINDS else 'periodic'}. "
-            "Kriging uses the kernel itself."
-        ]
-        if data.sites.grid is not embedding.grid:
-            moved = np.linalg.norm(data.sites.points - cells, axis=1)
-            notes.append(
-                f"For the likelihood, sites were moved to cells of spacing "
-                f"{', '.join(f'{step:.3g}' for step in self.spacing_)}: by {moved.mean():.3g} on "
-                f"average and {moved.max():.3g} at most. They fill "
-                f"{len(np.unique(cells, axis=0)):,} cells."
-            )
-        return notes + list(filter(None, [self._range_advice(kernel)]))
-
-    def _warn_about(self, optimum: Optimum, kernel: Kernel) -> None:
-        if advice := self._range_advice(kernel):
-            warnings.warn(advice, stacklevel=3)
-        if self.method == "em":
-            super()._warn_about(optimum, kernel)
-        elif not optimum.converged:
-            warnings.warn(
-                f"The chains have not mixed: the least effective sample size is "
-                f"{min(self.ess_.values()):.0f} ({_LEAST_ESS} are needed) and the largest R-hat "
-                f"{max(self.r_hat_.values()):.3f} ({_MOST_R_HAT} is allowed). Raise n_draws, or "
-                "leave less to impute with a smaller tau or a larger spacing.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+    def _doubts(self) -> list[str]:
+        plugged_in = [] if self._chains else super()._doubts()
+        return range_advice(self._model, self.kernel_, self.tau) + plugged_in
 
     def _derived_lines(self) -> list[str]:
-        rows = [["posterior", "median", "2.5%", "97.5%", "effective size", "R-hat"]]
-        for name, draws in getattr(self, "chain_", {}).items():
-            quantiles = (f"{x:.6g}" for x in np.quantile(draws, [0.5, 0.025, 0.975]))
-            rows.append([name, *quantiles, f"{self.ess_[name]:.0f}", f"{self.r_hat_[name]:.3f}"])
-        return ["", *aligned_table(rows)] if rows[1:] else []
+        return super()._derived_lines() + (["", *self._chains.table()] if self._chains else [])
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         if theta is not None:

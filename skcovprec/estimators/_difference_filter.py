@@ -9,7 +9,8 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._typing import Floats
-from skcovprec.estimators._base import BaseGP, Fit
+from skcovprec.estimators._base import BaseGP
+from skcovprec.estimators._fit import Fit
 from skcovprec.filters._select import FILTERS
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._filter_likelihood import FilterLikelihood
@@ -46,24 +47,13 @@ class DifferenceFilterGP(BaseGP):
 
     Parameters
     ----------
-    kernel : kernel, default=None
-        Sums and products of stationary kernels, from scikit-learn or `skcovprec.kernels`.
-        `WhiteKernel` is the nugget. None is variance × isotropic Matérn + nugget, with ν
-        estimated and scales taken from the data.
-    trend : {None, "constant", "linear", "quadratic"}, default="constant"
-        The mean in the coordinates, estimated by generalised least squares.
-    coords : list of int or str, default=None
-        The columns of `X` that are coordinates; the others are covariates of the mean.
-        None means all.
-    metric : {"euclidean", "lonlat"}, default="euclidean"
-        With "lonlat" the first two coordinates are longitude and latitude in degrees, and
-        distances are chords in km. A further coordinate has its own length scale.
+    <kernel>
+    <trend>
+    <coords>
+    <metric>
     solver : {"auto", "dense", "pcg"} or Solver, default="auto"
         "auto" is dense up to 2,000 sites.
-    optimizer : "auto" or None, default="auto"
-        None keeps the kernel as given.
-    reml : bool, default=False
-        Maximise the restricted likelihood.
+    <optimizer and reml>
     filter : {"auto", "adaptive", "difference", "laplacian", "mesh", "circulant"} or None
         The preconditioner of the "pcg" solver. It changes the time that a solve takes, not
         its result. "auto", the default, is "adaptive", which suits any sites. "difference"
@@ -77,31 +67,19 @@ class DifferenceFilterGP(BaseGP):
     n_probes : int or "auto", default="auto"
         Random probes in the score equations. "auto" adds them until their error is at most
         6% of the statistical standard error.
-    n_jobs : int, default=None
-        Threads. None is all the cores that the process may use.
-    random_state : int, RandomState instance or None, default=None
-        Seeds the probes. A seed gives the same result at any `n_jobs`.
-    verbose : bool, default=False
-        Show a progress bar.
+    <n_jobs, random_state and verbose>
 
     Attributes
     ----------
     kernel_ : kernel
         The fitted kernel, with the structure of `kernel`.
-    trend_coef_ : ndarray of shape (n_terms,) or (n_replicates, n_terms)
-        Intercept, trend terms and covariates, in the user's units.
     theta_cov_ : ndarray of shape (p, p)
         The statistical covariance of `kernel_.theta`: its inverse Fisher information. It is
         computed when first asked for.
     theta_probe_cov_ : ndarray of shape (p, p)
         The covariance that the probes add to it. Zero where none were used.
     n_probes_ : int
-    n_iter_ : int
-        Evaluations of the objective in the last stage of the fit.
-    converged_ : bool
-    solver_ : str
-    n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    <attributes of every estimator>
 
     Examples
     --------

@@ -11,12 +11,11 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._typing import Floats
-from skcovprec.estimators._base import BaseGP, Fit
-from skcovprec.estimators._summary import Z95
+from skcovprec.estimators._base import BaseGP
+from skcovprec.estimators._fit import Fit
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._kriging import Posterior
-from skcovprec.inference._microergodic import log_microergodic
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._sandwich import EXACT_LIMIT
 from skcovprec.inference._search import fitted_kernel, with_stencils
@@ -52,29 +51,17 @@ class TaperedMLE(BaseGP):
 
     Parameters
     ----------
-    kernel : kernel, default=None
-        Sums and products of stationary kernels, from scikit-learn or `skcovprec.kernels`.
-        `WhiteKernel` is the nugget. None is variance × isotropic Matérn + nugget, with ν
-        estimated and scales taken from the data.
-    trend : {None, "constant", "linear", "quadratic"}, default="constant"
-        The mean in the coordinates, estimated by generalised least squares.
-    coords : list of int or str, default=None
-        The columns of `X` that are coordinates; the others are covariates of the mean.
-        None means all.
-    metric : {"euclidean", "lonlat"}, default="euclidean"
-        With "lonlat" the first two coordinates are longitude and latitude in degrees, and
-        distances are chords in km. A further coordinate has its own length scale, and is
-        not tapered.
+    <kernel>
+    <trend>
+    <coords>
+    <metric>
     solver : {"auto", "cholesky", "cholmod", "dense"} or Solver, default="auto"
         For the tapered matrix. "auto" is dense up to 400 sites, and then "cholesky".
-    optimizer : "auto" or None, default="auto"
-        None keeps the kernel as given.
-    reml : bool, default=False
-        Maximise the restricted likelihood.
+    <optimizer and reml>
     taper_range : float or "auto", default="auto"
-        In the units of the coordinates, or km with "lonlat". A longer one is closer to full
-        maximum likelihood, and slower. "auto" aims at 100 neighbours a site up to 30,000
-        sites, falling to 30 neighbours from 100,000 sites on.
+        In the units of the coordinates, or km with "lonlat", where a further coordinate is not
+        tapered. A longer one is closer to full maximum likelihood, and slower. "auto" aims at
+        100 neighbours a site up to 30,000 sites, falling to 30 from 100,000 sites on.
     taper : {"auto", "wendland0", "wendland1", "wendland2", "spherical"}, default="auto"
         "auto" is the Wendland function of the least order k > max(1/2, ν + (d − 2)/4) in d
         dimensions, which may exceed 2. A rougher choice warns.
@@ -84,12 +71,7 @@ class TaperedMLE(BaseGP):
     kriging : {"exact", "tapered"}, default="exact"
         The model of `predict`, `sample_y` and `trend_coef_`. "exact" suits two-taper
         estimates, and "tapered" suits one-taper estimates.
-    n_jobs : int, default=None
-        Threads. None is all the cores that the process may use.
-    random_state : int, RandomState instance or None, default=None
-        Seeds a solver that needs it. The built-in ones give one result for any seed.
-    verbose : bool, default=False
-        Show a progress bar.
+    <n_jobs, random_state and verbose>
 
     Attributes
     ----------
@@ -97,17 +79,10 @@ class TaperedMLE(BaseGP):
         The fitted kernel, untapered, with the structure of `kernel`.
     taper_ : str
     taper_range_ : float
-    trend_coef_ : ndarray of shape (n_terms,) or (n_replicates, n_terms)
-        Intercept, trend terms and covariates, in the user's units.
     theta_cov_ : ndarray of shape (p, p)
         The covariance of `kernel_.theta`, computed when first read: the sandwich for two
         tapers, and the tapered model's inverse Fisher information for one.
-    n_iter_ : int
-        Evaluations of the objective in the last stage of the fit.
-    converged_ : bool
-    solver_ : str
-    n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    <attributes of every estimator>
 
     Examples
     --------
@@ -127,6 +102,7 @@ class TaperedMLE(BaseGP):
         "likelihood": [StrOptions({"two-taper", "one-taper"})],
         "kriging": [StrOptions({"exact", "tapered"})],
     }
+    _memory_remedy = "Use a shorter taper_range, or DifferenceFilterGP."
     _fitted: _TaperedFit
 
     def __init__(
@@ -270,15 +246,3 @@ class TaperedMLE(BaseGP):
 
     def _theta_cov(self) -> Floats:
         return self._fitted_objective().theta_cov(self.kernel_.theta)
-
-    def _derived_lines(self) -> list[str]:
-        value, error = log_microergodic(self.kernel_, self._fitted.pattern.sites, self.theta_cov_)
-        if np.isnan(value):
-            return []
-        with np.errstate(over="ignore"):
-            estimate, low, high = np.exp(value + Z95 * error * np.array([0, -1, 1]))
-        return [
-            "",
-            f"microergodic σ²/ρ^(2ν), ρ = length_scale/√(2ν): {estimate:.6g} "
-            f"(95% from {low:.6g} to {high:.6g})",
-        ]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from sklearn.gaussian_process.kernels import Kernel
@@ -12,8 +13,10 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._typing import Floats
-from skcovprec.estimators._base import BaseGP, Fit
+from skcovprec.estimators._base import BaseGP
+from skcovprec.estimators._fit import Fit
 from skcovprec.estimators._on_lattice import LatticeGP
+from skcovprec.estimators._summary import microergodic_lines, parameter_table
 from skcovprec.inference._markov_kriging import MarkovPosterior
 from skcovprec.inference._markov_scheme import Settings
 from skcovprec.inference._markov_search import (
@@ -23,7 +26,9 @@ from skcovprec.inference._markov_search import (
     with_nu_variance,
 )
 from skcovprec.inference._observations import Observations
+from skcovprec.inference._scoring import Optimum, invert_information
 from skcovprec.inference._search import fitted_kernel
+from skcovprec.kernels._parameters import parameters
 from skcovprec.operators._markov_matern import MaternParts
 from skcovprec.operators._markov_matrix import MarkovCovariance
 from skcovprec.operators._partial_fractions import MOST_POLES
@@ -33,6 +38,7 @@ from skcovprec.solvers._markov import MarkovSolver
 from skcovprec.solvers._registry import make_solver
 
 _MISLEADING = 0.5  # An error of the covariance, over the variance, that deserves a warning.
+_HARMLESS_SHIFT = 0.5  # In standard errors. A 95% interval moved so far covers 92%.
 _HELD_NU = (
     "nu and its interval are from the Matérn's own likelihood (the adaptive filter's beyond "
     f"{FEW_SITES} sites), since a lattice field's would be biased."
@@ -41,7 +47,8 @@ _HELD_NU = (
 
 @dataclass(eq=False, kw_only=True)
 class _MarkovFit(Fit):
-    nu_variance: float | None
+    nu_variance: float | None = None
+    pilot: Optimum | None = None
 
 
 class TaylorMaternGMRF(LatticeGP):
@@ -57,19 +64,11 @@ class TaylorMaternGMRF(LatticeGP):
         One `Matern`, ours or scikit-learn's, which may have a `ConstantKernel` as a factor and
         a `WhiteKernel` added. None is variance × isotropic Matérn + nugget, with ν estimated
         and scales taken from the data.
-    trend : {None, "constant", "linear", "quadratic"}, default="constant"
-        The mean in the coordinates, estimated by generalised least squares.
-    coords : list of int or str, default=None
-        The one to three columns of `X` that are coordinates; the others are covariates of
-        the mean. None means all, or with a warning the first two of more than three.
-    metric : "euclidean", default="euclidean"
-        A lattice is flat. For "lonlat", use `DifferenceFilterGP`.
+    <trend>
+    <coords and metric on a lattice>
     solver : {"auto", "cholesky", "cholmod", "dense"} or Solver, default="auto"
         "auto" is dense up to 500 sites, and then "cholesky". All serve the same model.
-    optimizer : "auto" or None, default="auto"
-        None keeps the kernel as given.
-    reml : bool, default=False
-        Maximise the restricted likelihood.
+    <optimizer and reml>
     order : int or "auto", default="auto"
         The degree K of the Taylor polynomial. With α = ν + d/2 in d dimensions, K is valid if
         d/2 < K <= ⌊α⌋ + 1, or if it is ⌊α⌋ + 3, ⌊α⌋ + 5, and so on. A ν that is estimated is kept
@@ -86,12 +85,7 @@ class TaylorMaternGMRF(LatticeGP):
         How far the periodic lattice extends beyond the data on each side, in the units of the
         coordinates. "auto" is the distance at which the correlation is 0.05, and at most 1.5
         times the extent of the data.
-    n_jobs : int, default=None
-        Threads. None is all the cores that the process may use.
-    random_state : int, RandomState instance or None, default=None
-        Seeds a solver that needs it. The built-in ones give one result for any seed.
-    verbose : bool, default=False
-        Show a progress bar.
+    <n_jobs, random_state and verbose>
 
     Attributes
     ----------
@@ -107,16 +101,9 @@ class TaylorMaternGMRF(LatticeGP):
     covariance_error_ : float
         The largest difference between the field's covariance and that of `kernel_`, at lags
         between nodes among the data, as a share of the variance.
-    trend_coef_ : ndarray of shape (n_terms,) or (n_replicates, n_terms)
-        Intercept, trend terms and covariates, in the user's units.
     theta_cov_ : ndarray of shape (p, p)
         The covariance of `kernel_.theta` under the Markov model, computed when first read.
-    n_iter_ : int
-        Evaluations of the objective in the last stage of the fit.
-    converged_ : bool
-    solver_ : str
-    n_features_in_ : int
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    <attributes of every estimator>
 
     See Also
     --------
@@ -140,6 +127,7 @@ class TaylorMaternGMRF(LatticeGP):
         "spacing": [Interval(Real, 0, None, closed="neither"), "array-like", None],
         "padding": [StrOptions({"auto"}), Interval(Real, 0, None, closed="left"), "array-like"],
     }
+    _memory_remedy = "Use a larger spacing, a smaller padding or a lower order."
     _fitted: _MarkovFit
 
     def __init__(
@@ -196,11 +184,10 @@ class TaylorMaternGMRF(LatticeGP):
 
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
         matern, settings = MaternParts.of(kernel, data.sites.points.shape[1]), self._settings()
-        solver, optimum, nu_variance = self._make_solver(len(data.sites), seed), None, None
+        solver, found = self._make_solver(len(data.sites), seed), None
         if estimate:
             found = maximise_markov(data, kernel, settings, solver, self.reml)
-            likelihood, optimum, nu_variance = found.likelihood, found.optimum, found.nu_variance
-            kernel = fitted_kernel(kernel, optimum.theta)
+            likelihood, kernel = found.likelihood, fitted_kernel(kernel, found.optimum.theta)
         else:
             scheme = settings.scheme(data.sites, matern)
             likelihood = MarkovLikelihood(data, kernel, scheme, solver, self.reml)
@@ -210,8 +197,36 @@ class TaylorMaternGMRF(LatticeGP):
         self.order_, self.spacing_ = scheme.order, scheme.lattice.spacing.copy()
         self.lattice_ = scheme.lattice.axes()
         self.covariance_error_ = scheme.error(covariance.matern)
-        notes = self._notes(covariance) + (_HELD_NU,) * (nu_variance is not None)
-        return _MarkovFit(kernel, posterior, solver, optimum, notes=notes, nu_variance=nu_variance)
+        fit = _MarkovFit(kernel, posterior, solver, notes=self._notes(covariance))
+        if found:
+            fit.optimum, fit.pilot, fit.nu_variance = found.optimum, found.pilot, found.nu_variance
+            fit.notes += (_HELD_NU,) * (found.nu_variance is not None)
+        return fit
+
+    def _own_estimate(self) -> tuple[Kernel, Floats]:
+        """The kernel by the Matérn's own likelihood, and the covariance of its `theta`."""
+        pilot = self._fitted.pilot
+        assert pilot is not None
+        return fitted_kernel(self.kernel_, pilot.theta), invert_information(pilot.last.information)
+
+    def _derived_lines(self) -> list[str]:
+        kernel, cov = self._own_estimate()
+        lines = ["", "Without the lattice, the Matérn's own likelihood gives:"]
+        lines += parameter_table(kernel, cov, None)
+        return lines + microergodic_lines(kernel, self._fitted.posterior.data.sites, cov)
+
+    def _doubts(self) -> list[str]:
+        kernel, cov = self._own_estimate()
+        errors = np.sqrt(cov.diagonal())
+        shifts = np.where(errors < 1, np.abs(self.kernel_.theta - kernel.theta) / errors, 0.0)
+        if shifts.max() <= _HARMLESS_SHIFT:
+            return super()._doubts()
+        message = (
+            f"The Markov field's {parameters(kernel)[shifts.argmax()].name} is {shifts.max():.1f} "
+            "standard errors from the Matérn's own estimate, so its intervals are not those of a "
+            "Matérn. To report a Matérn's parameters, take the second table of summary()."
+        )
+        return [*super()._doubts(), message]
 
     def _notes(self, covariance: MarkovCovariance) -> tuple[str, ...]:
         scheme, lattice = covariance.placement.scheme, covariance.placement.scheme.lattice

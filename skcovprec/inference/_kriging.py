@@ -8,6 +8,7 @@ import numpy as np
 from skcovprec._memory import require_memory
 from skcovprec._parallel import spans
 from skcovprec._progress import advance
+from skcovprec._seeds import draw_in_batches
 from skcovprec._typing import Floats
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._pooling import pool_noisy_sites
@@ -16,12 +17,14 @@ from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._local_variance import LocalVariance
 from skcovprec.inference._nearby import Nearby, inverse_diagonal
 from skcovprec.inference._observations import Observations
-from skcovprec.inference._simulation import draw_field
+from skcovprec.inference._simulation import field_sampler
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import AnyCovariance, require_stationary
 from skcovprec.operators._averaged import averaged_between
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization
+
+_DENSE_DRAWS = "Pass fewer rows of X, or use a stationary kernel, whose draws take linear memory."
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,23 +230,30 @@ class Posterior:
     def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
         """Draws of the kriging error: simulate everywhere, and krige the simulated data."""
         data, model, m = self.data, self.matrix.covariance, len(targets.points)
-        few = count if self.factorization.iterative else max(2000, len(data.sites))
+        few = min(count, 2000) if self.factorization.iterative else max(2000, len(data.sites))
         if m <= few or not isinstance(model, Covariance) or self._beyond_extent(targets.points):
+            require_memory(48.0 * m * m, f"Dense draws at {m:,} points", _DENSE_DRAWS)
             values, vectors = np.linalg.eigh(self.covariance(targets, include_noise=True))
             # The symmetric root, unlike the eigenvectors, is continuous in the matrix.
             root = vectors * np.sqrt(values.clip(min=0.0))
             return root @ (vectors.T @ rng.standard_normal((m, count)))
         everywhere = np.vstack([data.sites.points, targets.points])
         noise = np.r_[data.noise, np.zeros(m)]
-        drawn = draw_field(model, everywhere, data.sites.axes, noise, count, rng)
-        at_data, at_targets = np.vsplit(drawn, [len(data.sites)])
-        coef = self.trend.coef_cov @ (self._solved_basis.T @ at_data)
-        weights = self.factorization.solve(at_data) - self._solved_basis @ coef
-        kriged = targets.basis @ coef + self.matrix.cross_product(targets.points, weights)
-        return at_targets - kriged
+        simulate = field_sampler(model, everywhere, data.sites.axes, noise, rng)
+
+        def draw(count: int, rng: np.random.Generator) -> Floats:
+            at_data, at_targets = np.vsplit(simulate(count, rng), [len(data.sites)])
+            coef = self.trend.coef_cov @ (self._solved_basis.T @ at_data)
+            weights = self.factorization.solve(at_data) - self._solved_basis @ coef
+            kriged = targets.basis @ coef + self.matrix.cross_product(targets.points, weights)
+            advance("draws")
+            return at_targets - kriged
+
+        return draw_in_batches(draw, count, rng, len(everywhere))
 
     def sample(self, targets: Targets, n_samples: int, rng: np.random.Generator) -> Floats:
         """Joint draws with the nugget, of shape (m, n_replicates, n_samples)."""
-        mean = self.mean(targets)
-        errors = self._errors(targets, mean.shape[1] * n_samples, rng)
-        return mean[..., None] + errors.reshape(*mean.shape, n_samples)
+        m, n_replicates = len(targets.points), self._weights.shape[1]
+        draws = self._errors(targets, n_replicates * n_samples, rng).reshape(m, -1, n_samples)
+        draws += self.mean(targets)[..., None]
+        return draws

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._memory import require_memory
 from skcovprec._parallel import spans
 from skcovprec._progress import advance
+from skcovprec._seeds import draw_in_batches
 from skcovprec._typing import Floats
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._lattice import Interpolation
 from skcovprec.geometry._sites import spatial_order
 from skcovprec.inference._blocks import Blocks
 from skcovprec.inference._kriging import Posterior, Targets
-from skcovprec.inference._simulation import draw_field
+from skcovprec.inference._simulation import field_sampler
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import stationary_covariance
 from skcovprec.operators._markov_matrix import MarkovMatrix
@@ -93,20 +93,22 @@ class MarkovPosterior(Posterior):
 
     def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
         points, axes, m = targets.points, self.data.sites.axes, len(targets.points)
-        what = f"{count:,} draws at {m:,} points"
-        require_memory(32.0 * m * count, what, "Ask for fewer n_samples at a time.")
         at, share, fine = self._locate(points)
         place = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-        errors = np.sqrt(fine)[:, None] * rng.standard_normal((m, count))[place]
-        errors += np.sqrt(self._nugget(points))[:, None] * rng.standard_normal((m, count))
-        for span in spans(count, 1 + 2**22 // at.n_nodes):
-            nodes = self._node_errors(span.stop - span.start, rng)
-            errors[:, span] += share[:, None] * (at.matrix @ nodes)
-        if len(far := np.flatnonzero(at.fade < 1)):
-            drawn = draw_field(
-                self._block_model(), points[far], axes, np.zeros(len(far)), count, rng
-            )
-            errors[far] += np.sqrt(1 - at.fade[far, None] ** 2) * drawn
         unexplained = targets.basis - self.matrix.cross_product(points, self._solved_basis)
-        root = np.linalg.cholesky(self.trend.coef_cov)
-        return errors + unexplained @ root @ rng.standard_normal((len(root), count))
+        by_trend = unexplained @ np.linalg.cholesky(self.trend.coef_cov)
+        if len(far := np.flatnonzero(at.fade < 1)):
+            beyond = field_sampler(self._block_model(), points[far], axes, np.zeros(len(far)), rng)
+
+        def draw(count: int, rng: np.random.Generator) -> Floats:
+            errors = np.sqrt(fine)[:, None] * rng.standard_normal((m, count))[place]
+            errors += np.sqrt(self._nugget(points))[:, None] * rng.standard_normal((m, count))
+            for span in spans(count, 1 + 2**22 // at.n_nodes):
+                nodes = self._node_errors(span.stop - span.start, rng)
+                errors[:, span] += share[:, None] * (at.matrix @ nodes)
+            if len(far):
+                errors[far] += np.sqrt(1 - at.fade[far, None] ** 2) * beyond(count, rng)
+            advance("draws")
+            return errors + by_trend @ rng.standard_normal((by_trend.shape[1], count))
+
+        return draw_in_batches(draw, count, rng, m + at.n_nodes)

@@ -155,10 +155,11 @@ def _alike(old: Scheme, new: Scheme) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class MarkovEstimate:
-    """`likelihood` is factorised at the estimate. `nu_variance` is that of a free log ν."""
+    """`likelihood` is factorised at the estimate. `pilot` is that under the Matérn itself."""
 
     likelihood: MarkovLikelihood
     optimum: Optimum
+    pilot: Optimum
     nu_variance: float | None
 
 
@@ -203,4 +204,4 @@ def maximise_markov(
     pressing = np.where(held, pilot.pressing, optimum.pressing)
     optimum = replace(optimum, theta=likelihood.settle(optimum, tol), pressing=pressing)
     variances = invert_information(pilot.last.information).diagonal()[held]
-    return MarkovEstimate(likelihood, optimum, float(variances[0]) if held.any() else None)
+    return MarkovEstimate(likelihood, optimum, pilot, float(variances[0]) if held.any() else None)

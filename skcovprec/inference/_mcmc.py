@@ -6,11 +6,12 @@ The trend has a flat prior, so the posterior is the restricted likelihood times 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from skcovprec._parallel import thread_map
+from skcovprec._parallel import has_workers, spread, thread_map
 from skcovprec._progress import advance
 from skcovprec._typing import Floats
 from skcovprec.inference._imputation import CompleteModel, Power
@@ -188,14 +189,18 @@ def run_chains(
     """
     n_chains, n_draws = shape
     streams = np.random.default_rng(seed).spawn(n_chains)
-    chains = [_Chain(likelihood(), impute, prior, rng) for rng in streams]
-    for chain in chains:
+    tuning = [True] * (n_draws // 2) + [False] * n_draws
+
+    def started(rng: np.random.Generator) -> _Chain:
+        chain = _Chain(likelihood(), impute, prior, rng)
         chain.start(prior.allowed_near(theta), information)
+        return chain
 
-    def iterate(tuning: bool) -> list[Floats]:
-        advance("burn-in" if tuning else "sampling")
-        return thread_map(lambda chain: chain.step(tuning), chains)
-
-    for _ in range(n_draws // 2):
-        iterate(tuning=True)
-    return np.stack([iterate(tuning=False) for _ in range(n_draws)], axis=1)
+    if n_chains > 1 and has_workers():
+        whole = spread(lambda rng: list(map(started(rng).step, tuning)), streams)
+        return np.array(whole)[:, -n_draws:]
+    chains, steps = list(map(started, streams)), []
+    for tunes in tuning:  # Side by side, so that the bar moves and Ctrl-C is prompt.
+        advance("burn-in" if tunes else "sampling")
+        steps.append(thread_map(partial(_Chain.step, tuning=tunes), chains))
+    return np.stack(steps[-n_draws:], axis=1)

@@ -1,9 +1,12 @@
 """Kriging that includes the uncertainty of the kernel's parameters."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 
+from skcovprec._parallel import spread
 from skcovprec._progress import advance
 from skcovprec._typing import Floats
 from skcovprec.inference._blocks import Blocks
@@ -30,24 +33,31 @@ class MixturePosterior(Posterior):
         super().__init__(data, matrix, solver.factor(matrix))
         self._solver, self._covariances = solver, covariances
 
-    def _components(self, chosen: Iterable[int] | None = None) -> Iterator[Posterior]:
-        guess = np.hstack(
-            [self._solved_basis, self._weights + self._solved_basis @ self.trend.coef]
-        )
-        for k in range(len(self._covariances)) if chosen is None else chosen:
-            advance("parameter draws")
-            matrix = self.matrix.updated(self._covariances[k])
-            yield Posterior(self.data, matrix, self._solver.factor(matrix), guess)
+    def _component(self, k: int) -> Posterior:
+        advance("parameter draws")
+        solved_values = self._weights + self._solved_basis @ self.trend.coef
+        matrix = self.matrix.updated(self._covariances[k])
+        guess = np.hstack([self._solved_basis, solved_values])
+        return Posterior(self.data, matrix, self._solver.factor(matrix), guess)
+
+    def _components(self) -> Iterator[Posterior]:
+        return map(self._component, range(len(self._covariances)))
 
     def mean(self, targets: Targets) -> Floats:
-        return np.mean([one.mean(targets) for one in self._components()], axis=0)
+        return reduce(add, (one.mean(targets) for one in self._components())) / len(
+            self._covariances
+        )
 
     def _mixed(
         self, moments: Callable[[Posterior], tuple[Floats, Floats]]
     ) -> tuple[Floats, Floats]:
         """Both of shape (m, n_replicates): each replicate's mean varies in its own way."""
-        means, variances = zip(*map(moments, self._components()), strict=True)
-        return np.mean(means, axis=0), np.mean(variances, axis=0)[:, None] + np.var(means, axis=0)
+        average, within, between = np.zeros(()), np.zeros(()), np.zeros(())
+        for count, (mean, variance) in enumerate(map(moments, self._components()), start=1):
+            step = mean - average  # Welford's update, which keeps no component's result.
+            average, within = average + step / count, within + variance[:, None]
+            between = between + step * (mean - average)
+        return average, (within + between) / count
 
     def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
         return self._mixed(lambda one: one.mean_and_variance(targets, include_noise))
@@ -71,6 +81,10 @@ class MixturePosterior(Posterior):
         picks = rng.integers(len(self._covariances), size=n_samples)
         out = np.empty((len(targets.points), self._weights.shape[1], n_samples))
         chosen, counts = np.unique(picks, return_counts=True)
-        for k, count, one in zip(chosen, counts, self._components(chosen), strict=True):
-            out[..., picks == k] = one.sample(targets, int(count), rng)
+        jobs = zip(chosen.tolist(), counts.tolist(), rng.spawn(len(chosen)), strict=True)
+        drawn = spread(
+            lambda job: self._component(job[0]).sample(targets, *job[1:]), jobs, threaded=False
+        )
+        for k, draws in zip(chosen, drawn, strict=True):
+            out[..., picks == k] = draws
         return out

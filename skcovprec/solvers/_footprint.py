@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcovprec._memory import memory_limit, require_memory
+from skcovprec._memory import memory_available, require_memory
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.operators._tapered import BYTES_PER_ENTRY, TaperPattern
 from skcovprec.solvers._sparse import Analysis, analyse
@@ -30,17 +30,17 @@ def _thinned_estimate(search: Neighbourhoods, radius: float) -> float:
 
 
 def _require(pattern: TaperPattern, factor_bytes: float) -> None:
-    n, neighbours, limit = len(pattern.sites), pattern.neighbours, memory_limit()
+    n, neighbours, limit = len(pattern.sites), pattern.neighbours, memory_available()
     needed, remedy = _total(n, neighbours, factor_bytes), ""
     if pattern.taper.name == "none":
         require_memory(needed, f"The factor for {n:,} sites", "Use solver='auto', or TaperedMLE.")
-    if needed > 0.8 * limit:
+    if needed > limit:
         remedy = "Use fewer sites, or DifferenceFilterGP."
         while (neighbours := neighbours / 2) >= 2:
-            if _total(n, neighbours, factor_bytes * neighbours / pattern.neighbours) > limit / 2:
+            if _total(n, neighbours, factor_bytes * neighbours / pattern.neighbours) > 0.6 * limit:
                 continue  # The factor shrinks no faster than the pattern.
             radius = float(f"{pattern.search.radius_for(neighbours):.2g}")
-            if _total(n, neighbours, 3 * _thinned_estimate(pattern.search, radius)) < 0.8 * limit:
+            if _total(n, neighbours, 3 * _thinned_estimate(pattern.search, radius)) < limit:
                 count = pattern.search.mean_count(radius)
                 remedy = f"taper_range={radius:g} (about {count:,.0f} neighbours) would fit."
                 break
@@ -55,7 +55,7 @@ def analyse_within_memory(pattern: TaperPattern) -> Analysis:
     """The pattern's analysis, or a MemoryError before anything large is allocated."""
     n, neighbours = len(pattern.sites), pattern.neighbours
     # Only where the outcome is in doubt: fill is seldom a hundred times the pattern.
-    if _total(n, neighbours, 4 * n * min(n, 100 * neighbours)) > 0.8 * memory_limit():
+    if _total(n, neighbours, 4 * n * min(n, 100 * neighbours)) > memory_available():
         _require(pattern, _thinned_estimate(pattern.search, pattern.taper.range))
     analysis = analyse(pattern.lower)
     _require(pattern, analysis.nbytes)
