@@ -1,0 +1,8 @@
+"""`python -m skcovprec`."""
+
+import sys
+
+from skcovprec.cli._main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,68 @@
+"""The entry point, where every warning and failure becomes one line."""
+
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+from skcovprec.cli._console import report
+from skcovprec.cli._options import parser
+
+_EXPECTED = (ValueError, OSError, MemoryError, ImportError)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    shown = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            report("warning", message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)  # Skipped rows are counted whatever -W says.
+        for category in (DeprecationWarning, PendingDeprecationWarning):
+            warnings.simplefilter("ignore", category)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """Treat a request to terminate as Ctrl-C, so that scratch files and workers are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        options = parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # The console may lack ±, or a column's letters.
+    try:
+        with _plain_warnings(), _stopping_cleanly():
+            import_module(f"skcovprec.cli._{options.command}").run(options)
+    except KeyboardInterrupt:
+        report("error", "Interrupted. No file was left half written.")
+        return 130
+    except Exception as error:
+        if options.debug:
+            raise
+        known = isinstance(error, _EXPECTED) and str(error)
+        report("error", known or f"{type(error).__name__}: {error} (--debug shows where).")
+        return 1
+    return 0

@@ -1,0 +1,59 @@
+"""How well the fitted model predicts data that it is not shown."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcovprec._typing import Floats
+from skcovprec.estimators._summary import aligned_table
+from skcovprec.io._models import frozen
+from skcovprec.metrics import coverage_score, crps_score
+from skcovprec.model_selection import GapKFold
+
+_FEW_SITES = 5000  # Beyond these, one fold holds enough, and a second would cost another solve.
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Predictions of values that were left out in the way that `name` says."""
+
+    name: str
+    truth: Floats
+    mean: Floats
+    std: Floats
+
+
+def _like_the_targets(fitted: Any, X: Any, y: Floats, targets: Any) -> HeldOut:
+    settings = {name: getattr(fitted, name) for name in ("coords", "metric", "random_state")}
+    parts = []
+    for train, test in GapKFold(10 if len(y) <= 2000 else 3, X_target=targets, **settings).split(X):
+        if len(test):
+            model = frozen(fitted).fit(X.iloc[train], y[train])
+            parts.append([y[test], *model.predict(X.iloc[test], return_std=True)])
+        if parts and len(y) > _FEW_SITES:
+            break
+    return HeldOut("as far as the targets", *np.hstack(parts))
+
+
+def validate(fitted: Any, X: Any, y: Floats, targets: Any) -> list[HeldOut]:
+    """With the kernel kept as fitted. The last result is the most like the real task."""
+    results = []
+    try:
+        if len(y) <= _FEW_SITES:
+            results.append(HeldOut("one at a time", y, *fitted.loo_predict()))
+        results.append(_like_the_targets(fitted, X, y, targets))
+    except ValueError as error:
+        warnings.warn(f"The map could not be cross-validated in full: {error}", stacklevel=2)
+    return results
+
+
+def score_lines(results: list[HeldOut]) -> list[str]:
+    rows = [["held out", "values", "bias", "MAE", "RMSE", "CRPS", "95% coverage"]]
+    for held in results:
+        error, both = held.mean - held.truth, (held.truth, held.mean, held.std)
+        scores = error.mean(), np.abs(error).mean(), np.sqrt(np.mean(error**2)), crps_score(*both)
+        shown = [*(f"{score:.4g}" for score in scores), f"{coverage_score(*both):.3f}"]
+        rows.append([held.name, f"{len(error):,}", *shown])
+    return aligned_table(rows)

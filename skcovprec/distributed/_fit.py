@@ -1,0 +1,151 @@
+"""One model for all the chunks of a layer."""
+
+import warnings
+from dataclasses import dataclass
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._typing import Floats
+from skcovprec.distributed._likelihood import SummedLikelihood
+from skcovprec.distributed._space import Mean, Space
+from skcovprec.distributed._survey import Survey
+from skcovprec.estimators._auto import AutoKriging
+from skcovprec.estimators._difference_filter import DifferenceFilterGP
+from skcovprec.estimators._summary import _trend_table, parameter_table
+from skcovprec.inference._scoring import Optimum, fisher_scoring, invert_information
+from skcovprec.inference._search import fitted_kernel
+from skcovprec.inference._trend import build_trend
+from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._power_law import intrinsic_order
+from skcovprec.rasters._fill import fit_for
+from skcovprec.rasters._plane import Plane
+
+_PILOT_SIDE = 320
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A typical window, on which the kind of model is chosen and its fit is started."""
+
+    X: Floats
+    y: Floats
+    targets: Floats
+
+    @classmethod
+    def of(cls, layer: Any, survey: Survey, plane: Plane) -> "Pilot":
+        spans = []
+        for span, size in zip(survey.typical().spans, layer.shape, strict=True):
+            side = max(_PILOT_SIDE, span.stop - span.start)
+            start = max(0, min((span.start + span.stop - side) // 2, size - side))
+            spans.append(slice(start, start + side))
+        values, window = np.asarray(layer[*spans], dtype=float), plane.window(tuple(spans))
+        seen = np.isfinite(values)
+        targets = window.points(np.nonzero(seen if seen.all() else ~seen))
+        return cls(window.points(np.nonzero(seen)), values[seen], targets)
+
+
+@dataclass(frozen=True, eq=False)
+class LayerModel:
+    """`estimator` keeps the fitted kernel. `share` of the cells gave a row of the likelihood."""
+
+    estimator: DifferenceFilterGP
+    space: Space
+    mean: Mean
+    optimum: Optimum | None
+    share: float
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.estimator.kernel
+
+    def summary(self, survey: Survey) -> str:
+        lines = [
+            f"One model for {survey.n_observed:,} sites in {len(survey.chunks):,} chunks",
+            f"kernel: {self.kernel}",
+        ]
+        if self.optimum:
+            cov = invert_information(self.share * self.optimum.last.information)
+            outcome = "converged" if self.optimum.converged else "NOT converged"
+            lines += [f"{outcome} in {self.optimum.n_iter} steps", ""]
+            lines += parameter_table(self.kernel, cov, None)
+        if (trend := self.mean.trend).terms:
+            to_user = trend.to_user_units()
+            cov = to_user @ self.mean.coef_cov @ to_user.T
+            lines += ["", *_trend_table(trend.names, to_user @ self.mean.coef[:, None], cov)]
+        notes = [
+            "The likelihood is Vecchia's, with 30 neighbours, summed over the chunks"
+            + (f" from a sample of {self.share:.1%} of its rows." if self.share < 1 else "."),
+            "Each chunk is kriged from the data in it and in a halo around its gaps.",
+        ]
+        notes = [fill(note, 88, initial_indent="- ", subsequent_indent="  ") for note in notes]
+        return "\n".join([*lines, "", "Approximations:", *notes])
+
+
+def require_servable(estimator: Any) -> None:
+    if not isinstance(estimator, AutoKriging | DifferenceFilterGP):
+        raise ValueError(
+            f"A raster in chunks is filled with the exact model, which {type(estimator).__name__} "
+            "does not fit. Use AutoKriging or DifferenceFilterGP, or load the raster first."
+        )
+    if intrinsic_order(getattr(estimator, "kernel", None)) >= 0:
+        raise ValueError("A raster in chunks needs a stationary kernel. Use Matern for PowerLaw.")
+
+
+def _widened(kernel: Kernel) -> Kernel:
+    """Bounds that were set by a window must not hold back the whole layer."""
+    kernel, free = clone(kernel), {p.path: p.role for p in parameters(kernel)}
+    for h in kernel.hyperparameters:
+        if free.get(h.name) in ("variance", "length", "nugget"):
+            wider = np.squeeze(h.bounds * [1.0, 1e3]).tolist()
+            kernel.set_params(**{f"{h.name}_bounds": wider})
+    return kernel
+
+
+def _start(estimator: Any, pilot: Pilot) -> tuple[Any, Kernel]:
+    """The estimator that settles the kind of model, and the kernel to climb from."""
+    if isinstance(estimator, AutoKriging):
+        own = estimator.candidates is None
+    elif estimator.optimizer is None and estimator.kernel is not None:
+        return estimator, clone(estimator.kernel)
+    else:
+        own, estimator = estimator.kernel is None, clone(estimator).set_params(likelihood="filter")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # It is only a start.
+        fitted = fit_for(estimator, pilot.X, pilot.y, pilot.targets)
+    chosen = getattr(fitted, "best_estimator_", fitted)
+    return chosen, _widened(chosen.kernel_) if own else chosen.kernel_
+
+
+def fit_layer(layer: Any, survey: Survey, pilot: Pilot, plane: Plane, estimator: Any) -> LayerModel:
+    """Maximise the likelihood summed over the chunks, and estimate their common trend."""
+    require_servable(estimator)
+    chosen, kernel = _start(estimator, pilot)
+    space, coarse = Space(plane, chosen.metric), survey.coarse
+    sites = space.sites(coarse.indices)
+    labels = ["x_km", "y_km", "z_km"] if sites.axes.sphere else ["x", "y"]
+    trend = build_trend(chosen.trend, sites.points, sites.points[:, :0], labels, sites.axes.sphere)
+    offset = trend.basis(sites.points, sites.points[:, :0]).T @ coarse.values
+    rough = Mean(trend, offset, np.zeros((len(offset),) * 2))
+    likelihood, optimum = SummedLikelihood(layer, survey, space, rough, kernel, chosen.reml), None
+    if chosen.optimizer and kernel.n_dims and np.ptp(pilot.y) + np.ptp(coarse.values):
+        # A sample's error is larger than the information of all the rows says.
+        optimum = fisher_scoring(likelihood, kernel, kernel.theta, 0.1 / likelihood.share**0.5)
+        kernel = fitted_kernel(kernel, optimum.theta)
+        if not optimum.converged:
+            warnings.warn(
+                f"The fit did not converge in {optimum.n_iter} steps; it stopped at {kernel}. Try "
+                "a nugget (WhiteKernel), or a rougher or simpler kernel.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+    found = likelihood.trend(kernel)
+    final = DifferenceFilterGP(
+        kernel, trend=chosen.trend, metric=chosen.metric, optimizer=None, random_state=0
+    )
+    mean = Mean(trend, offset + found.coef[:, 0], found.coef_cov)
+    return LayerModel(final, space, mean, optimum, likelihood.share)

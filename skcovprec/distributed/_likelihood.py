@@ -1,0 +1,143 @@
+"""The filter's likelihood of a whole layer, as a sum of terms that stay on the workers.
+
+The coarse sample comes first in the order, and is one term. Each chunk's other cells are
+conditioned on it and on each other, so the sum is one Vecchia likelihood, in which the
+coarse cells carry what is known of the range and the trend.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._extras import optional
+from skcovprec._parallel import serial_blas
+from skcovprec._typing import Floats
+from skcovprec.distributed._space import Mean, Space
+from skcovprec.distributed._survey import Cells, Spans, Survey
+from skcovprec.filters._adaptive import filter_rows
+from skcovprec.geometry._stencils import Maximin, Ranking, Stencils
+from skcovprec.inference._likelihood import GeneralisedLeastSquares
+from skcovprec.inference._scoring import Evaluation
+from skcovprec.kernels._covariance import Covariance, SingularCovariance
+
+MOST_ROWS = 400_000  # Beyond these, each chunk gives a sample of its rows.
+_LEAST_ROWS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """Rows of the filter, each standing for `counts` cells, and only the sites that they use."""
+
+    points: Floats
+    columns: Floats
+    stencils: Stencils
+    counts: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Setting:
+    space: Space
+    mean: Mean
+    whitening: Floats
+
+    def term(self, cells: Cells, n_given: int, share: float) -> _Term | None:
+        """A `share` of the rows of all `cells` but the first `n_given`, which only condition."""
+        if not (count := len(cells) - n_given):
+            return None
+        points = self.space.sites(cells.indices).points
+        maximin = Maximin(points, self.whitening)
+        maximin.order = maximin.order[np.argsort(maximin.order >= n_given, kind="stable")]
+        maximin.ranking = Ranking.of(maximin.ranking.tree, maximin.order)
+        ranks, size = np.arange(count), max(_LEAST_ROWS, int(share * count))
+        if size < count:  # Coarse rows are few and differ most, so the sample favours them.
+            ranks = np.unique((np.linspace(0, 1, size, endpoint=False) ** 2 * count).astype(int))
+        index = maximin.stencils(True, maximin.order[n_given + ranks]).index
+        used, renumbered = np.unique(index, return_inverse=True)
+        stencils = Stencils(renumbered.reshape(index.shape).astype(index.dtype), maximin.order[:0])
+        columns = self.mean.columns(points[used], cells.values[used])
+        return _Term(points[used], columns, stencils, np.diff(ranks, append=count).astype(float))
+
+
+def _chunk_term(
+    setting: _Setting, coarse: Cells, block: Any, spans: Spans, margin: int, share: float
+) -> _Term | None:
+    given = coarse[setting.space.within(coarse, spans, (margin, margin))]
+    own = given[setting.space.within(given, spans, (0, 0))]
+    block = block.astype(float)
+    block[own.rows - spans[0].start, own.columns - spans[1].start] = np.nan
+    with serial_blas:
+        return setting.term(Cells.joined([given, Cells.observed(block, spans)]), len(given), share)
+
+
+def _sums(covariance: Covariance, term: _Term | None) -> list[Any] | None:
+    """Gram matrix, log-determinant, the slopes of both, and information. None if singular."""
+    if term is None:
+        return [0.0] * 5
+    with serial_blas:
+        try:
+            noise = np.zeros(len(term.points))
+            F = filter_rows(covariance, term.points, noise, term.stencils, term.counts)
+        except SingularCovariance:
+            return None
+        white = F.apply(term.columns)
+        weighted = (term.counts[:, None] * white).T
+        return [
+            weighted @ white,
+            -2 * float(term.counts @ np.log(F.diagonal)),
+            2 * weighted @ F.apply_derivatives(term.columns),
+            -2 * F.diagonal_slopes @ term.counts,
+            F.information,
+        ]
+
+
+class SummedLikelihood:
+    """An objective for `fisher_scoring`. One call is a small task for each chunk.
+
+    The terms are results of tasks, so the scheduler makes anew those that a worker takes with
+    it. They are added in a fixed order, so the result does not depend on the workers.
+    """
+
+    def __init__(
+        self, layer: Any, survey: Survey, space: Space, mean: Mean, kernel: Kernel, reml: bool
+    ) -> None:
+        self._dask, blocks = optional("dask"), layer.to_delayed()
+        self._space, self._kernel, self._reml = space, kernel, reml
+        self._n, self._q = survey.n_observed, len(mean.coef)
+        self.share = min(1.0, MOST_ROWS / survey.n_observed)
+        whitening = space.covariance(kernel).whitening(space.sites(survey.coarse.indices).points)
+        setting, coarse = (
+            self._dask.delayed(shared, traverse=False)
+            for shared in (_Setting(space, mean, whitening), survey.coarse)
+        )
+        task, margin = self._dask.delayed(_chunk_term), 4 * survey.stride
+        self._terms = self._dask.persist(
+            setting.term(coarse, 0, 1.0),
+            *(
+                task(setting, coarse, blocks[index], chunk.spans, margin, self.share)
+                for index, chunk in survey.chunks.items()
+                if chunk.n_observed
+            ),
+        )
+
+    def _total(self, covariance: Covariance) -> list[Any]:
+        task = self._dask.delayed(partial(_sums, covariance))
+        parts = self._dask.compute(*map(task, self._terms))
+        if any(part is None for part in parts):
+            raise SingularCovariance
+        return [sum(each) for each in zip(*parts, strict=True)]
+
+    def trend(self, kernel: Kernel) -> GeneralisedLeastSquares:
+        """What `kernel` adds to the coefficients that the terms were made with."""
+        gram = self._total(self._space.covariance(kernel).fixed())[0]
+        return GeneralisedLeastSquares.from_gram(gram, self._q)
+
+    def __call__(self, theta: Floats) -> Evaluation:
+        covariance = self._space.covariance(self._kernel.clone_with_theta(theta))
+        gram, logdet, gram_slopes, logdet_slopes, information = self._total(covariance)
+        trend = GeneralisedLeastSquares.from_gram(gram, self._q)
+        value = trend.log_likelihood(self._n, logdet, self._reml)
+        score = trend.score(gram_slopes, logdet_slopes, self._reml)
+        return Evaluation(theta, value, score, information)

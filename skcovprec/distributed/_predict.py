@@ -1,0 +1,127 @@
+"""Kriging a layer lazily, a chunk at a time."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+from sklearn.base import clone
+
+from skcovprec._extras import optional
+from skcovprec._typing import Floats
+from skcovprec.distributed._fit import LayerModel
+from skcovprec.distributed._halo import WIDEST, Halo
+from skcovprec.distributed._survey import Cells, Spans, Survey
+
+MOST_SITES = 450_000  # Of one task. They take about 1 GB.
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    model: LayerModel
+    coarse: Cells
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """The chunk at `spans`, with the `places` of the blocks that it reads, its own first."""
+
+    spans: Spans
+    halo: Halo
+    places: list[Spans]
+
+    def _candidates(self, shared: _Shared, blocks: list[Any], scale: float) -> Cells:
+        """The halo's cells, one to a square of side distance / `scale`, and coarse ones beyond."""
+        space, margins = shared.model.space, self.halo.margins
+        parts = [shared.coarse[~space.within(shared.coarse, self.spans, margins)]]
+        for block, place in zip(blocks, self.places, strict=True):
+            cells = Cells.observed(block, place)
+            cells = cells[space.within(cells, self.spans, margins)]
+            if scale < np.inf:
+                away = np.hypot(
+                    *(space.cells_from(self.spans[k], k, cells.indices[k]) for k in (0, 1))
+                )
+                cells = cells.thinned(2 ** np.log2(1 + away / scale).astype(int), away)
+            parts.append(cells)
+        return Cells.joined(parts)
+
+    def _data(self, shared: _Shared, blocks: list[Any], targets: Floats) -> Cells:
+        """All that the targets depend on, with the far cells thinned if they are too many."""
+        for scale in (np.inf, 256, 128, 64, 32, 16, 8):
+            cells = self._candidates(shared, blocks, scale)
+            if len(cells) <= 4 * MOST_SITES:
+                cells = cells[
+                    self.halo.select(shared.model.space.sites(cells.indices).points, targets)
+                ]
+                if len(cells) <= MOST_SITES:
+                    break
+        return cells
+
+    def __call__(self, shared: _Shared, blocks: list[Any]) -> Any:
+        """Mean and std, along a new first axis."""
+        model, block = shared.model, blocks[0]
+        space, mean = model.space, model.mean
+        gaps = np.nonzero(~np.isfinite(block))
+        indices = gaps[0] + self.spans[0].start, gaps[1] + self.spans[1].start
+        targets = space.sites(indices).points
+        cells = self._data(shared, blocks, targets)
+        # Kriging the basis beside the residuals gives what the common trend adds to the error.
+        columns = mean.columns(space.sites(cells.indices).points, cells.values)
+        local = clone(model.estimator).set_params(trend=None, n_jobs=1)
+        local.fit(space.plane.points(cells.indices), columns)
+        both = local.predict(space.plane.points(indices), return_std=True)
+        kriged, std = (np.reshape(a, (len(targets), -1)) for a in both)
+        basis = mean.basis(targets)
+        unexplained = basis - kriged[:, :-1]
+        variance = std[:, -1] ** 2 + np.sum(unexplained @ mean.coef_cov * unexplained, axis=1)
+        out = as_observed(block)
+        out[:, *gaps] = basis @ mean.coef + kriged[:, -1], np.sqrt(variance)
+        return out
+
+
+def as_observed(block: Any) -> Any:
+    """Cells as their own mean, with std zero."""
+    return np.stack([block, np.where(np.isfinite(block), 0, np.nan).astype(block.dtype)])
+
+
+def krige_layer(layer: Any, survey: Survey, model: LayerModel) -> Any:
+    """A Dask array of shape (2, rows, columns): the mean, and the std."""
+    space, chunks, name = model.space, survey.chunks, f"krige-{uuid4().hex}"
+    spans = [
+        [chunks[(k, 0) if axis == 0 else (0, k)].spans[axis] for k in range(count)]
+        for axis, count in enumerate(layer.numblocks)
+    ]
+    graph: dict[Any, Any] = {f"model-{name}": (partial(_Shared, model, survey.coarse),)}
+    cut = 0
+    for index, chunk in chunks.items():
+        if not chunk.n_gaps:
+            graph[name, 0, *index] = (as_observed, (layer.name, *index))
+            continue
+        halo = Halo.of(space, model.kernel, chunk, survey.n_observed / layer.size)
+        cut += halo.cut and chunk.depth > WIDEST / 5
+        rows, columns = (
+            np.flatnonzero(
+                space.cells_from(
+                    chunk.spans[k], k, np.array([(s.start, s.stop - 1) for s in spans[k]])
+                ).min(axis=1)
+                <= halo.margins[k]
+            ).tolist()
+            for k in (0, 1)
+        )
+        others = [
+            (i, j) for i in rows for j in columns if (i, j) != index and chunks[i, j].n_observed
+        ]
+        task = _Task(chunk.spans, halo, [chunks[at].spans for at in (index, *others)])
+        keys = [(layer.name, *at) for at in (index, *others)]
+        graph[name, 0, *index] = (task, f"model-{name}", keys)
+    if cut:
+        warnings.warn(
+            f"{cut} chunk(s) lie in gaps so wide that data more than {WIDEST:,} cells away count, "
+            "and only a sample of those is used. Seams there may exceed 5% of std.",
+            stacklevel=4,
+        )
+    whole = optional("dask.highlevelgraph").HighLevelGraph.from_collections(name, graph, [layer])
+    meta = np.empty((0, 0, 0), layer.dtype)
+    return optional("dask.array").Array(whole, name, ((2,), *layer.chunks), meta=meta)

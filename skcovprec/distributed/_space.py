@@ -1,0 +1,63 @@
+"""Cells as points of the model's space, and what the model says of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._typing import Floats, Ints
+from skcovprec.distributed._survey import Cells, Spans
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference._trend import Trend
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._translate import stationary_covariance
+from skcovprec.rasters._plane import Plane, even_step
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A raster's axes under a metric."""
+
+    plane: Plane
+    metric: str
+
+    def sites(self, indices: tuple[Ints, Ints]) -> Sites:
+        return Sites.from_coordinates(self.plane.points(indices), self.metric)
+
+    def covariance(self, kernel: Kernel) -> Covariance:
+        corner = np.zeros(1, int)
+        return stationary_covariance(kernel, self.sites((corner, corner)).axes)
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the last column is next to the first."""
+        x = self.plane.axes[1]
+        return self.metric == "lonlat" and np.ptp(x) + 1.5 * abs(even_step(x) or 0) > 360
+
+    def cells_from(self, span: slice, axis: int, index: Ints) -> Ints:
+        """How many cells each `index` along `axis` lies outside `span`."""
+        size = len(self.plane.axes[axis])
+        turns = (-size, 0, size) if axis and self.wraps else (0,)
+        each = [np.maximum(span.start - index - k, index + k - span.stop + 1) for k in turns]
+        return np.min(each, axis=0).clip(min=0)
+
+    def within(self, cells: Cells, spans: Spans, margins: tuple[int, int]) -> Floats:
+        near = (self.cells_from(spans[k], k, cells.indices[k]) <= margins[k] for k in (0, 1))
+        return np.logical_and(*near)
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """The trend's basis, with coefficients that are common to all chunks."""
+
+    trend: Trend
+    coef: Floats
+    coef_cov: Floats
+
+    def basis(self, points: Floats) -> Floats:
+        return self.trend.basis(points, points[:, :0])
+
+    def columns(self, points: Floats, values: Floats) -> Floats:
+        """The basis, then the residuals."""
+        basis = self.basis(points)
+        return np.column_stack([basis, values - basis @ self.coef])

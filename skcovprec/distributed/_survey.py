@@ -1,0 +1,115 @@
+"""One pass over a chunked layer: what each chunk holds, and a coarse sample of the whole."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt
+
+from skcovprec._extras import optional
+from skcovprec._typing import Floats, Ints
+
+Spans = tuple[slice, slice]
+
+_COARSE_SITES = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Observed cells, by their place in the whole layer."""
+
+    rows: Ints
+    columns: Ints
+    values: Floats
+
+    @classmethod
+    def observed(cls, block: Any, spans: Spans) -> "Cells":
+        rows, columns = np.nonzero(np.isfinite(block))
+        values = block[rows, columns].astype(float)
+        return cls(rows + spans[0].start, columns + spans[1].start, values)
+
+    @classmethod
+    def joined(cls, parts: list["Cells"]) -> "Cells":
+        return cls(*map(np.concatenate, zip(*((*p.indices, p.values) for p in parts), strict=True)))
+
+    @property
+    def indices(self) -> tuple[Ints, Ints]:
+        return self.rows, self.columns
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, which: Any) -> "Cells":
+        return Cells(self.rows[which], self.columns[which], self.values[which])
+
+    def thinned(self, stride: Any, cost: Any) -> "Cells":
+        """In each square of side `stride`, which may differ by cell, the cell of least `cost`."""
+        square = (self.rows // stride * stride << 31) + self.columns // stride * stride
+        order = np.argsort(cost, kind="stable")
+        return self[np.sort(order[np.unique(square[order], return_index=True)[1]])]
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """`depth` is how many cells a gap reaches from the chunk's own data, at most."""
+
+    spans: Spans
+    n_observed: int
+    n_gaps: int
+    variance: float
+    depth: float
+    coarse: Cells
+
+
+def _survey_chunk(block: Any, spans: Spans, stride: int) -> Chunk:
+    cells, gaps = Cells.observed(block, spans), ~np.isfinite(block)
+    if not len(cells):
+        return Chunk(spans, 0, block.size, 0.0, math.inf, cells)
+    depth = float(distance_transform_edt(gaps).max())
+    coarse = cells.thinned(stride, cells.rows % stride + cells.columns % stride)
+    return Chunk(spans, len(cells), int(gaps.sum()), float(cells.values.var()), depth, coarse)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The `chunks` by their index. `coarse` has about one cell in each square of side `stride`."""
+
+    chunks: dict[tuple[int, ...], Chunk]
+    coarse: Cells
+    stride: int
+
+    @classmethod
+    def of(cls, layer: Any) -> "Survey":
+        dask, blocks = optional("dask"), layer.to_delayed()
+        stride = max(4, math.ceil(math.sqrt(layer.size / _COARSE_SITES)))
+        rows, columns = (
+            [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+            for sizes in layer.chunks
+        )
+        indices = list(np.ndindex(blocks.shape))
+        task = dask.delayed(_survey_chunk)
+        chunks = dask.compute(
+            *(task(blocks[i, j], (rows[i], columns[j]), stride) for i, j in indices)
+        )
+        coarse = Cells.joined([chunk.coarse for chunk in chunks])
+        return cls(dict(zip(indices, chunks, strict=True)), coarse, stride)
+
+    @property
+    def n_observed(self) -> int:
+        return sum(chunk.n_observed for chunk in self.chunks.values())
+
+    @property
+    def n_gaps(self) -> int:
+        return sum(chunk.n_gaps for chunk in self.chunks.values())
+
+    def typical(self) -> Chunk:
+        """Of the chunks that are rich in both data and gaps, that of the most usual variance."""
+        chunks = [chunk for chunk in self.chunks.values() if chunk.n_observed]
+        most = max(min(chunk.n_observed, chunk.n_gaps) for chunk in chunks)
+        mixed = [chunk for chunk in chunks if 4 * min(chunk.n_observed, chunk.n_gaps) >= most]
+        usual = np.mean([chunk.variance for chunk in chunks])
+        return min(
+            [c for c in mixed if c.variance] or chunks, key=lambda c: abs(c.variance - usual)
+        )
