@@ -306,13 +306,19 @@ def choose_stencils(
 ) -> Stencils:
     """The nearest neighbours; or, if noise keeps those from screening the rest, some far ones.
 
-    Far neighbours then cut the iterations and probes needed.
+    Far neighbours then cut the iterations and probes needed. A short scale on top of a long
+    one acts as noise does: the semivariance levels off just beyond the neighbours.
     """
     maximin = maximin or Maximin(points, covariance.whitening(points))
     sample = maximin.stencils(rows=maximin.order[:: 1 + len(points) // 200]).index
     lags = points[sample[:, 0]] - points[sample[:, -1]]
-    semivariance = np.median(covariance.variance - covariance.at(list(lags.T)))
-    return maximin.stencils(bool(covariance.nugget + np.median(noise) > 0.1 * semivariance))
+    farthest = points[sample[:, -2]] - points[sample[:, -1]]
+    near, edge, beyond = (
+        np.median(covariance.variance - covariance.at(list(h.T)))
+        for h in (lags, farthest, 4 * farthest)
+    )
+    short_scale = beyond < 2.5 * edge and covariance.variance - beyond > edge
+    return maximin.stencils(bool(short_scale or covariance.nugget + np.median(noise) > 0.1 * near))
 
 
 def adaptive_filter(covariance: Covariance, sites: Sites, noise: Floats) -> AdaptiveFilter:

@@ -147,7 +147,7 @@ def fisher_scoring(
     """
     steps = _Steps(kernel, secants)
     at = objective(np.clip(theta, *steps.bounds))
-    radius, n_iter, stalled = _WIDEST, 1, 0
+    radius, widest, n_iter, stalled = _WIDEST, _WIDEST, 1, 0
     while True:
         theta, remaining = steps.propose(at, _WIDEST)
         if sharpen and remaining < 0.25:
@@ -165,7 +165,8 @@ def fisher_scoring(
         if at.value is None or new.value is None:
             step = theta - at.theta
             overshot = new.score @ step < -0.7 * (at.score @ step)
-            at, radius = new, length / 2 if overshot else min(2 * radius, _WIDEST)
+            widest = length / 2 if overshot else widest  # Or it could go back and forth for ever.
+            at, radius = new, min(2 * radius, widest)
             continue
         if new.value < at.value and gain > 1e-3:
             # A step along a curved ridge lands beside it. See whether the next one recovers.

@@ -79,7 +79,7 @@ class ShapeDerivative(Profile):
 
     @property
     def analytic(self) -> bool:
-        return isinstance(self.profile, MaternProfile)
+        return isinstance(self.profile, MaternProfile) or self.profile.analytic
 
 
 def _bessel_correlation(nu: float, x: Floats) -> Floats:

@@ -10,23 +10,33 @@ from skcovprec.kernels._base import LENGTH_BOUNDS, Bounds, RadialKernel
 from skcovprec.kernels._profiles import MaternProfile, Profile
 from skcovprec.kernels._radial import _shape
 
-_SMOOTH, _ROUGH = MaternProfile(1.5), MaternProfile(0.5)
+_FIRST = MaternProfile(1.5)
 
 
 @dataclass(frozen=True)
 class TwoScaleProfile(Profile):
     ratio: float
     weight: float
+    nu: float
 
     def __call__(self, s: Floats) -> Floats:
-        return _SMOOTH(s) + self.weight * _ROUGH(s / self.ratio**2)
+        return _FIRST(s) + self.weight * MaternProfile(self.nu)(s / self.ratio**2)
 
     def slope(self, s: Floats) -> Floats:
-        return _SMOOTH.slope(s) + self.weight / self.ratio**2 * _ROUGH.slope(s / self.ratio**2)
+        second = MaternProfile(self.nu).slope(s / self.ratio**2)
+        return _FIRST.slope(s) + self.weight / self.ratio**2 * second
+
+    @property
+    def costly(self) -> bool:
+        return MaternProfile(self.nu).costly
+
+    @property
+    def analytic(self) -> bool:
+        return self.costly
 
 
 class TwoScaleMatern(RadialKernel):
-    """`Matern(ℓ, nu=1.5) + weight * Matern(ratio * ℓ, nu=0.5)`, with one anisotropy for both.
+    """`Matern(ℓ, nu=1.5) + weight * Matern(ratio * ℓ, nu=nu)`, with one anisotropy for both.
 
     A sum of two `Matern`s gives each its own anisotropy. That of the longer is often barely
     determined, and products on scattered sites cost n² when the two differ much.
@@ -34,21 +44,24 @@ class TwoScaleMatern(RadialKernel):
     Parameters
     ----------
     length_scale : float or array-like of shape (n_coordinates,), default=1.0
-        ℓ of the smooth part, one for all axes or one for each.
+        ℓ of the first part, one for all axes or one for each.
     length_scale_bounds : pair of floats or "fixed", default=(1e-9, 1e9)
     ratio : float, default=10.0
-        The exponential part's length scale, over ℓ.
+        The second part's length scale, over ℓ.
     ratio_bounds : pair of floats or "fixed", default=(1e-3, 1e4)
     weight : float, default=1.0
-        The exponential part's variance. That of the smooth part is one.
+        The second part's variance. That of the first is one.
     weight_bounds : pair of floats or "fixed", default=(1e-4, 1e4)
+    nu : float, default=1.0
+        The second part's smoothness. At 0.5 it is rough at the shortest lags, and densely
+        sampled smooth data then shrink it to nothing, whatever the long lags show.
     angle : float or array-like of shape (3,), default=0.0
         As for `Matern`.
     angle_bounds : pair of floats, "free" or "fixed", default="fixed"
 
     Examples
     --------
-    >>> TwoScaleMatern(ratio=10, weight=2)([[0]], [[0], [10]]).round(3)
+    >>> TwoScaleMatern(ratio=10, weight=2, nu=0.5)([[0]], [[0], [10]]).round(3)
     array([[3.   , 0.736]])
     """
 
@@ -60,6 +73,7 @@ class TwoScaleMatern(RadialKernel):
         ratio_bounds: Bounds = (1e-3, 1e4),
         weight: float = 1.0,
         weight_bounds: Bounds = (1e-4, 1e4),
+        nu: float = 1.0,
         angle: ArrayLike = 0.0,
         angle_bounds: Bounds = "fixed",
     ) -> None:
@@ -69,6 +83,7 @@ class TwoScaleMatern(RadialKernel):
         self.ratio_bounds = ratio_bounds
         self.weight = weight
         self.weight_bounds = weight_bounds
+        self.nu = nu
         self.angle = angle
         self.angle_bounds = angle_bounds
 
@@ -81,4 +96,6 @@ class TwoScaleMatern(RadialKernel):
         return Hyperparameter("weight", "numeric", self.weight_bounds)
 
     def _profile(self, n_axes: int) -> Profile:
-        return TwoScaleProfile(_shape(self, "ratio"), _shape(self, "weight"))
+        if not self.nu > 0:
+            raise ValueError(f"TwoScaleMatern needs nu > 0, got {self.nu}.")
+        return TwoScaleProfile(_shape(self, "ratio"), _shape(self, "weight"), float(self.nu))
