@@ -95,7 +95,7 @@ class Job:
     def assess(
         self, fitted: Any, X: Any, y: Floats, targets: Any, name: str, where: str = ""
     ) -> None:
-        """Cross-validate a fit, and keep it for the picture and the model file if it is the first."""
+        """Cross-validate a fit, and keep the first for the picture and the model file."""
         options, held_out = self.options, []
         if not options.no_validation and (not options.quiet or (options.plot and not self.first)):
             with progress("validating", self.bars):

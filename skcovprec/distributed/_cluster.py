@@ -53,7 +53,7 @@ def _remote_cluster(address: str) -> Iterator[Any]:
         client = optional("distributed").Client(address, timeout=_PATIENCE)
     except (OSError, ValueError) as error:
         raise OSError(
-            f"No Dask scheduler answers at {address} ({error}). `dask scheduler` prints its address."
+            f"No Dask scheduler answers at {address} ({error}). Check that it runs."
         ) from None
     with client:
         try:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from textwrap import fill
 from typing import Any
 
@@ -10,10 +11,11 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec._extras import optional
 from skcovprec._typing import Floats
 from skcovprec.distributed._likelihood import SummedLikelihood
 from skcovprec.distributed._space import Mean, Space
-from skcovprec.distributed._survey import Survey
+from skcovprec.distributed._survey import Cells, Survey
 from skcovprec.estimators._auto import AutoKriging
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators._summary import _trend_table, parameter_table
@@ -121,31 +123,56 @@ def _start(estimator: Any, pilot: Pilot) -> tuple[Any, Kernel]:
     return chosen, _widened(chosen.kernel_) if own else chosen.kernel_
 
 
+def _exact_mean(estimator: DifferenceFilterGP, plane: Plane, parts: list[Cells]) -> Mean:
+    cells = Cells.joined(parts)
+    fitted = clone(estimator).set_params(n_jobs=1).fit(plane.points(cells.indices), cells.values)
+    data, found = fitted._fitted.posterior.data, fitted._fitted.posterior.trend
+    return Mean(data.trend, (data.offset + found.coef)[:, 0], found.coef_cov)
+
+
+def _rough_mean(kind: str | None, space: Space, coarse: Cells) -> Mean:
+    """Least squares on the coarse sample, so that a large mean costs the sums no digits."""
+    sites = space.sites(coarse.indices)
+    points, labels = sites.points, ["x_km", "y_km", "z_km"] if sites.axes.sphere else ["x", "y"]
+    trend = build_trend(kind, points, points[:, :0], labels, sites.axes.sphere)
+    coef = trend.basis(points, points[:, :0]).T @ coarse.values
+    return Mean(trend, coef, np.zeros((len(coef),) * 2))
+
+
+def _climb(likelihood: SummedLikelihood, kernel: Kernel) -> Optimum:
+    # A sample's error is larger than the information of all the rows says.
+    optimum = fisher_scoring(likelihood, kernel, kernel.theta, 0.1 / likelihood.share**0.5)
+    if not optimum.converged:
+        warnings.warn(
+            f"The fit did not converge in {optimum.n_iter} steps. Try a nugget (WhiteKernel), or "
+            "a rougher or simpler kernel.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return optimum
+
+
 def fit_layer(layer: Any, survey: Survey, pilot: Pilot, plane: Plane, estimator: Any) -> LayerModel:
-    """Maximise the likelihood summed over the chunks, and estimate their common trend."""
+    """Maximise the likelihood summed over the chunks, and estimate their common trend.
+
+    The trend comes from the same sums, or from an exact solve if one task can hold the data.
+    """
     require_servable(estimator)
     chosen, kernel = _start(estimator, pilot)
-    space, coarse = Space(plane, chosen.metric), survey.coarse
-    sites = space.sites(coarse.indices)
-    labels = ["x_km", "y_km", "z_km"] if sites.axes.sphere else ["x", "y"]
-    trend = build_trend(chosen.trend, sites.points, sites.points[:, :0], labels, sites.axes.sphere)
-    offset = trend.basis(sites.points, sites.points[:, :0]).T @ coarse.values
-    rough = Mean(trend, offset, np.zeros((len(offset),) * 2))
-    likelihood, optimum = SummedLikelihood(layer, survey, space, rough, kernel, chosen.reml), None
-    if chosen.optimizer and kernel.n_dims and np.ptp(pilot.y) + np.ptp(coarse.values):
-        # A sample's error is larger than the information of all the rows says.
-        optimum = fisher_scoring(likelihood, kernel, kernel.theta, 0.1 / likelihood.share**0.5)
+    space, optimum = Space(plane, chosen.metric), None
+    rough = _rough_mean(chosen.trend, space, survey.coarse)
+    likelihood = SummedLikelihood(layer, survey, space, rough, kernel, chosen.reml)
+    if chosen.optimizer and kernel.n_dims and np.ptp(pilot.y) + np.ptp(survey.coarse.values):
+        optimum = _climb(likelihood, kernel)
         kernel = fitted_kernel(kernel, optimum.theta)
-        if not optimum.converged:
-            warnings.warn(
-                f"The fit did not converge in {optimum.n_iter} steps; it stopped at {kernel}. Try "
-                "a nugget (WhiteKernel), or a rougher or simpler kernel.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
-    found = likelihood.trend(kernel)
     final = DifferenceFilterGP(
         kernel, trend=chosen.trend, metric=chosen.metric, optimizer=None, random_state=0
     )
-    mean = Mean(trend, offset + found.coef[:, 0], found.coef_cov)
+    if likelihood.share < 1:
+        found = likelihood.trend(kernel)
+        mean = Mean(rough.trend, rough.coef + found.coef[:, 0], found.coef_cov)
+    else:
+        delayed, blocks = optional("dask").delayed, layer.to_delayed()
+        parts = [delayed(Cells.observed)(blocks[at], c.spans) for at, c in survey.chunks.items()]
+        mean = delayed(partial(_exact_mean, final, plane))(parts).compute()
     return LayerModel(final, space, mean, optimum, likelihood.share)

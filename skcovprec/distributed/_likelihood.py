@@ -6,7 +6,7 @@ coarse cells carry what is known of the range and the trend.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -103,24 +103,26 @@ class SummedLikelihood:
     def __init__(
         self, layer: Any, survey: Survey, space: Space, mean: Mean, kernel: Kernel, reml: bool
     ) -> None:
-        self._dask, blocks = optional("dask"), layer.to_delayed()
-        self._space, self._kernel, self._reml = space, kernel, reml
+        self._dask, self._layer, self._survey = optional("dask"), layer, survey
+        self._space, self._mean, self._kernel, self._reml = space, mean, kernel, reml
         self._n, self._q = survey.n_observed, len(mean.coef)
         self.share = min(1.0, MOST_ROWS / survey.n_observed)
-        whitening = space.covariance(kernel).whitening(space.sites(survey.coarse.indices).points)
-        setting, coarse = (
-            self._dask.delayed(shared, traverse=False)
-            for shared in (_Setting(space, mean, whitening), survey.coarse)
-        )
-        task, margin = self._dask.delayed(_chunk_term), 4 * survey.stride
-        self._terms = self._dask.persist(
-            setting.term(coarse, 0, 1.0),
-            *(
-                task(setting, coarse, blocks[index], chunk.spans, margin, self.share)
-                for index, chunk in survey.chunks.items()
-                if chunk.n_observed
-            ),
-        )
+
+    @cached_property
+    def _terms(self) -> tuple[Any, ...]:
+        space, survey, delayed = self._space, self._survey, self._dask.delayed
+        points = space.sites(survey.coarse.indices).points
+        whitening = space.covariance(self._kernel).whitening(points)
+        setting = delayed(_Setting(space, self._mean, whitening), traverse=False)
+        coarse, blocks = delayed(survey.coarse, traverse=False), self._layer.to_delayed()
+        terms = [
+            delayed(_chunk_term)(
+                setting, coarse, blocks[at], c.spans, 4 * survey.stride, self.share
+            )
+            for at, c in survey.chunks.items()
+            if c.n_observed
+        ]
+        return self._dask.persist(setting.term(coarse, 0, 1.0), *terms)
 
     def _total(self, covariance: Covariance) -> list[Any]:
         task = self._dask.delayed(partial(_sums, covariance))
