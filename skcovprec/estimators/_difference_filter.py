@@ -16,6 +16,7 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.inference._filter_likelihood import FilterLikelihood
 from skcovprec.inference._kriging import Posterior
 from skcovprec.inference._likelihood import GaussianLikelihood
+from skcovprec.inference._line_likelihood import fit_line_likelihood
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._scoring import Optimum, invert_information
 from skcovprec.inference._search import (
@@ -28,9 +29,9 @@ from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import require_stationary, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
+from skcovprec.operators._line import decay_rate
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
-from skcovprec.solvers._low_rank import LowRank
 from skcovprec.solvers._pcg import PCGSolver
 from skcovprec.solvers._registry import DENSE_LIMIT, make_solver
 
@@ -163,20 +164,39 @@ class DifferenceFilterGP(BaseGP):
         tol = 0.01 if self.likelihood == "filter" else 0.2
         return fit_filter_likelihood(data, kernel, self._restricted, tol)
 
+    def _has_line_likelihood(self, data: Observations, kernel: Kernel, solver: Solver) -> bool:
+        direct = (
+            type(solver) is PCGSolver and solver.filter == "auto" and self.likelihood == "exact"
+        )
+        return direct and bool(decay_rate(data.sites, translate(kernel, data.sites.axes)))
+
+    def _fit_line(self, data: Observations, kernel: Kernel, estimate: bool, solver: Solver) -> Fit:
+        optimum = fit_line_likelihood(data, kernel, self._restricted) if estimate else None
+        kernel = fitted_kernel(kernel, optimum.theta) if optimum else kernel
+        return self._conditioned(self._exact(data, kernel, solver), kernel, optimum)
+
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
         solver, optimum = self._make_solver(data.sites, seed), None
         if isinstance(solver, DenseSolver):
             require_dense_memory(len(data.sites), kernel.n_dims * estimate)
+        elif self._has_line_likelihood(data, kernel, solver):
+            return self._fit_line(data, kernel, estimate, solver)
         if estimate:
             data, optimum = self._search(data, kernel, solver)
             kernel = fitted_kernel(kernel, optimum.theta)
         elif isinstance(solver, PCGSolver) or self.likelihood == "filter":
             data = with_stencils(data, kernel)
-        exact, theta_cov, probe_cov = self._exact(data, kernel, solver), None, None
+        exact = self._exact(data, kernel, solver)
         if optimum and self.likelihood == "exact":
             optimum = exact.maximise(kernel.theta, optimum.secants)
-            kernel, probe_cov = fitted_kernel(kernel, optimum.theta), exact.probe_cov()
-        elif optimum:
+            kernel = fitted_kernel(kernel, optimum.theta)
+        return self._conditioned(exact, kernel, optimum)
+
+    def _conditioned(
+        self, exact: GaussianLikelihood, kernel: Kernel, optimum: Optimum | None
+    ) -> Fit:
+        data, solver, theta_cov, probe_cov = exact.data, exact.solver, None, exact.probe_cov()
+        if optimum and self.likelihood == "filter":
             theta_cov = invert_information(optimum.last.information)
         self.n_probes_ = exact.traces.n_probes if exact.traces else 0
         self.theta_probe_cov_ = np.zeros((kernel.n_dims,) * 2) if probe_cov is None else probe_cov
@@ -186,7 +206,7 @@ class DifferenceFilterGP(BaseGP):
         return replace(fit, notes=self._notes(fit))
 
     def _notes(self, fit: Fit) -> tuple[str, ...]:
-        notes = []
+        notes: list[str] = []
         if (order := intrinsic_order(self.kernel)) >= 0:
             notes.append(
                 f"PowerLaw is an intrinsic field: the trend includes the polynomials of degree "
@@ -202,15 +222,7 @@ class DifferenceFilterGP(BaseGP):
                 f"The exact score equations were solved with {self.n_probes_} random probes. Their "
                 "error is listed apart, and is part of the intervals."
             )
-        if isinstance(factorization := fit.posterior.factorization, LowRank):
-            notes.append(
-                f"The field is smooth enough to be solved directly, at rank {factorization.rank}. "
-                "What that leaves out is negligible next to the noise."
-            )
-        elif isinstance(fit.solver, PCGSolver):
-            notes.append(f"Solves are iterative, to a relative residual of {fit.solver.tol:g}.")
-        if factorization.iterative and not isinstance(factorization, LowRank):
-            notes.append("Predictive std is a close upper bound, from subsets of the data.")
+        notes += fit.posterior.factorization.approximations()
         grid = fit.posterior.data.sites.grid
         if grid and (moved := np.max(grid.tolerance / grid.spacing / 4)) > 1e-6:
             notes.append(f"Sites were moved onto their grid, by at most {moved:.1g} of a cell.")

@@ -53,21 +53,25 @@ def spatial_order(points: Floats, *tie_breakers: Floats) -> Ints:
 
     It follows a Z-curve, and depends on neither row order, origin nor units.
     """
-    leading = points[:, :6]
-    bits = min(16, 60 // leading.shape[1])
-    extent = np.ptp(leading, axis=0)
-    unit = (leading - leading.min(axis=0)) / np.where(extent > 0, extent, 1.0)
-    # An irrational offset keeps lattice points off the cell edges, where rounding decides.
-    cells = (unit * (2**bits - 1) + np.sqrt(0.5)).astype(np.int64)
-    every = np.arange(2**bits)
-    spread = sum((every >> bit & 1) << bit * leading.shape[1] for bit in range(bits))
-    code = sum(np.take(spread, column) << axis for axis, column in enumerate(cells.T))
+    code = points[:, 0] if points.shape[1] == 1 else _z_curve(points[:, :6])
     order = np.argsort(code)
     same = np.diff(np.take(code, order)) == 0
     tied = np.r_[same, False] | np.r_[False, same]
     keys = [*reversed(tie_breakers), *points.T[::-1], code]
     order[tied] = order[tied][np.lexsort([np.take(key, order[tied]) for key in keys])]
     return order
+
+
+def _z_curve(leading: Floats) -> Ints:
+    bits = min(16, 60 // leading.shape[1])
+    extent = np.ptp(leading, axis=0)
+    unit = (leading - leading.min(axis=0)) / np.where(extent > 0, extent, 1.0)
+    # An irrational offset keeps lattice points off the cell edges, where rounding decides.
+    cells = (unit * (2**bits - 1) + np.sqrt(0.5)).astype(np.int64)
+    spread = np.zeros(1, np.int64)  # Each cell number, with gaps between its bits.
+    for bit in range(bits):
+        spread = np.r_[spread, spread | 1 << bit * leading.shape[1]]
+    return np.sum([np.take(spread, column) << axis for axis, column in enumerate(cells.T)], axis=0)
 
 
 def repeats(points: Floats) -> Ints:

@@ -89,6 +89,8 @@ class Posterior:
 
     def _field_variance(self, points: Floats) -> Floats:
         """The variance of the field given the data, if the trend were known."""
+        if (direct := self.factorization.field_variance(points)) is not None:
+            return direct
         covariance, landmarks = self.matrix.covariance, self._landmarks
         variance = covariance.prior_variance(points, include_noise=False)
         if self._by_subsets:

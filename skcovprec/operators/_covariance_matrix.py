@@ -16,6 +16,7 @@ from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import AnyCovariance, require_stationary
 from skcovprec.operators._grid import GridProduct
 from skcovprec.operators._kronecker import KroneckerProduct
+from skcovprec.operators._line import LineProduct, decay_rate
 from skcovprec.operators._scattered import scattered_cross_product, scattered_product
 
 # Up to this many pairs, plain NumPy is done before a compiler would be.
@@ -56,7 +57,8 @@ class CovarianceMatrix(LinearOperator):
         """The matrix of another covariance, sharing the work that depends on the sites."""
         other = copy.copy(self)
         other.covariance, other._resolution = covariance, 0.0
-        other._product = self._product if self.sites.grid else None
+        reusable = self.sites.grid and not isinstance(self._product, LineProduct)
+        other._product = self._product if reusable else None
         other._previous = self._product or self._previous
         return other
 
@@ -85,7 +87,9 @@ class CovarianceMatrix(LinearOperator):
         if self._product is None:
             sites, covariance = self.sites, require_stationary(self.covariance)
             previous, self._previous = self._previous, None
-            if split := KroneckerProduct.if_fastest(sites, covariance):
+            if decay_rate(sites, covariance):
+                self._product = LineProduct(sites.points)
+            elif split := KroneckerProduct.if_fastest(sites, covariance):
                 self._product = split
             elif sites.grid is None:
                 self._product = scattered_product(sites, covariance, self._resolution, previous)
@@ -125,6 +129,8 @@ class CovarianceMatrix(LinearOperator):
             for span in spans(len(targets), 1 + 2**16 // len(points)):
                 out[span] = covariance.between(targets[span], points) @ columns
             return out
+        if decay_rate(self.sites, covariance):
+            return LineProduct(points, targets).multiply([covariance], columns)[0]
         parts, near = [covariance.fixed()], np.zeros(len(targets), bool)
         if grid is not None:
             nodes = grid.indices(targets)

@@ -49,6 +49,15 @@ class Factorization(ABC):
 
     iterative = False
 
+    def approximations(self) -> tuple[str, ...]:
+        """Sentences for `summary()`, on where its results are not exact."""
+        subsets = "Predictive std is a close upper bound, from subsets of the data."
+        return (subsets,) if self.iterative else ()
+
+    def field_variance(self, points: Floats) -> Floats | None:
+        """The field's variance at `points` given the data, if there is a direct way to it."""
+        return None
+
     def landmarks(self) -> Floats | None:
         """A few points at which the field says all that the data do, if there are such."""
         return None

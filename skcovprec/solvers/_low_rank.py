@@ -105,6 +105,12 @@ class LowRank(Factorization):
     def logdet(self) -> tuple[float, float]:
         return float(2 * np.log(self._scale).sum() + np.log1p(self._sizes**2).sum()), 0.0
 
+    def approximations(self) -> tuple[str, ...]:
+        return (
+            f"The field is smooth enough to be solved directly, at rank {self.rank}. What that "
+            "leaves out is negligible next to the noise.",
+        )
+
     def landmarks(self) -> Floats:
         return self._chosen
 

@@ -1,5 +1,6 @@
 """The iterative solver: fast products, a filter as preconditioner, random probes."""
 
+import copy
 import warnings
 from dataclasses import replace
 from functools import cached_property, partial
@@ -8,12 +9,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skcovprec._lanes import LANES
-from skcovprec._parallel import spans
+from skcovprec._parallel import has_workers, spans, spread
 from skcovprec._typing import Floats
 from skcovprec.filters._adaptive import AdaptiveFilter, adaptive_filter
 from skcovprec.filters._select import check_choice, select_preconditioner
 from skcovprec.kernels._translate import require_stationary
-from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.operators._covariance_matrix import CovarianceMatrix, FieldProduct
+from skcovprec.operators._line import decay_rate
 from skcovprec.solvers._block_cg import block_conjugate_gradients
 from skcovprec.solvers._cg import Iterate, Operator, column_dots, conjugate_gradients
 from skcovprec.solvers._contract import Factorization, Solver, Traces
@@ -21,6 +23,7 @@ from skcovprec.solvers._information import exact_information
 from skcovprec.solvers._low_rank import low_rank
 from skcovprec.solvers._matrix_functions import mean_log, spectral_measures, square_root
 from skcovprec.solvers._refinement import refine
+from skcovprec.solvers._tridiagonal import Tridiagonal
 
 PROBE_SHARE = 0.06
 """The error from the probes that `n_probes="auto"` allows, in statistical standard errors."""
@@ -47,8 +50,9 @@ class PCGSolver(Solver):
     random_state : int, default=None
         Seeds the probes. An estimator fills in None from its own `random_state`.
     filter : {"auto", "adaptive", "difference", "laplacian", "mesh", "circulant"} or None
-        Preconditions the solves; "auto", the default, is "adaptive", unless the field is
-        so smooth next to its noise that a low-rank factor is exact. Probes, the
+        Preconditions the solves; "auto", the default, is "adaptive", unless there is a
+        direct way: an exponential kernel on a line, or a field so smooth next to its noise
+        that a low-rank factor is exact. Probes, the
         log-determinant and draws always go through the adaptive filter.
     tau : int or "auto", default="auto"
         How often the filter is applied. "auto" follows the kernel's spectral decay.
@@ -88,6 +92,8 @@ class PCGSolver(Solver):
             raise ValueError(f"block must be 'auto', True or False, got {self.block!r}.")
         check_choice(self.filter, self.tau)
         covariance = require_stationary(matrix.covariance)
+        if self.filter == "auto" and decay_rate(matrix.sites, covariance):
+            return Tridiagonal(matrix.sites.points[:, 0], covariance, matrix.noise)
         noise = matrix.noise + covariance.nugget
         if self.filter == "auto" and (direct := low_rank(covariance, matrix.sites, noise)):
             matrix.resolve(noise)
@@ -125,6 +131,10 @@ class FilteredFactorization(Factorization):
     def __getstate__(self) -> dict[str, object]:
         rebuilt = ("_filter", "_precondition")
         return {name: x for name, x in vars(self).items() if name not in rebuilt} | {"_solved": {}}
+
+    def approximations(self) -> tuple[str, ...]:
+        solves = f"Solves are iterative, to a relative residual of {self._settings.tol:g}."
+        return solves, *super().approximations()
 
     @property
     def _noise(self) -> Floats:
@@ -244,18 +254,27 @@ class FilteredFactorization(Factorization):
         return Traces(mean, self._filter.information, covariance, count)
 
     def _add_probes(self, wanted: int) -> None:
-        nothing = np.empty((self._matrix.shape[0], 0))
-        for first in range(self._samples.shape[1], wanted, self._batch):
-            samples, _, _ = self._probe(
-                slice(first, min(wanted, first + self._batch)), nothing, nothing
-            )
-            self._samples = np.hstack([self._samples, samples])
+        size = LANES if has_workers() else self._batch
+        firsts = range(self._samples.shape[1], wanted, size)
+        batches = [slice(first, min(wanted, first + size)) for first in firsts]
+        if len(batches) > 1 and has_workers():
+            task = partial(_probe_apart, copy.copy(self), self._matrix._field_product())
+            known = self._solved.items()
+            jobs = [(b, {k: x for k, x in known if b.start <= k < b.stop}) for b in batches]
+            results = spread(task, jobs)
+            self._solved.update(pair for _, solved in results for pair in solved.items())
+            samples = [samples for samples, _ in results]
+        else:
+            nothing = np.empty((self._matrix.shape[0], 0))
+            samples = [self._probe(batch, nothing, nothing)[0] for batch in batches]
+        self._samples = np.hstack([self._samples, *samples])
 
     def solve_with_traces(self, rhs: Floats, guess: Floats | None) -> tuple[Floats, Traces]:
         """With as many probes as the step before. `rhs` shares the products of the first."""
         asked = self._settings.n_probes
         wanted = len(self._solved) or (_FEWEST_PROBES if asked == "auto" else int(asked))
-        first = slice(0, min(wanted, max(self._batch - rhs.shape[1], _FEWEST_PROBES)))
+        room = 0 if has_workers() else self._batch - rhs.shape[1]
+        first = slice(0, min(wanted, max(room, _FEWEST_PROBES)))
         start = self._precondition(rhs) if guess is None else guess
         self._samples, solution, products = self._probe(first, rhs, start)
         self._add_probes(wanted)
@@ -308,3 +327,15 @@ class FilteredFactorization(Factorization):
         for span in spans(normals.shape[1], self._batch):
             out[:, span] = F.solve(square_root(filtered, *self._extremes, normals[:, span], 1e-4))
         return out
+
+
+def _probe_apart(
+    factorization: FilteredFactorization,
+    product: FieldProduct,
+    job: tuple[slice, dict[int, Floats]],
+) -> tuple[Floats, dict[int, Floats]]:
+    """Some probes on a worker, from their last solutions. A pickle leaves out `product`."""
+    own, (probes, solved) = copy.copy(factorization), job
+    own._matrix._product, own._solved = product, dict(solved)
+    nothing = np.empty((own._matrix.shape[0], 0))
+    return own._probe(probes, nothing, nothing)[0], own._solved

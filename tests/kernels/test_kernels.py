@@ -8,8 +8,16 @@ from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as sk
 
-from skcovprec.kernels import Cauchy, Matern, PoweredExponential, Spherical, Wendland
+from skcovprec.kernels import (
+    Cauchy,
+    Matern,
+    PoweredExponential,
+    Spherical,
+    TwoScaleMatern,
+    Wendland,
+)
 from skcovprec.kernels._anisotropy import Axes
+from skcovprec.kernels._family import family
 from skcovprec.kernels._parameters import parameters, scale_direction
 from skcovprec.kernels._profiles import MaternProfile
 from skcovprec.kernels._program import fill_block, program, workspace
@@ -24,6 +32,7 @@ OURS = [
     Matern(0.4, nu=np.inf),
     PoweredExponential(0.5, power=1.3, power_bounds=(0.1, 2)),
     Cauchy([0.5, 1, 2], alpha=1.2, alpha_bounds=(0.1, 2), beta=0.7, beta_bounds=(0.1, 9)),
+    TwoScaleMatern([0.1, 0.2, 0.3], ratio=4, weight=2, angle=20, angle_bounds="free"),
     Spherical(0.7),
     *(Wendland(0.8, order=order) for order in range(3)),
 ]
@@ -51,6 +60,19 @@ def test_translation_keeps_scikit_learn_values_and_gradients(kernel):
     matrices = translate(kernel, Axes.euclidean(3)).matrices(X)
     assert_allclose(matrices[0], K, atol=1e-13)
     assert_allclose(np.moveaxis(matrices[1:], 0, -1), gradient, atol=1e-7)
+
+
+def test_two_scales_are_a_sum_of_two_materns():
+    both = sk.Matern([0.1, 0.2, 0.3], nu=1.5) + 2 * sk.Matern([0.4, 0.8, 1.2], nu=1.0)
+    assert_allclose(TwoScaleMatern([0.1, 0.2, 0.3], ratio=4, weight=2)(X), both(X), atol=1e-12)
+
+
+@pytest.mark.parametrize("kernel", [*OURS, *THEIRS, sk.DotProduct() + sk.RBF()], ids=repr)
+def test_a_family_gives_what_a_clone_gives(kernel):
+    theta, axes = kernel.theta + 0.1 * np.cos(np.arange(kernel.n_dims)), Axes.euclidean(3)
+    quick = pickle.loads(pickle.dumps(family(kernel, axes)))(theta)
+    cloned = translate(kernel.clone_with_theta(theta), axes)
+    assert_allclose(quick.matrices(X), cloned.matrices(X), atol=1e-13)
 
 
 @pytest.mark.parametrize("kernel", OURS + THEIRS, ids=repr)
