@@ -194,7 +194,7 @@ def save_model(estimator: Any, path: PathLike) -> None:
     >>> from pathlib import Path
     >>> from tempfile import TemporaryDirectory
     >>> from skcovprec import DifferenceFilterGP
-    >>> X = np.random.default_rng(0).random((50, 2))
+    >>> X = np.random.default_rng(0).random((150, 2))
     >>> gp = DifferenceFilterGP().fit(X, np.sin(6 * X[:, 0]))
     >>> with TemporaryDirectory() as folder:
     ...     save_model(gp, Path(folder, "model.json"))

@@ -59,6 +59,7 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", errors.NotGeoreferencedWarning)
+            warnings.filterwarnings("ignore", "(Scales|Offsets) differ across bands")
             warnings.simplefilter("ignore", PendingDeprecationWarning)
             yield
     except (OSError, RuntimeError, errors.RasterioError) as error:

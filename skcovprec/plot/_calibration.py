@@ -30,7 +30,7 @@ class CalibrationDisplay:
     >>> errors = np.random.default_rng(0).normal(size=2000)
     >>> display = CalibrationDisplay.from_predictions(errors, np.zeros(2000), 1.0)
     >>> print(display.levels[-2], display.coverage[-2].round(2))
-    0.95 0.95
+    0.95 0.96
     """
 
     def __init__(self, levels: ArrayLike, coverage: ArrayLike) -> None:

@@ -1,0 +1,98 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import kernels as sk
+
+import skcovprec
+from skcovprec import AutoKriging, DifferenceFilterGP, kernels
+from skcovprec.io import load_model, save_model
+
+VERSION_1 = Path(__file__).with_name("model_version_1.json")  # Never to be changed.
+rng = np.random.default_rng(0)
+X, NEW = np.argwhere(rng.random((9, 9)) < 0.8) * 1.0, 8 * rng.random((5, 2))
+y = np.sin(X[:, 0] / 2) + np.cos(X[:, 1] / 3) + rng.normal(0, 0.1, len(X))
+
+KERNELS = [
+    *(getattr(kernels, name)() for name in set(kernels.__all__) - {"Separable", "QuasiMatern"}),
+    kernels.QuasiMatern(spacing=1.0),
+    kernels.Matern(np.array([1 / 3, 2.0]), [(0.1, 9), (0.2, 8)], np.inf, angle=31.7),
+    kernels.RationalSpectrum(poles=(1 + 1j, 1 - 1j)),
+    kernels.Separable(sk.RBF(0.7), sk.Matern(nu=0.5), split=1),
+    sk.RationalQuadratic() ** 2 + 0.3 * sk.DotProduct() + sk.ExpSineSquared(1.0, 99.0),
+    sk.PairwiseKernel(metric="rbf"),
+]
+
+
+@pytest.mark.parametrize("kernel", sorted(KERNELS, key=repr), ids=lambda k: type(k).__name__)
+def test_every_kernel_comes_back_exactly(tmp_path, kernel):
+    gp = DifferenceFilterGP(kernel + sk.WhiteKernel(np.pi), optimizer=None).fit(X, y)
+    save_model(gp, tmp_path / "m.json")
+    again = load_model(tmp_path / "m.json").fit(X, y)
+    assert repr(again.kernel_.get_params()) == repr(gp.kernel_.get_params())
+    assert_array_equal(again.predict(NEW, return_std=True), gp.predict(NEW, return_std=True))
+
+
+@pytest.mark.parametrize(
+    "name", ["DifferenceFilterGP", "TaperedMLE", "CirculantEmbeddingGP", "TaylorMaternGMRF", "auto"]
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_estimator_predicts_the_same_from_its_file(tmp_path, name):
+    kernel = 1.0 * kernels.Matern(3.0, nu=1.0) + sk.WhiteKernel(0.01)
+    gp = (
+        AutoKriging([kernel])
+        if name == "auto"
+        else getattr(skcovprec, name)(kernel, trend="linear")
+    )
+    save_model(gp.fit(X, y), tmp_path / "m.json")
+    again = load_model(tmp_path / "m.json").fit(X, y)
+    assert again.n_iter_ == 0
+    assert_allclose(again.predict(NEW, return_std=True), gp.predict(NEW, return_std=True), 1e-8)
+
+
+def test_a_file_of_version_1_opens():
+    gp = load_model(VERSION_1)
+    kernel = 2.0 * kernels.Matern([3.0, 1.5], nu=0.8, angle=30.0) + sk.WhiteKernel(0.1)
+    known = GaussianProcessRegressor(kernel, optimizer=None, alpha=0).fit(X, y)
+    assert_allclose(gp.fit(X, y).predict(NEW, return_std=True), known.predict(NEW, return_std=True))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"format_version": 1', '"format_version": 2', "format_version 2.*Upgrade"),
+        ("skcovprec-model", "other", "not a model file"),
+        ("{", "[" * 100_000, "not a model file"),
+        ("sklearn.Sum", "builtins.print", "'builtins.print' is not a kernel"),
+        ('"DifferenceFilterGP"', '"simulate"', "'simulate' is not an estimator"),
+        ('"nu":', '"__class__":', "damaged.*__class__"),
+        ('"euclidean"', "3", "damaged.*metric"),
+        ('"noise_level": 0.1', '"noise_level": -1', "damaged.*negative"),
+        ('"log"', '"lag"', "damaged.*needs the entries"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_a_file_that_names_anything_else_is_refused(tmp_path, old, new, message):
+    assert old in VERSION_1.read_text()
+    (tmp_path / "m.json").write_text(VERSION_1.read_text().replace(old, new, 1))
+    with pytest.raises(ValueError, match=message):
+        load_model(tmp_path / "m.json")
+
+
+def test_code_is_not_stored(tmp_path):
+    class Own(sk.RBF):
+        pass
+
+    with pytest.raises(ValueError, match="data only, and cannot hold a Own"):
+        save_model(DifferenceFilterGP(Own(), optimizer=None).fit(X, y), tmp_path / "m.json")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_file_is_strict_json(tmp_path):
+    gp = DifferenceFilterGP(kernels.Matern(0.5, nu=np.inf), optimizer=None).fit(X, y)
+    save_model(gp, tmp_path / "m.json")
+    document = json.loads((tmp_path / "m.json").read_text(), parse_constant=pytest.fail)
+    assert document["format_version"] == 1
