@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from textwrap import fill
 from typing import Any
 
@@ -30,6 +31,12 @@ from skcovprec.rasters._plane import Plane
 _PILOT_SIDE = 320
 
 
+def _richness(values: Floats) -> tuple[bool, int, int]:
+    """A window must vary to show a kernel, and have both data and gaps to test it."""
+    data = values[np.isfinite(values)]
+    return bool(len(data) and np.ptp(data)), min(len(data), values.size - len(data)), len(data)
+
+
 @dataclass(frozen=True, eq=False)
 class Pilot:
     """A typical window, on which the kind of model is chosen and its fit is started."""
@@ -46,6 +53,10 @@ class Pilot:
             start = max(0, min((span.start + span.stop - side) // 2, size - side))
             spans.append(slice(start, start + side))
         values, window = np.asarray(layer[*spans], dtype=float), plane.window(tuple(spans))
+        corners = [{0, max(size - _PILOT_SIDE, 0)} for size in values.shape]
+        parts = [np.s_[i : i + _PILOT_SIDE, j : j + _PILOT_SIDE] for i, j in product(*corners)]
+        part = max(parts, key=lambda part: _richness(values[part]))
+        values, window = values[part], window.window(part)
         seen = np.isfinite(values)
         targets = window.points(np.nonzero(seen if seen.all() else ~seen))
         return cls(window.points(np.nonzero(seen)), values[seen], targets)

@@ -10,6 +10,7 @@ from skcovprec.io import read_table, write_table
 CLEAN = "site,x,y,zinc\nSão Brás,181072,333611,10.25\nb,181025,-333558,0.5\nc,181165,333537,640\n"
 VALUES = [[181072, 333611, 10.25], [181025, -333558, 0.5], [181165, 333537, 640]]
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+SPACED = ["181072 333611 10.25", "181025\t-333558   .5", "181165 333537 640"]
 BODY = CLEAN.partition("\n")[2]
 
 
@@ -44,8 +45,8 @@ QUIET = {
     "commented header": '# a 5" core\n# ' + CLEAN,
     "line break in a cell": CLEAN.replace("São Brás", '"São\nBrás"'),
     "a NUL in a name": CLEAN.replace("São", "S\0o"),
-    "R's row numbers": 'x y zinc\n"1" 181072 333611 10.25\n"2" 181025 -333558 .5\n"3" 181165 333537 640',
-    "Geo-EAS": "Soil\n3\nx\tm\ny\nzinc, ppm\n181072 333611 10.25\n181025\t-333558 .5\n181165 333537 640",
+    "R's row numbers": 'x y zinc\n"1" {}\n"2" {}\n"3" {}'.format(*SPACED),
+    "Geo-EAS": "Soil\n3\nx\tm\ny\nzinc, ppm\n" + "\n".join(SPACED),
 }
 
 
