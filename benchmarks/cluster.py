@@ -94,10 +94,9 @@ def main():
     )
     if options.seams:
         whole, spread = (part.to_numpy()[gaps] for part in fill_gaps(raster, model.estimator))
-        print(
-            f"Largest difference from a fill in memory, over its std: mean "
-            f"{np.max(np.abs(mean - whole) / spread):.2%}, std {np.max(np.abs(std / spread - 1)):.2%}"
-        )
+        seams = (np.max(np.abs(error) / spread) for error in (mean - whole, std - spread))
+        print("Largest difference from a fill in memory, over its std:")
+        print("{:.2%} in the mean, {:.2%} in the std".format(*seams))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """One model for all the chunks of a layer."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from textwrap import fill
@@ -18,6 +18,8 @@ from skcovprec.distributed._likelihood import SummedLikelihood
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Survey
 from skcovprec.estimators._auto import AutoKriging
+from skcovprec.estimators._auto_race import Entry
+from skcovprec.estimators._base import BaseGP
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators._summary import _trend_table, parameter_table
 from skcovprec.inference._scoring import Optimum, fisher_scoring, invert_information
@@ -119,10 +121,19 @@ def _widened(kernel: Kernel) -> Kernel:
     return kernel
 
 
+class _RaceOnly(AutoKriging):
+    """Its winner is only a start, which is not worth the exact score equations."""
+
+    def _fit_winner(self, entry: Entry, *data: Any, **named: Any) -> BaseGP:
+        if isinstance(entry.estimator, DifferenceFilterGP):
+            entry = replace(entry, estimator=clone(entry.estimator).set_params(likelihood="filter"))
+        return super()._fit_winner(entry, *data, **named)
+
+
 def _start(estimator: Any, pilot: Pilot) -> tuple[Any, Kernel]:
     """The estimator that settles the kind of model, and the kernel to climb from."""
     if isinstance(estimator, AutoKriging):
-        own = estimator.candidates is None
+        own, estimator = estimator.candidates is None, _RaceOnly(**estimator.get_params(deep=False))
     elif estimator.optimizer is None and estimator.kernel is not None:
         return estimator, clone(estimator.kernel)
     else:
