@@ -87,7 +87,7 @@ def _budgets() -> list[_Budget]:
 
 
 def memory_limit() -> float:
-    """Bytes that the process may use in all: the least of the machine's, containers' and its own."""
+    """Bytes that the process may use in all, on this machine and under every limit set on it."""
     return min(budget.limit for budget in _budgets())
 
 

@@ -17,8 +17,8 @@ from sklearn.utils import check_scalar
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcovprec._memory import explaining_shortage
-from skcovprec._parallel import serial_blas, threads
+from skcovprec._memory import explaining_shortage, require_memory
+from skcovprec._parallel import serial_blas, spans, threads
 from skcovprec._progress import progress
 from skcovprec._seeds import generator_from, seed_from
 from skcovprec._typing import Floats
@@ -34,6 +34,7 @@ from skcovprec.estimators._summary import (
     parameter_table,
     trend_lines,
 )
+from skcovprec.estimators._working_memory import iterative_fit_bytes, prediction_bytes
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._defaults import data_starts, default_kernel
@@ -46,12 +47,15 @@ from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import translate
 from skcovprec.solvers._contract import Solver
 
+_FEWER_SITES = "Pass fewer rows of X, or use fill_gaps on a chunked raster."
+_TARGETS_AT_ONCE = 2**19
+
 
 class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     """Validates and reports. A subclass supplies `_fit`, `_log_likelihood` and `_theta_cov`."""
 
     _serves_intrinsic: ClassVar[bool] = False
-    _memory_remedy: ClassVar[str] = "Pass fewer rows of X, or use fill_gaps on a chunked raster."
+    _memory_remedy: ClassVar[str] = _FEWER_SITES
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "kernel": [Kernel, None],
         "trend": [StrOptions({kind for kind in DEGREES if kind}), None],
@@ -111,6 +115,12 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         """The sites as this estimator's method needs them."""
         return Sites.from_coordinates(coordinates, self.metric)
 
+    def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
+        """The memory of a fit, apart from what its solver judges for itself."""
+        probed = self.optimizer is not None and getattr(self, "likelihood", "exact") == "exact"
+        n_parameters = 4 if self.kernel is None else self.kernel.n_dims
+        return iterative_fit_bytes(sites, n_parameters * probed, n_replicates + 1)
+
     @contextmanager
     def _running(self, task: str) -> Iterator[None]:
         title = f"{type(self).__name__}.{task}"
@@ -152,6 +162,8 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         columns = self._columns = split_columns(self._coords(table.shape[1]), table.shape[1], names)
         sites = self._sites(table[:, columns.coordinates])
         sites, trend = self._with_intrinsic_terms(sites)
+        what = f"A fit to {len(sites):,} sites"
+        require_memory(self._working_bytes(sites, values.shape[1]), what, _FEWER_SITES)
         has_nugget = True
         if self.kernel is not None:
             covariance, point = translate(self.kernel, sites.axes), sites.points[:1]
@@ -255,6 +267,19 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         points = data.sites.embed(coordinates)
         return Targets(points, data.trend.basis(points, covariates))
 
+    def _parts(self, targets: Targets) -> list[Targets]:
+        """So many at a time that kriging takes no more memory than the fit did, or little."""
+        posterior, m = self._fitted.posterior, len(targets.points)
+        sites, iterative = posterior.data.sites, posterior.factorization.iterative
+        size = max(_TARGETS_AT_ONCE, len(sites))
+        results = 32.0 * m * posterior.data.values.shape[1]
+        require_memory(
+            results + prediction_bytes(sites, iterative, min(m, size)),
+            f"Kriging at {m:,} points",
+            "Pass fewer rows of X at a time.",
+        )
+        return [Targets(targets.points[span], targets.basis[span]) for span in spans(m, size)]
+
     def _mean_and_std(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
         std = np.sqrt(variance).reshape(len(mean), -1) * np.ones(mean.shape)
         return self._squeezed(mean), self._squeezed(std)
@@ -289,8 +314,9 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         targets, posterior = self._targets(X), self._fitted.posterior
         with self._running("predict"):
             if return_std:
-                return self._mean_and_std(*posterior.mean_and_variance(targets, include_noise))
-            mean = self._squeezed(posterior.mean(targets))
+                both = (posterior.mean_and_variance(x, include_noise) for x in self._parts(targets))
+                return self._mean_and_std(*map(np.concatenate, zip(*both, strict=True)))
+            mean = self._squeezed(np.vstack([posterior.mean(x) for x in self._parts(targets)]))
             if not return_cov:
                 return mean
             cov = posterior.covariance(targets, include_noise)

@@ -193,8 +193,9 @@ class CirculantEmbeddingGP(LatticeGP):
         covariance = translate(kernel, data.sites.axes)
         if not isinstance(covariance, Covariance):
             raise ValueError(
-                f"A periodic embedding needs a stationary kernel. DifferenceFilterGP takes others. "
-                f"{covariance.reason}"
+                f"A periodic embedding needs a stationary kernel, and {kernel} is not known to be "
+                "one. trend='linear' replaces a DotProduct, and DifferenceFilterGP takes any "
+                "kernel on small data."
             )
         exact = np.flatnonzero(data.noise + covariance.nugget == 0)
         sites = assign_to_cells(data.sites, self.spacing, exact)

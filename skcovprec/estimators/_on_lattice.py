@@ -22,10 +22,11 @@ class LatticeGP(BaseGP):
         return self.coords
 
     def _sites(self, coordinates: Floats) -> Sites:
+        sites = super()._sites(coordinates)
         if self.metric != "euclidean" or coordinates.shape[1] > 3:
             raise ValueError(
                 f"A lattice is flat and has at most 3 axes, so it cannot serve metric="
                 f"{self.metric!r} with {coordinates.shape[1]} coordinates. Use DifferenceFilterGP, "
                 "or choose up to 3 projected coordinates with coords=."
             )
-        return super()._sites(coordinates).gridded()
+        return sites.gridded()

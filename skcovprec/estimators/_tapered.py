@@ -13,6 +13,7 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from skcovprec._typing import Floats
 from skcovprec.estimators._base import BaseGP
 from skcovprec.estimators._fit import Fit
+from skcovprec.estimators._working_memory import LEAST_PER_SITE
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._kriging import Posterior
@@ -141,6 +142,10 @@ class TaperedMLE(BaseGP):
     def _sites(self, coordinates: Floats) -> Sites:
         sites = super()._sites(coordinates)
         return sites.gridded() if self.kriging == "exact" and len(sites) > DENSE_LIMIT else sites
+
+    def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
+        exact = self.kriging == "exact"
+        return super()._working_bytes(sites, n_replicates) if exact else LEAST_PER_SITE * len(sites)
 
     def _make_solver(self, n: int, covariance: AnyCovariance, seed: int) -> Solver:
         choice = self.solver

@@ -17,6 +17,8 @@ from skcovprec.estimators._base import BaseGP
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators._on_lattice import LatticeGP
 from skcovprec.estimators._summary import microergodic_lines, parameter_table
+from skcovprec.estimators._working_memory import LEAST_PER_SITE
+from skcovprec.geometry._sites import Sites
 from skcovprec.inference._markov_kriging import MarkovPosterior
 from skcovprec.inference._markov_scheme import Settings
 from skcovprec.inference._markov_search import (
@@ -162,6 +164,9 @@ class TaylorMaternGMRF(LatticeGP):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
+        return LEAST_PER_SITE * len(sites) * (1 + sites.points.shape[1])
 
     def _make_solver(self, n: int, seed: int) -> Solver:
         choice = self.solver

@@ -16,8 +16,12 @@ class Neighbourhoods:
 
     def __init__(self, points: Floats) -> None:
         self.points, self._tree = points, KDTree(points, balanced_tree=False)
+        # Neither the sample nor the diameter changes when the points are turned.
+        radii = np.linalg.norm(points - points.mean(axis=0), axis=1)
+        self._diameter = 2 * float(radii.max())
+        outwards = np.argsort(np.rint(1e6 * radii / (self._diameter or 1.0)), kind="stable")
         rows = np.linspace(0, len(points) - 1, min(len(points), _SAMPLE)).round().astype(int)
-        self._sample = KDTree(points[rows])
+        self._sample = KDTree(points[outwards[rows]])
 
     def mean_count(self, radius: float) -> float:
         """How many other points lie within `radius` of a point, on average over a sample."""
@@ -26,13 +30,12 @@ class Neighbourhoods:
     def radius_for(self, count: float) -> float:
         """The radius that holds `count` other points on average, repeats of a point aside.
 
-        If there are too few for that, it is twice the diagonal of their bounding box.
+        If there are too few for that, it is twice the diameter of a ball around them.
         """
-        diagonal = float(np.linalg.norm(np.ptp(self.points, axis=0)))
         wanted = count + self.mean_count(0.0)
         if wanted >= len(self.points) - 1:
-            return 2 * diagonal or 1.0
-        low, high = 1e-14 * diagonal, 1e-14 * diagonal
+            return 2 * self._diameter or 1.0
+        low = high = 1e-14 * self._diameter
         while self.mean_count(high) < wanted:
             low, high = high, 2.7 * high
         for _ in range(8):

@@ -17,6 +17,7 @@ from skcovprec.operators._markov import WELL_CONDITIONED
 from skcovprec.operators._markov_matern import MaternParts, Scheme
 from skcovprec.operators._partial_fractions import MOST_POLES, relative_error
 from skcovprec.operators._taylor import binomial_series, orders_up_to
+from skcovprec.solvers._markov_pattern import Structure
 
 _EDGE_CORRELATION = 0.05  # From the data to the edge of the lattice.
 _WIDEST_PADDING = 1.5  # Times the extent of the data.
@@ -37,6 +38,14 @@ def _nearest_distance(points: Floats) -> float:
     """The median distance from a place to the next."""
     places = points[np.unique(repeats(points))]
     return float(np.median(KDTree(places).query(places[:: 1 + len(places) // 2000], 2)[0][:, 1]))
+
+
+def _require_lattice(shape: Floats) -> None:
+    require_memory(
+        400 * float(shape.prod()),
+        f"A lattice of {' x '.join(f'{n:,.0f}' for n in shape)} nodes",
+        "Use a larger spacing or a smaller padding, or DifferenceFilterGP.",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +91,20 @@ class Settings:
         cells = np.ceil(extent / (step * lengths))
         return np.where(cells > 1, extent / cells.clip(min=1), step * lengths)
 
+    def require_room(self, sites: Sites, sparse: bool) -> None:
+        """Refuse a lattice that is too large whatever the kernel turns out to be."""
+        extent = np.ptp(sites.points, axis=0)
+        if self.spacing is not None:
+            shape = np.ceil(extent / per_axis("spacing", self.spacing, len(extent)) - 1e-6) + 1
+        elif sites.grid is not None:
+            shape = np.array(sites.grid.shape, dtype=float)
+        else:
+            return
+        _require_lattice(shape)
+        least = Structure(tuple(map(int, shape)), (len(shape) // 2 + 1,), False, False)
+        if sparse:
+            least.require_memory(least.factor_bytes())
+
     def lattice(self, sites: Sites, matern: MaternParts) -> Lattice:
         corner, extent = sites.points.min(axis=0), np.ptp(sites.points, axis=0)
         padding = self._padding(matern, extent)
@@ -92,12 +115,7 @@ class Settings:
         else:
             spacing = self._spacing(sites.points, matern, padding)
         inner, margin = np.ceil(extent / spacing - 1e-6) + 1, np.ceil(padding / spacing - 1e-6)
-        shape = inner + 2 * margin
-        require_memory(
-            400 * float(shape.prod()),
-            f"A lattice of {' x '.join(f'{n:,.0f}' for n in shape)} nodes",
-            "Use a larger spacing or a smaller padding, or DifferenceFilterGP.",
-        )
+        _require_lattice(inner + 2 * margin)
         return Lattice(corner, spacing, tuple(map(int, inner)), tuple(map(int, margin)))
 
     def _order(self, scheme: Scheme, matern: MaternParts) -> int:

@@ -186,6 +186,7 @@ def maximise_markov(
     if settings.approximation == "taylor" and settings.order:
         alpha = MaternParts.of(_with_nu_held(kernel, settings, d), d).alpha
         require_valid(alpha, settings.order, d)
+    settings.require_room(data.sites, sparse=not isinstance(solver, DenseSolver))
     pilot = _pilot(data, kernel, reml)
     start, lattice = _with_nu_held(kernel.clone_with_theta(pilot.theta), settings, d), None
     tried: list[Scheme] = []

@@ -1,11 +1,18 @@
-"""Kinds of input that users of kriging packages have reported trouble with."""
+"""Kinds of input that users of kriging packages have reported trouble with, for all estimators."""
 
 import copy
+import os
 import pickle
 import re
+import shutil
+import signal
+import subprocess
+import sys
+import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -16,11 +23,22 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, WhiteKernel
+from sklearn.model_selection import GridSearchCV
 
-from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, TaperedMLE, TaylorMaternGMRF
+import skcovprec
+from skcovprec import (
+    AutoKriging,
+    CirculantEmbeddingGP,
+    DifferenceFilterGP,
+    TaperedMLE,
+    TaylorMaternGMRF,
+)
+from skcovprec.inference._kriging import Posterior
 from skcovprec.kernels import Matern
 
-pytestmark = pytest.mark.filterwarnings("ignore:The range is too long", "ignore:The Markov field")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The range is too long", "ignore:The Markov field", "ignore:Only .* values estimate"
+)
 
 rng = np.random.default_rng(0)
 X, X_new = rng.random((200, 2)), rng.random((30, 2))
@@ -28,41 +46,66 @@ y = np.sin(6 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, len(X))
 FREE = ConstantKernel() * Matern() + WhiteKernel()
 NOISY, EXACT = 1.5 * Matern(0.5) + WhiteKernel(0.01), 1.5 * Matern(0.5, nu=0.5)
 
-# These need any kernel or metric, exactly. test_taylor_matern.py has their Markov versions.
-NOT_MARKOV = ("repeated_sites_have", "near_singular", "trend_coefficients", "far_from", "longitude")
+
+def automatic(kernel=None, coords=None, metric="euclidean", **model):
+    """`AutoKriging` with its own candidates, or else with the one model that a test names."""
+    candidates = [DifferenceFilterGP(kernel, **model)] if model else kernel and [kernel]
+    return AutoKriging(candidates, coords=coords, metric=metric, random_state=0)
 
 
-@pytest.fixture(params=["dense", "pcg", "cholesky", "circulant", "markov"])
+circulant, markov = partial(CirculantEmbeddingGP, random_state=0), TaylorMaternGMRF
+ESTIMATORS = {
+    "exact": partial(DifferenceFilterGP, random_state=0),
+    "tapered": partial(TaperedMLE, random_state=0),
+    "circulant": circulant,
+    "markov": markov,
+    "auto": automatic,
+}
+LARGE_DATA_SOLVERS = {
+    "pcg": partial(DifferenceFilterGP, solver="pcg", random_state=0),
+    "cholesky": partial(TaperedMLE, solver="cholesky", random_state=0),
+}
+with_own_solver = pytest.mark.parametrize("GP", ESTIMATORS, indirect=True)
+
+
+@pytest.fixture(params=["exact", "pcg", "cholesky", "circulant", "markov", "auto"])
 def GP(request):
-    if request.param == "markov":
-        if request.node.name.removeprefix("test_").startswith(NOT_MARKOV):
-            pytest.skip("a Markov field approximates one flat Matérn")
-        return TaylorMaternGMRF
-    if request.param == "circulant":
-        return partial(CirculantEmbeddingGP, random_state=0)
-    estimator = TaperedMLE if request.param == "cholesky" else DifferenceFilterGP
-    return partial(estimator, solver=request.param, random_state=0)
+    return (ESTIMATORS | LARGE_DATA_SOLVERS)[request.param]
+
+
+@cache
+def base_fit(GP, given):
+    """The fit to the base data, with the kernel `FREE` or the default one."""
+    return GP(FREE if given else None).fit(X, y)
 
 
 def kriged(gp, points=X_new):
     return np.array(gp.predict(points, return_std=True))
 
 
-@pytest.mark.parametrize("kernel", [None, FREE], ids=["default", "given"])
-def test_units_and_origin_of_the_coordinates(GP, kernel):
+def ranges(gp):
+    return np.hstack([x for key, x in gp.kernel_.get_params().items() if key.endswith("_scale")])
+
+
+@pytest.mark.parametrize("given", [False, True], ids=["default", "given"])
+def test_units_and_origin_of_the_coordinates(GP, given):
     def in_metres(points):
         return points * 5000 + [500_000, 5_600_000]
 
-    base, moved = GP(kernel).fit(X, y), GP(kernel).fit(in_metres(X), y)
+    base, moved = base_fit(GP, given), GP(FREE if given else None).fit(in_metres(X), y)
     assert_allclose(kriged(moved, in_metres(X_new)), kriged(base), atol=1e-5)
-    lengths = [gp.kernel_.k1.k2.length_scale for gp in (base, moved)]
-    assert lengths[1] == pytest.approx(5000 * lengths[0], rel=1e-3)
+    assert_allclose(ranges(moved), 5000 * ranges(base), rtol=1e-3)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 1e9), (1e-9, 0)])
 def test_units_of_the_values(GP, scale, shift):
     scaled = kriged(GP().fit(X, y * scale + shift))
-    assert_allclose((scaled - [[shift], [0]]) / scale, kriged(GP().fit(X, y)), atol=1e-5)
+    assert_allclose((scaled - [[shift], [0]]) / scale, kriged(base_fit(GP, False)), atol=1e-5)
+
+
+def test_shuffled_rows(GP):
+    order = np.random.default_rng(2).permutation(len(X))
+    assert_array_equal(kriged(GP(FREE).fit(X[order], y[order])), kriged(base_fit(GP, True)))
 
 
 @pytest.mark.parametrize("dtype", [np.int32, np.float32])
@@ -72,23 +115,46 @@ def test_other_number_types(GP, dtype):
     assert_array_equal(*(kriged(gp, points[:9] + dtype(7)) for gp in fits))
 
 
-def test_a_float32_grid_with_descending_latitude_in_any_row_order():
+@with_own_solver
+def test_a_float32_grid_with_descending_latitude_and_unequal_steps(GP):
     lon, lat = np.meshgrid(-95.9115 + 0.00927 * np.arange(60), 37.068 - 0.02 * np.arange(40))
     points = np.column_stack([lon.ravel(), lat.ravel()]).astype(np.float32)
     values = np.sin(20 * points[:, 0]) + np.random.default_rng(1).normal(0, 0.1, len(points))
-    order = np.random.default_rng(2).permutation(len(points))
-    gp = DifferenceFilterGP(FREE, random_state=0)
-    first, second = clone(gp).fit(points, values), gp.fit(points[order], values[order])
+    gp = GP(Matern(0.05) + WhiteKernel(0.01), optimizer=None)
+    descending, ascending = clone(gp).fit(points, values), gp.fit(points[::-1], values[::-1])
     assert "60 x 40 grid" in gp.summary()
+    assert_array_equal(kriged(descending, points[:9]), kriged(ascending, points[:9]))
+
+
+def test_a_fit_on_a_float32_grid_says_that_sites_moved_and_ignores_their_order():
+    points = (np.argwhere(np.ones((30, 20))) * [0.00927, -0.02] + [-95.9, 37.1]).astype(np.float32)
+    values = np.sin(20 * points[:, 0]) + np.random.default_rng(1).normal(0, 0.1, len(points))
+    order = np.random.default_rng(2).permutation(len(points))
+    gp = DifferenceFilterGP(FREE, solver="pcg", random_state=0)
+    first, second = clone(gp).fit(points, values), gp.fit(points[order], values[order])
     assert "moved onto their grid" in gp.summary()
     assert_array_equal(kriged(first, points[:9]), kriged(second, points[:9]))
+
+
+def covariance_of(GP, kernel, points):
+    """The covariance matrix of these rows in the estimator's own model."""
+    if GP is not markov:
+        return kernel(points)
+    gp = markov(kernel, optimizer=None, solver="dense").fit(points, points[:, 0])
+    back = gp._fitted.posterior.data.rows.argsort()
+    return gp._fitted.posterior.matrix.toarray()[np.ix_(back, back)]
 
 
 def test_repeated_sites_have_independent_nuggets(GP):
     points, values = np.vstack([X, X[:20]]), np.r_[y, y[:20] + 0.1]
     ours = GP(NOISY, trend=None, optimizer=None).fit(points, values)
     dense = GaussianProcessRegressor(NOISY, alpha=0, optimizer=None).fit(points, values)
-    assert_allclose(kriged(ours), kriged(dense), rtol=2e-3, atol=1e-4)
+    if GP is not markov:  # A Markov field has a dense matrix of its own, which the rest checks.
+        assert_allclose(kriged(ours), kriged(dense), rtol=2e-3, atol=1e-4)
+    matrix = covariance_of(GP, NOISY, points)
+    assert matrix[0, 0] - matrix[0, 200] == pytest.approx(0.01, rel=0.05)
+    solved = np.linalg.solve(matrix, values) / np.linalg.inv(matrix).diagonal()
+    assert_allclose(ours.loo_predict()[0], values - solved, atol=2e-3)
 
 
 def test_repeated_sites_without_noise(GP):
@@ -116,7 +182,12 @@ def test_near_singular_problems_are_solved_or_explained(GP, kernel, points, opti
             warnings.simplefilter("ignore", ConvergenceWarning)
             gp = GP(kernel, optimizer=optimizer).fit(points, y)
     except ValueError as error:
-        assert re.search("singular.*WhiteKernel", str(error))
+        cause = (
+            "RBF.*DifferenceFilterGP"
+            if GP is markov and type(kernel) is RBF
+            else "singular.*WhiteKernel"
+        )
+        assert re.search(cause, str(error))
     else:
         assert_allclose(gp.predict(points), y, atol=1e-2)
         assert np.all(kriged(gp)[1] >= 0)
@@ -162,7 +233,7 @@ def test_trend_coefficients_are_in_the_users_units(GP):
     terms = np.column_stack([a**0, a, b, a * a, a * b, b * b, height])
     gp = GP(NOISY, trend="quadratic", coords=[1, 2], optimizer=None)
     gp.fit(np.column_stack([height, a, b]), y)
-    lower = np.linalg.cholesky(NOISY(np.column_stack([a, b])))
+    lower = np.linalg.cholesky(covariance_of(GP, NOISY, np.column_stack([a, b])))
     expected = np.linalg.lstsq(np.linalg.solve(lower, terms), np.linalg.solve(lower, y))[0]
     assert_allclose(gp.trend_coef_, expected, rtol=1e-4)
 
@@ -185,59 +256,97 @@ def test_far_from_the_data_there_is_only_the_trend(GP):
     gp = GP(NOISY, optimizer=None).fit(X, y)
     mean, std = kriged(gp, [[50, 0.5], [-1e12, 1e12]])
     assert_allclose(mean, gp.trend_coef_[0])
-    assert_allclose(std**2, 1.51 + 1 / np.linalg.inv(NOISY(X)).sum(), rtol=1e-5)
+    assert_allclose(std**2, 1.51 + 1 / np.linalg.inv(covariance_of(GP, NOISY, X)).sum(), rtol=1e-5)
 
 
-def test_masks_and_missing_values_are_refused():
+@with_own_solver
+@pytest.mark.parametrize(
+    "side", [60, pytest.param(448, marks=pytest.mark.study)], ids=["3,600", "200,000"]
+)
+def test_joint_draws_at_many_points(GP, side):
+    gp = GP(0.5 * Matern(0.15, nu=1.0) + WhiteKernel(0.002), optimizer=None).fit(X, y)
+    many, count = np.random.default_rng(7).random((side**2, 2)), 96 if side < 100 else 32
+    tracemalloc.start()
+    draws = gp.sample_y(many, count)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e8 + len(many) * (4000 + 64 * count)
+    # Whitened by the covariance of some points, near and far, the draws are white noise.
+    some = np.argsort(np.linalg.norm(many - 0.5, axis=1))[np.r_[:40, 100 : side**2 : side**2 // 60]]
+    mean, cov = gp.predict(many[some], return_cov=True)
+    white = np.linalg.solve(np.linalg.cholesky(cov), draws[some] - mean[:, None])
+    assert abs(white.mean()) < 4 / np.sqrt(white.size)
+    assert abs(np.mean(white**2) - 1) < 4 * np.sqrt(2 / white.size)
+
+
+@with_own_solver
+def test_masks_and_missing_values_are_refused(GP):
     with pytest.raises(ValueError, match="y has 1 masked value"):
-        DifferenceFilterGP().fit(X, np.ma.masked_equal(y, y[3]))
-    with pytest.raises(ValueError, match="NaN"):
-        DifferenceFilterGP().fit(X, np.where(y == y[3], np.nan, y))
+        GP().fit(X, np.ma.masked_equal(y, y[3]))
+    for bad, word in ((np.nan, "NaN"), (np.inf, "infinity")):
+        with pytest.raises(ValueError, match=f"y contains {word}"):
+            GP().fit(X, np.where(y == y[3], bad, y))
+        with pytest.raises(ValueError, match=f"X contains {word}"):
+            GP().fit(np.where(X[3, 0] == X, bad, X), y)
+        with pytest.raises(ValueError, match=f"X contains {word}"):
+            GP(NOISY, optimizer=None).fit(X, y).predict([[0.5, bad]])
     with pytest.raises(ValueError, match="row 199 has -1"):
-        DifferenceFilterGP().fit(X, y, noise_var=np.r_[np.ones(199), -1])
+        GP().fit(X, y, noise_var=np.r_[np.ones(199), -1])
 
 
-@pytest.mark.parametrize("GP", ["dense", "pcg", "cholesky"], indirect=True)
 def test_longitude_conventions_and_poles(GP):
     lonlat = np.vstack([X[:-2] * [120, 150] + [120, -60], [[10, 90], [200, 90]]])
+    with pytest.raises(ValueError, match="beyond ±90.*swapped"):
+        GP(metric="lonlat").fit(lonlat[:, ::-1], y)
+    if GP in (circulant, markov):
+        with pytest.raises(ValueError, match="lattice is flat.*Use DifferenceFilterGP"):
+            GP(metric="lonlat").fit(lonlat, y)
+        return
     west = np.column_stack([(lonlat[:, 0] + 180) % 360 - 180, lonlat[:, 1]])
     results = [
         kriged(GP(FREE, metric="lonlat", trend="linear").fit(points, y), points[::10] - 0.5)
         for points in (lonlat, west, lonlat + [360, 0])
     ]
     assert_allclose(results[1:], [results[0]] * 2, atol=1e-6)
-    with pytest.raises(ValueError, match="beyond ±90.*swapped"):
-        GP(metric="lonlat").fit(lonlat[:, ::-1], y)
     with pytest.raises(ValueError, match="needs 2 value.*own unit"):
         GP(FREE, metric="lonlat").fit(np.column_stack([lonlat, y]), y)
 
 
-def test_data_frames():
+@with_own_solver
+def test_data_frames(GP):
     table = pd.DataFrame({"soil": X[:, 0] ** 2, "north": X[:, 1], "east": X[:, 0]})
-    gp = DifferenceFilterGP(NOISY, coords=["east", "north"], optimizer=None).fit(table, y)
-    plain = DifferenceFilterGP(NOISY, coords=[2, 1], optimizer=None).fit(table.to_numpy(), y)
+    gp = GP(NOISY, coords=["east", "north"], optimizer=None).fit(table, y)
+    plain = GP(NOISY, coords=[2, 1], optimizer=None).fit(table.to_numpy(), y)
     assert_array_equal(gp.predict(table), plain.predict(table.to_numpy()))
     assert "soil" in gp.summary()
     with pytest.raises(ValueError, match="feature names should match"):
         gp.predict(table[["east", "north", "soil"]])
     with pytest.raises(ValueError, match="'lon', which X lacks"):
-        DifferenceFilterGP(coords=["lon"]).fit(table, y)
+        GP(coords=["lon"]).fit(table, y)
 
 
-def test_a_kernel_that_is_not_stationary():
-    kernel = DotProduct() + WhiteKernel()
-    ours = DifferenceFilterGP(kernel, trend=None).fit(X, y)
-    theirs = GaussianProcessRegressor(kernel, alpha=0).fit(X, y)
-    assert_allclose(kriged(ours), kriged(theirs), atol=1e-4)
-    many = np.random.default_rng(4).random((50_000, 2))
-    with pytest.raises(ValueError, match="DotProduct.*trend='linear'"):
-        DifferenceFilterGP(kernel).fit(many, many[:, 0] ** 2)
+@with_own_solver
+def test_a_kernel_that_is_not_stationary(GP):
+    kernel, many = DotProduct() + WhiteKernel(), np.random.default_rng(4).random((50_000, 2))
+    with pytest.raises(ValueError, match="DotProduct.*(trend='linear'|DifferenceFilterGP)"):
+        GP(kernel).fit(many, many[:, 0] ** 2)
+    if GP in (circulant, markov):  # Their models are defined by a spectrum, which it lacks.
+        with pytest.raises(ValueError, match="DotProduct.*DifferenceFilterGP"):
+            GP(kernel, solver="dense").fit(X, y)
+        return
+    ours = GP(kernel, trend=None).fit(X, y)
+    theirs = GaussianProcessRegressor(ours.kernel_, alpha=0, optimizer=None).fit(X, y)
+    assert_allclose(kriged(ours), kriged(theirs), atol=1e-8)
+    if not isinstance(ours, TaperedMLE):
+        assert_allclose(
+            kriged(ours), kriged(theirs.set_params(optimizer="fmin_l_bfgs_b").fit(X, y)), atol=1e-4
+        )
 
 
 def test_copies_maps_and_threads_predict_the_same(GP, tmp_path):
     points, values, kernel = X.copy(), y.copy(), clone(FREE)
-    points.flags.writeable = values.flags.writeable = False
-    gp = GP(kernel).fit(points, values)
+    joblib.dump((points, values), tmp_path / "data")
+    gp = clone(GP(kernel)).fit(*joblib.load(tmp_path / "data", mmap_mode="r"))
     joblib.dump(gp, tmp_path / "gp")
     mapped = joblib.load(tmp_path / "gp", mmap_mode="r")
     with ThreadPoolExecutor(2) as pool:
@@ -245,37 +354,101 @@ def test_copies_maps_and_threads_predict_the_same(GP, tmp_path):
         first, *others = pool.map(kriged, copies)
     assert_allclose(others, [first] * 4, atol=1e-12)
     assert_allclose(mapped.sample_y(X_new, 2), gp.sample_y(X_new, 2), atol=1e-5)
+    assert_allclose(mapped.loo_predict(), gp.loo_predict(), atol=1e-12)
+    assert_array_equal(kriged(GP(kernel).fit(points, values)), first)
+    assert_array_equal(np.c_[points, values], np.c_[X, y])
     assert kernel == FREE
 
 
-def test_clusters_a_million_ranges_apart():
-    cloud = np.random.default_rng(5).random((1500, 2))
-    values = np.sin(6 * cloud[:, 0])
-    gp = DifferenceFilterGP(NOISY, trend=None, optimizer=None)
-    alone = kriged(gp.fit(cloud, values))
-    both = gp.fit(np.vstack([cloud, cloud + 5e5]), np.r_[values, -values])
-    assert both.solver_ == "pcg"
-    assert_allclose(kriged(both), alone, rtol=2e-3, atol=1e-4)
+@with_own_solver
+def test_grid_search_in_two_processes(GP):
+    search = GridSearchCV(GP(NOISY, optimizer=None), {"coords": [[0], [0, 1]]}, cv=2, refit=False)
+    here, there = (clone(search).set_params(n_jobs=n).fit(X, y).cv_results_ for n in (1, 2))
+    assert_allclose(there["mean_test_score"], here["mean_test_score"], atol=1e-12)
+    assert here["mean_test_score"].min() > 0.9
 
 
-def test_work_beyond_memory_is_refused():
-    many = np.random.default_rng(6).random((500_000, 2))
-    with pytest.raises(MemoryError, match="GB.*solver='auto'"):
-        DifferenceFilterGP(solver="dense").fit(many, many[:, 0])
+@with_own_solver
+def test_clusters_a_million_ranges_apart(GP):
+    cloud = np.random.default_rng(5).random((1100, 2))
+    values, gp = np.sin(6 * cloud[:, 0]), GP(NOISY, trend=None, optimizer=None)
+    both = np.vstack([cloud, cloud + 5e5]), np.r_[values, -values]
+    if GP is markov:
+        with pytest.raises(MemoryError, match="GB.*spacing"):
+            gp.fit(*both)
+        return
+    alone = GaussianProcessRegressor(NOISY, alpha=0, optimizer=None).fit(cloud, values)
+    assert_allclose(kriged(gp.fit(*both)), kriged(alone), rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "parameter"),
+    [
+        (DifferenceFilterGP(solver="dense"), "solver='auto'"),
+        (TaperedMLE(taper_range=2.0), "taper_range"),
+        (CirculantEmbeddingGP(spacing=1e-9), "spacing"),
+        (TaylorMaternGMRF(spacing=1e-9), "spacing"),
+        (AutoKriging([DifferenceFilterGP(NOISY, solver="dense")]), "solver='auto'"),
+    ],
+    ids=ESTIMATORS,
+)
+def test_work_beyond_memory_is_refused(estimator, parameter):
+    many = np.random.default_rng(6).random((200_000, 2))
+    with pytest.raises(MemoryError, match=f"would need .* GB.*{parameter}"):
+        estimator.fit(many, many[:, 0])
+
+
+@with_own_solver
+def test_results_beyond_memory_are_refused(GP):
+    gp, many = GP(NOISY, optimizer=None).fit(X, y), np.random.default_rng(6).random((500_000, 2))
     with pytest.raises(MemoryError, match="GB.*return_std"):
-        DifferenceFilterGP(NOISY, optimizer=None).fit(X, y).predict(many, return_cov=True)
+        gp.predict(many, return_cov=True)
+    with pytest.raises(MemoryError, match="GB.*n_samples"):
+        gp.sample_y(many, 10**6)
 
 
-def test_an_interrupted_fit_leaves_the_estimator_as_it_was():
-    class Interrupting(RBF):
-        def __call__(self, X, Y=None, eval_gradient=False):
-            raise KeyboardInterrupt
-
-    gp = DifferenceFilterGP(NOISY, optimizer=None).fit(X, y)
+@with_own_solver
+def test_ctrl_c_leaves_the_estimator_as_it_was_and_able_to_fit(GP, monkeypatch):
+    gp = GP(FREE).fit(X[:80], y[:80])
     before = kriged(gp)
-    with pytest.raises(KeyboardInterrupt):
-        gp.set_params(kernel=Interrupting()).fit(X[:, :1], y)
+    with monkeypatch.context() as patch:  # At the last step of a fit, when most has changed.
+        patch.setattr(Posterior, "__init__", lambda *_: signal.raise_signal(signal.SIGINT))
+        with pytest.raises(KeyboardInterrupt):
+            gp.fit(X[:80, :1], y[:80])
     assert_array_equal(kriged(gp), before)
+    assert_array_equal(kriged(gp.fit(X[:80], y[:80])), before)
+
+
+READ_ONLY = """
+import sys
+import numpy as np
+from sklearn.gaussian_process.kernels import WhiteKernel
+import skcovprec as s
+from skcovprec.kernels import Matern
+from skcovprec.solvers._sparse._schedule import _levels
+
+assert s.__file__.startswith(sys.argv[1])
+assert _levels(np.array([-1]), np.ones(1), 2.0)[0] == 0 and _levels.stats.cache_path is None
+X, kernel = np.random.default_rng(0).random((int(sys.argv[2]), 2)), Matern(0.3) + WhiteKernel(0.01)
+four = s.DifferenceFilterGP, s.TaperedMLE, s.CirculantEmbeddingGP, s.TaylorMaternGMRF
+for gp in [GP(kernel, optimizer=None) for GP in four]:
+    for estimator in (gp, s.AutoKriging([gp])):
+        mean, std = estimator.fit(X, X[:, 0]).predict([[0.5, 0.5]], return_std=True)
+        assert abs(mean[0] - 0.5) < 0.05 and 0.1 < std[0] < 0.5
+"""
+
+
+@pytest.mark.parametrize("n", [60, pytest.param(2500, marks=pytest.mark.study)])
+def test_a_read_only_install_and_home(tmp_path, n):
+    # Files stand where the caches' folders would go, which stops an administrator too.
+    copied, home = tmp_path / "skcovprec", tmp_path / "home"
+    shutil.copytree(Path(skcovprec.__file__).parent, copied, ignore=lambda *_: ["__pycache__"])
+    for blocker in [home, *(path.with_name("__pycache__") for path in copied.rglob("*.py"))]:
+        blocker.touch()
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA", "XDG"))}
+    before, command = set(tmp_path.rglob("*")), [sys.executable, "-c", READ_ONLY, tmp_path, str(n)]
+    subprocess.run(command, cwd=tmp_path, env=environment | {"HOME": str(home)}, check=True)
+    assert set(tmp_path.rglob("*")) == before
 
 
 def test_a_solver_that_cannot_serve_says_which_can():
@@ -286,3 +459,11 @@ def test_a_solver_that_cannot_serve_says_which_can():
 def test_verbose_shows_progress(capsys):
     DifferenceFilterGP(FREE, verbose=True).fit(X, y)
     assert "scoring" in capsys.readouterr().err
+
+
+def test_many_points_are_kriged_in_parts(monkeypatch):
+    gp = DifferenceFilterGP(NOISY, optimizer=None).fit(X[:7], np.c_[y, -y][:7])
+    whole = kriged(gp)
+    monkeypatch.setattr("skcovprec.estimators._base._TARGETS_AT_ONCE", 8)
+    assert_allclose(kriged(gp), whole, atol=1e-12)
+    assert_allclose(gp.predict(X_new), whole[0], atol=1e-12)
