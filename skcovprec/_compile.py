@@ -1,13 +1,35 @@
 """The one way in which inner loops are compiled."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
 from numba import njit
+from numba.core import event
 
 # Sums may be reordered and fused, but infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 _OPTIONS["no_cfunc_wrapper"] = True
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, once in a process, when one of our loops is not in the cache."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("skcovprec"):
+            self.said = True
+            logging.getLogger("skcovprec").warning(
+                "skcovprec is compiling its inner loops, which takes about 20 s. Later runs "
+                "find them in a cache, if there is a place to write one."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def compiled(loop: Callable[..., Any], **options: Any) -> Any:

@@ -126,7 +126,7 @@ class GaussianLikelihood:
             return first if np.array_equal(at, theta) else self(at)
 
         if first.value is not None:
-            return fisher_scoring(objective, self.kernel, theta, tol=1e-5)
+            return fisher_scoring(objective, self.kernel, theta, tol=1e-5, secants=secants)
         return fisher_scoring(
             objective, self.kernel, theta, 0.15, 30, self._with_full_traces, secants
         )

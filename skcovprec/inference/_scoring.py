@@ -106,8 +106,10 @@ class _Steps:
         root = np.sqrt(values.clip(min=1e-12))
         box = low * scale, np.maximum(high * scale, np.nextafter(low * scale, np.inf))
         target = vectors.T @ (at.score / scale) / root
-        step = lsq_linear(root[:, None] * vectors.T, target, box, "bvls", tol=1e-15).x / scale
-        step = step.clip(low, high)
+        step = vectors @ (target / root)
+        if np.any((step < box[0]) | (step > box[1])):
+            step = lsq_linear(root[:, None] * vectors.T, target, box, "bvls", tol=1e-15).x
+        step = (step / scale).clip(low, high)
         gain = float(at.score @ step - step @ curvature @ step / 2)
         step[self.linear] = np.log1p(step[self.linear])
         return (at.theta + step).clip(*self.bounds), gain
@@ -130,6 +132,13 @@ def _attempt(objective: Objective, theta: Floats) -> Evaluation | None:
         return None
 
 
+def _joins(theta: Floats, at: Evaluation, top: Optimum) -> bool:
+    """Whether the step from `at` to `theta` ends within a standard error of a higher `top`."""
+    offset, height = theta - top.theta, top.last.value
+    near = np.abs(offset).max() < _SHORT and offset @ top.last.information @ offset < 1
+    return bool(near and top.converged and height is not None and height >= (at.value or 0))
+
+
 def fisher_scoring(
     objective: Objective,
     kernel: Kernel,
@@ -138,12 +147,14 @@ def fisher_scoring(
     max_iter: int = 100,
     sharpen: Callable[[Evaluation], Evaluation] | None = None,
     secants: Secants = (),
+    beside: Optimum | None = None,
 ) -> Optimum:
     """Climb from `theta` until a step would be under `tol` standard errors long.
 
     `kernel` gives the bounds and the meaning of `theta`. `sharpen` makes the latest
     evaluation, and so the later ones, more accurate. It is called once, near the top.
-    `secants` are those of a climb on a similar objective.
+    `secants` are those of a climb on a similar objective. `beside` is the top of another
+    climb on this one, and is returned as soon as this climb heads for it.
     """
     steps = _Steps(kernel, secants)
     at = objective(np.clip(theta, *steps.bounds))
@@ -155,7 +166,9 @@ def fisher_scoring(
             continue
         if remaining < tol**2 / 2 or radius < 1e-6 or n_iter >= max_iter or stalled >= _PATIENCE:
             break
-        theta, gain = steps.propose(at, radius)
+        if beside is not None and _joins(theta, at, beside):
+            return beside
+        theta, gain = (theta, remaining) if radius == _WIDEST else steps.propose(at, radius)
         new, n_iter = _attempt(objective, theta), n_iter + 1
         length = steps.length(at.theta, theta)
         if new is None:
@@ -186,7 +199,9 @@ def fisher_scoring(
     if not converged or remaining >= tol**2 / 2 or steps.length(at.theta, theta) > _SHORT:
         theta = at.theta
     low, high = np.isclose(steps.bounds, theta, rtol=0, atol=1e-6)
-    held_down = steps.propose(at, _WIDEST, bounded=False)[1] > remaining + _SIGNIFICANT
-    pressing = high | low & (held_down | ~steps.linear)
+    held_down = (
+        low.any() and steps.propose(at, _WIDEST, bounded=False)[1] > remaining + _SIGNIFICANT
+    )
+    pressing = high | low & (bool(held_down) | ~steps.linear)
     curvature = steps.curvature(at.information)
     return Optimum(theta, at, n_iter, converged, pressing, curvature, steps.secants)

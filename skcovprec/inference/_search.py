@@ -51,7 +51,9 @@ def _climbs(objective: Objective, data: Observations, kernel: Kernel, tol: float
     starts += _usable(objective, kernel, [kernel.theta.clip(*kernel.bounds.T)])
     if not starts:
         raise SingularCovariance
-    return [fisher_scoring(objective, kernel, theta, tol) for theta in starts]
+    first = fisher_scoring(objective, kernel, starts[0], tol)
+    others = (fisher_scoring(objective, kernel, theta, tol, beside=first) for theta in starts[1:])
+    return [first, *others]
 
 
 def _highest(optima: list[Optimum]) -> Optimum:

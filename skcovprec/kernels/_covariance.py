@@ -117,13 +117,14 @@ class Covariance:
         """The covariance matrix with its nugget, then each derivative: (1 + p, n, n)."""
         parts, n = (self, *self.derivatives), len(points)
         out = np.empty((len(parts), n, n))
-        for start in range(0, n, 128):
-            rows, columns = points[start : start + 128], points[: start + 128]
+        height = 64
+        for start in range(0, n, height):
+            rows, columns = points[start : start + height], points[: start + height]
             lags = [rows[:, axis, None] - columns[:, axis] for axis in range(points.shape[1])]
             blocks = evaluate(parts, lags.__getitem__, (len(rows), len(columns)))
             for matrix, block in zip(out, blocks, strict=True):
-                matrix[start : start + 128, : start + 128] = block
-                matrix[: start + 128, start : start + 128] = block.T
+                matrix[start : start + height, : start + height] = block
+                matrix[: start + height, start : start + height] = block.T
         for matrix, part in zip(out, parts, strict=True):
             matrix.flat[:: n + 1] += part.nugget
         return out

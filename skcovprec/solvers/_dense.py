@@ -1,10 +1,11 @@
 """The reference solver: LAPACK's Cholesky factorisation."""
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from skcovprec._typing import Floats
-from skcovprec.kernels._covariance import SMALLEST_PIVOT, SingularCovariance
+from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
+from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 
@@ -34,13 +35,38 @@ class _Cholesky(Factorization):
     def logdet(self) -> tuple[float, float]:
         return 2 * float(np.log(self._lower.diagonal()).sum()), 0.0
 
+    def _shortcuts(self) -> dict[int, tuple[float, float]]:
+        """(a, b) for each derivative that is a K + b D, where D is all the noise on the diagonal.
+
+        Those of the sill and the nugget are. A subclass of the matrix has its own derivatives.
+        """
+        model, found = self._matrix.covariance, {}
+        if type(self._matrix) is CovarianceMatrix and isinstance(model, Covariance):
+            for j, part in enumerate(model.derivatives):
+                if part.terms == model.terms and not part.nugget:
+                    found[j] = 1.0, -1.0
+                elif part.nugget and not part.terms and not self._matrix.noise.any():
+                    found[j] = 0.0, part.nugget / model.nugget
+        return found
+
+    def _whitened_noise(self) -> Floats:
+        """The upper triangle of L⁻¹ D L⁻ᵀ."""
+        inverse = lapack.dtrtri(self._lower, lower=True)[0]
+        inverse *= np.sqrt(self._matrix.noise + require_stationary(self._matrix.covariance).nugget)
+        return blas.dsyrk(1.0, inverse, lower=True).T
+
     def traces(self) -> Traces:
         # With Bⱼ = L⁻¹ Kⱼ L⁻ᵀ the information is a Gram matrix, so rounding cannot make it
-        # indefinite. LAPACK fills the lower triangle of each Bⱼ.
+        # indefinite. Only lower triangles are filled, and they are stored transposed.
         n, derivatives = len(self._lower), self._matrix.arrays()[1:]
-        whitened = np.empty_like(derivatives)
-        for out, derivative in zip(whitened, derivatives, strict=True):
-            out[:] = np.triu(lapack.dsygst(derivative.T, self._lower, lower=True)[0].T)
+        whitened, known = np.empty_like(derivatives), self._shortcuts()
+        noise = self._whitened_noise() if known else 0.0
+        for j, (out, derivative) in enumerate(zip(whitened, derivatives, strict=True)):
+            if j in known:
+                np.multiply(noise, known[j][1], out=out)
+                out.flat[:: n + 1] += known[j][0]
+            else:
+                out[:] = np.triu(lapack.dsygst(derivative.T, self._lower, lower=True)[0].T)
         flat = whitened.reshape(len(whitened), n * n)
         diagonals = flat[:, :: n + 1]
         return Traces(diagonals.sum(axis=1), flat @ flat.T - diagonals @ diagonals.T / 2)
