@@ -28,7 +28,7 @@ NAMES = ["exact", "pcg", "tapered", "circulant", "markov", "auto"]
 
 @dataclass(frozen=True)
 class Problem:
-    """Sites that are uniform, clustered or on a grid, in units of `length`, and a kernel's shape."""
+    """Sites that are uniform, clustered or on a grid, in units of `length`, and a kernel."""
 
     X: np.ndarray
     y: np.ndarray
