@@ -146,6 +146,8 @@ def run(options: Namespace) -> None:
     values = job.krige(X, y, targets, count, name)
 
     def maps() -> MapDisplay:
-        return MapDisplay(*values.T[:2], targets.iloc[:, :count], sites=X.iloc[:, :count])
+        return MapDisplay(
+            values[:, 0], values[:, 1], targets.iloc[:, :count], sites=X.iloc[:, :count]
+        )
 
     job.finish(lambda path: _write(job, places, shown, values, name, path), maps, name)

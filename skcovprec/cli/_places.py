@@ -32,7 +32,7 @@ class Places:
     def on_grid(self, values: Floats) -> Floats:
         """Each column of `values` as a layer, with NaN where there is no place."""
         assert self.grid is not None
-        layers = np.full((values.shape[1], *self.grid.shape), np.nan)
+        layers: Any = np.full((values.shape[1], *self.grid.shape), np.nan)
         layers[:, *self.cells] = values.T
         return layers
 
@@ -139,7 +139,9 @@ def places_of_raster(path: Path, covariates: list[str], n_coords: int) -> Places
     cells = np.nonzero(np.isfinite(values).all(axis=0))
     if not len(cells[0]):
         raise ValueError(f"--at {path} has no cell with data, and those are the places.")
-    X = np.column_stack([Plane.of(grid).points(cells), values[: len(covariates), *cells].T])
+    X = np.column_stack(
+        [Plane.of(grid).points(cells), values[: len(covariates), cells[0], cells[1]].T]
+    )
     return Places(X, grid, cells)
 
 

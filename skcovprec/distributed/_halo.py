@@ -46,7 +46,7 @@ class Halo:
     @classmethod
     def of(cls, space: Space, kernel: Kernel, chunk: Chunk, density: float) -> "Halo":
         covariance, steps = space.covariance(kernel), _steps(space, chunk)
-        whitening = covariance.whitening(space.sites(np.indices((2, 2)).reshape(2, -1) * -1).points)
+        whitening = covariance.whitening(steps[0])
         sides = np.linalg.svd(steps @ whitening, compute_uv=False)
         longest = float(sides.max()) or 1.0
         cell = max(float(np.sqrt(sides[1].prod())), longest / 2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._typing import Bools, Floats, Ints
 from skcovprec.distributed._survey import Cells, Spans
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._trend import Trend
@@ -32,7 +32,7 @@ class Space:
     def wraps(self) -> bool:
         """Whether the last column is next to the first."""
         x = self.plane.axes[1]
-        return self.metric == "lonlat" and np.ptp(x) + 1.5 * abs(even_step(x) or 0) > 360
+        return self.metric == "lonlat" and float(np.ptp(x)) + 1.5 * abs(even_step(x) or 0) > 360
 
     def cells_from(self, span: slice, axis: int, index: Ints) -> Ints:
         """How many cells each `index` along `axis` lies outside `span`."""
@@ -41,7 +41,7 @@ class Space:
         each = [np.maximum(span.start - index - k, index + k - span.stop + 1) for k in turns]
         return np.min(each, axis=0).clip(min=0)
 
-    def within(self, cells: Cells, spans: Spans, margins: tuple[int, int]) -> Floats:
+    def within(self, cells: Cells, spans: Spans, margins: tuple[int, int]) -> Bools:
         near = (self.cells_from(spans[k], k, cells.indices[k]) <= margins[k] for k in (0, 1))
         return np.logical_and(*near)
 

@@ -110,7 +110,7 @@ def _write_netcdf(dataset: Dataset, pieces: Iterable[Piece], path: Path) -> None
             for dim in set(variable.dims) - file.dimensions.keys():
                 file.createDimension(dim, variable.sizes[dim])
             dtype, text = variable.dtype, variable.dtype.kind in "OUT"
-            options = {} if text else {"zlib": True, "complevel": 1}
+            options: dict[str, Any] = {} if text else {"zlib": True, "complevel": 1}
             options |= {"fill_value": np.nan} if dtype.kind == "f" else {}
             if variable.chunks:
                 options["chunksizes"] = [sizes[0] for sizes in variable.chunks]

@@ -95,7 +95,7 @@ class Table:
             twice = next(j for j in found if found.count(j) > 1)
             raise ValueError(f"The column {names[twice]!r} is asked for twice. Name each once.")
         labels, count = _unique([names[j] for j in found]), len(numeric)
-        columns = [*map(self._numbers, found[:count]), *map(self._text, found[count:])]
+        columns: list[Any] = [*map(self._numbers, found[:count]), *map(self._text, found[count:])]
         frame = self._pd.DataFrame(dict(zip(labels, columns, strict=True)), self.layout.data.lines)
         missing = np.isnan(np.column_stack(columns[:count]))
         skipped = missing.any(axis=1)

@@ -95,14 +95,16 @@ class VariogramDisplay:
         self.ax_ = ax = axes_for(ax)
         self.lines_, self.points_ = [], []
         sizes = 6 + 40 * self.counts / max(self.counts.max(), 1)
+        isotropic = np.allclose(self.model, self.model[0], rtol=1e-6, atol=0)
         for k, curve in enumerate(self.model):
-            label = "model" if self.directions is None else f"{self.directions[k]:g}°"
-            self.lines_ += ax.plot(self.model_lags, curve, label=label)
-            style = {"color": self.lines_[-1].get_color()}
-            style["label"] = "data" if self.directions is None else None
+            label = "data" if self.directions is None else f"{self.directions[k]:g}°"
+            self.lines_ += ax.plot(self.model_lags, curve)
+            style = {"color": self.lines_[-1].get_color(), "label": label}
+            if isotropic:  # One curve serves all the directions.
+                self.lines_[-1].set(color="black", label="_" * bool(k) + "model")
             self.points_.append(ax.scatter(self.lags[k], self.semivariance[k], sizes[k], **style))
         ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
-        ax.legend(loc="lower right", title=None if self.directions is None else "model and data at")
+        ax.legend(loc="lower right")
         self.figure_ = ax.figure
         return self
 
@@ -163,7 +165,7 @@ class VariogramDisplay:
             bearing = _bearings(coordinates, a, b, axes.sphere)
             groups = [np.abs((bearing - d + 90) % 180 - 90) <= tolerance for d in directions]
         counts, lags, sums = (
-            np.array([np.bincount(bins[g], weights[g], n_bins) for g in groups])
+            np.array([np.bincount(bins[g], weights[g], n_bins) for g in groups], float)
             for weights in (np.ones(len(a)), distance, halves)
         )
         pairs, at = np.where(counts > 0, counts, np.nan), reach * np.linspace(0, 1, 101) ** 2

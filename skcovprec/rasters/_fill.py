@@ -43,7 +43,7 @@ def fill_layers(values: Any, plane: Plane, krige: Kriging, n_draws: int = 0) -> 
     observed = np.isfinite(values)
     if not observed.any():
         raise ValueError("The raster has no observed cell to fill its gaps from.")
-    out = np.repeat(values[None], 2 + n_draws, axis=0)
+    out: Any = np.repeat(values[None], 2 + n_draws, axis=0)
     out[1], empty = 0, 0
     for layer in np.ndindex(values.shape[: values.ndim - len(plane.axes)]):
         seen, result = observed[layer], out[:, *layer]
@@ -145,7 +145,7 @@ def fill_gaps(raster: Any, estimator: Any = None) -> tuple[Any, Any]:
         else:
             mean, std = fill_layers(layers.to_numpy(), plane, krige)
         return like(raster, mean), like(raster, std, spread=True)
-    given = np.ma.asarray(raster)
+    given: Any = np.ma.asarray(raster)
     values = np.asarray(given.astype(float_type(given.dtype)).filled(np.nan))
     plane = Plane(tuple(np.arange(float(size)) for size in values.shape[-2:]))
     mean, std = fill_layers(values, plane, krige)
