@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := build/oldest
 
-.PHONY: demo test studies lint bench clean
+.PHONY: demo test test-oldest test-install studies lint bench clean
 
 demo: .venv/.all
 	$(BIN)/python examples/fill_gaps.py build/demo.png
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# With exactly the lower bounds of pyproject.toml. TESTS names some tests; the default is all.
+test-oldest: $(OLDEST)/.installed
+	NUMBA_CACHE_DIR=$(CURDIR)/$(OLDEST)/numba $(OLDEST)/bin/python -m pytest -q $(or $(TESTS),-n 2 --dist worksteal)
+
+# Installs each of FORMS into a clean environment without a compiler, and runs the command there.
+FORMS ?= wheel sdist git
+test-install: .venv/.dev
+	$(BIN)/python .ci/check_install.py $(FORMS)
 
 studies: .venv/.dev
 	$(BIN)/python -m pytest -q -m study
@@ -31,4 +41,10 @@ $(BIN)/python:
 # The environment with one extra of pyproject.toml installed.
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+$(OLDEST)/.installed: pyproject.toml .ci/oldest_versions.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python .ci/oldest_versions.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install -q --only-binary :all: -c $(OLDEST)/pins.txt -e ".[all]" pytest pytest-xdist
 	touch $@
