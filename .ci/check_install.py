@@ -8,6 +8,7 @@ The wheel is built from the sdist. The git URL is that of the last commit.
 import csv
 import math
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -70,7 +71,7 @@ def check(url, folder):
     cells[5][7] = "-9"
     header = "ncols 12\nnrows 12\nxllcorner 0\nyllcorner 0\ncellsize 1\nNODATA_value -9"
     (folder / "grid.asc").write_text("\n".join([header, *map(" ".join, cells)]))
-    krige = "skcovprec krige points.csv --coords x,y --value z --cell 0.5 -o map.tif".split()
+    krige = shlex.split("skcovprec krige points.csv --coords x,y --value z --cell 0.5 -o map.tif")
 
     run(*install, f"skcovprec @ {url}")
     run("python", "-c", WITHOUT_EXTRAS)
