@@ -4,6 +4,7 @@ import warnings
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
 from sklearn.gaussian_process.kernels import Kernel
@@ -20,6 +21,9 @@ from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators._summary import Report
 
 _SHARED = ("coords", "metric", "n_jobs", "random_state", "verbose")
+# The range of a long second scale can take dozens of steps and hundreds of probes to pin down,
+# and a map gains nothing by it. On many sites it stays as it was raced.
+_MANY_SITES, _FEW_PROBES = 20_000, 6
 
 
 def _of_the_winner(name: str) -> Any:
@@ -36,6 +40,8 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Each candidate is fitted on a sample of the filter's likelihood, and scored by CRPS at
     held-out sites that are as far from the others as the places to be predicted. The
     simplest candidate within a standard error of the best wins, and is fitted exactly.
+    Beyond 20,000 sites, a default candidate keeps the ratio of its two scales as it was
+    raced, and uses 6 probes.
 
     Parameters
     ----------
@@ -144,6 +150,9 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         winner = clone(entry.estimator).set_params(**{key: getattr(self, key) for key in _SHARED})
         if entry.trial and winner.kernel is not None:
             winner.set_params(kernel=entry.trial.kernel)
+        if self.candidates is None and len(np.asarray(y)) > _MANY_SITES:
+            held = {key: "fixed" for key in winner.get_params() if key.endswith("ratio_bounds")}
+            winner = clone(winner).set_params(n_probes=_FEW_PROBES, **held)
         with warnings.catch_warnings():
             if self.candidates is None:  # The bounds are our own, and summary() marks them.
                 warnings.filterwarnings("ignore", "The estimate of .* is at its bound")

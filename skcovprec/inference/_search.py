@@ -8,6 +8,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._typing import Floats
 from skcovprec.filters._adaptive import choose_stencils
+from skcovprec.geometry._sites import repeats
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference._defaults import data_starts
 from skcovprec.inference._filter_likelihood import FilterLikelihood
@@ -144,10 +145,12 @@ def fit_filter_likelihood(
     data = replace(data, sites=replace(data.sites, stencils=stencils))
     narrow = FilterLikelihood(data, kernel, reml, stencils.narrowed())
     near = _highest([fisher_scoring(narrow, kernel, start, 1.0) for start in (theta, *rivals)])
-    if near.pressing.any():
-        # Rows repeated exactly, for one, raise a false hill where the nugget vanishes.
+    # A bound may be a false hill. So is a vanishing nugget, where rows are repeated exactly.
+    repeated = len(np.unique(repeats(points))) < len(points)
+    if any(near.pressing & [repeated or p.role != "nugget" for p in parameters(kernel)]):
         starts = _usable(sample, kernel, data_starts(data, kernel))
-        near = _highest([near, *(fisher_scoring(narrow, kernel, start, 1.0) for start in starts)])
+        again = (fisher_scoring(narrow, kernel, start, 1.0, beside=near) for start in starts)
+        near = _highest([near, *again])
     full = FilterLikelihood(data, kernel, reml, stencils)
     return data, fisher_scoring(full, kernel, near.theta, tol, secants=near.secants)
 
