@@ -38,8 +38,19 @@ def ours(problem, estimator="DifferenceFilterGP", rotated=False, **settings):
     return mean, std, time.perf_counter() - start
 
 
-def gpboost(problem):
-    """Vecchia's approximation with 20 neighbours, on all cores, otherwise with its defaults."""
+def auto(problem):
+    from skcovprec import AutoKriging
+
+    start = time.perf_counter()
+    gp = AutoKriging(metric=problem.metric, random_state=0).fit(problem.X, problem.y)
+    return *gp.predict(problem.X_test, return_std=True), time.perf_counter() - start
+
+
+def gpboost(problem, model=None):
+    """Vecchia's approximation with 20 neighbours, on all cores, otherwise with its defaults.
+
+    `model` replaces the choice of kernel and approximation.
+    """
     from gpboost import GPModel
 
     def sites(X):
@@ -52,13 +63,8 @@ def gpboost(problem):
         return np.c_[np.ones(len(X)), X] if problem.trend == "linear" else np.ones((len(X), 1))
 
     start = time.perf_counter()
-    model = GPModel(
-        gp_coords=sites(problem.X),
-        cov_function="exponential",
-        gp_approx="vecchia",
-        num_neighbors=20,
-        num_parallel_threads=os.cpu_count(),
-    )
+    model = model or {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
+    model = GPModel(gp_coords=sites(problem.X), num_parallel_threads=os.cpu_count(), **model)
     model.fit(y=problem.y, X=design(problem.X))
     result = model.predict(
         gp_coords_pred=sites(problem.X_test),

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import fft, ndimage
 
-from benchmarks.contenders import Problem, gpboost, ours
+from benchmarks.contenders import Problem, auto, gpboost, ours
 from benchmarks.harness import DATA
 
 
@@ -63,13 +63,21 @@ JOBS = {
             "DifferenceFilterGP": ours,
             '`likelihood="filter"`': partial(ours, likelihood="filter"),
             "rotated anisotropy": partial(ours, rotated=True),
+            "AutoKriging": auto,
             "CirculantEmbeddingGP": partial(ours, estimator="CirculantEmbeddingGP"),
             "TaylorMaternGMRF, rational": partial(
                 ours, estimator="TaylorMaternGMRF", approximation="rational"
             ),
         },
     ),
-    "heaton-simulated": Job(partial(heaton, "simulated")),
+    "heaton-simulated": Job(
+        partial(heaton, "simulated"),
+        {
+            "GPBoost": gpboost,
+            "DifferenceFilterGP": ours,
+            '`likelihood="filter"`': partial(ours, likelihood="filter"),
+        },
+    ),
     "baja": Job(partial(scattered, "baja_bathymetry", ["lon", "lat"], "depth")),
     "babbitt": Job(partial(scattered, "babbitt_boreholes", ["X"], "cu")),
     "argo": Job(partial(scattered, "argo2016", ["lon", "lat"], "temp100", metric="lonlat")),
