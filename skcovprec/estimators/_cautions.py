@@ -40,8 +40,8 @@ def too_few_values(fit: Fit, restricted: bool) -> list[str]:
         return []
     return [
         f"Only {n * k} values estimate {p} parameter(s) of the kernel and {q * k} of the mean. The "
-        "error bars take the kernel as known, so they are too narrow. Give more rows, fix some "
-        "parameters" + ("." if restricted else ", or use reml=True.")
+        "error bars take the kernel as known, so they are too narrow. Give more rows, or a "
+        "kernel with fewer free parameters."
     ]
 
 

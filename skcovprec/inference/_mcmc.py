@@ -119,7 +119,7 @@ class _Chain:
         self, likelihood: GaussianLikelihood, impute: bool, prior: Prior, rng: np.random.Generator
     ) -> None:
         self._target: _Target = (_Completed if impute else _Observed)(likelihood)
-        self._prior, self._rng = prior, rng
+        self._prior, self._rng, self._covariance = prior, rng, likelihood.covariance
         direction, whole = scale_direction(likelihood.kernel)
         self._scaling = direction if whole and not likelihood.data.noise.any() else None
         self._acceptance = 0.5 if len(direction) == 1 else 0.3
@@ -135,7 +135,7 @@ class _Chain:
                 self._state = self._target.at(away)
         self._log_prior = self._prior(self._state.theta)
 
-    def _try(self, theta: Floats, conjugate: bool = False) -> float:
+    def _try(self, theta: Floats) -> float:
         """A Metropolis-Hastings step to `theta`. Returns the chance that it was taken."""
         old, prior = self._state, self._prior(theta)
         odds = prior - self._log_prior
@@ -145,19 +145,27 @@ class _Chain:
             new = self._target.at(theta)
         except SingularCovariance:
             return 0.0
-        if not conjugate:
-            odds += (old.logdet - new.logdet + old.quadratic - new.quadratic) / 2
+        odds += (old.logdet - new.logdet + old.quadratic - new.quadratic) / 2
         chance = float(np.exp(min(odds, 0.0)))
         if self._rng.random() < chance:
             self._state, self._log_prior = new, prior
         return chance
+
+    def _rescale(self, shift: float, theta: Floats) -> None:
+        """Offer `theta`, which multiplies the covariance by exp(`shift`). The prior decides."""
+        old, prior, factor = self._state, self._prior(theta), float(np.exp(shift))
+        odds = prior - self._log_prior
+        if odds > -np.inf and self._rng.random() < np.exp(min(odds, 0.0)):
+            matrix = old.matrix.scaled(self._covariance(theta).fixed(), factor)
+            logdet, quadratic = old.logdet + old.size * shift, old.quadratic / factor
+            self._state, self._log_prior = _State(theta, matrix, logdet, quadratic, old.size), prior
 
     def step(self, tuning: bool) -> Floats:
         rng, p = self._rng, len(self._root)
         state = self._state = self._target.renew(self._state, rng)
         if self._scaling is not None:
             shift = np.log(state.quadratic / rng.chisquare(state.size))
-            self._try(state.theta + shift * self._scaling, conjugate=True)
+            self._rescale(shift, state.theta + shift * self._scaling)
         chances = [
             self._try(self._state.theta + self._stride * self._root @ rng.standard_normal(p))
             for _ in range(p)

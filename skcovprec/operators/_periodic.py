@@ -87,6 +87,12 @@ class PeriodicMatrix(CovarianceMatrix):
         other._spectra = None
         return other
 
+    def scaled(self, covariance: AnyCovariance, factor: float) -> Self:
+        """`updated`, for a covariance without derivatives that is `factor` times this one."""
+        other = self.updated(covariance)
+        other._spectra = None if self._spectra is None else factor * self._spectra[:1]
+        return other
+
     @property
     def parts(self) -> tuple[Covariance, ...]:
         """The covariance, then its derivatives."""

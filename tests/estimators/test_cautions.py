@@ -29,7 +29,7 @@ def field(length, nugget=0.05, points=X):
     "GP", [DifferenceFilterGP, TaperedMLE, CirculantEmbeddingGP, TaylorMaternGMRF]
 )
 def test_a_small_sample_warns(GP):
-    with pytest.warns(UserWarning, match="Only 30 values estimate 3 .*too narrow.*reml=True"):
+    with pytest.warns(UserWarning, match="Only 30 values estimate 3 .*too narrow.*more rows"):
         gp = GP(FREE).fit(X[:30], field(0.2)[:30])
     assert "Only 30 values" in gp.summary()
 

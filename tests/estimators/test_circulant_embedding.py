@@ -51,8 +51,8 @@ def standard_errors(gp):
 
 @pytest.mark.filterwarnings("ignore:X has .* columns", "ignore:The range is too long")
 @parametrize_with_checks([CirculantEmbeddingGP()])
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)
+def test_scikit_learn_checks(estimator, check, remembered_fits):
+    check(remembered_fits(estimator, check))
 
 
 def test_grid_search_over_tau():
@@ -204,7 +204,7 @@ def test_the_chain_has_the_posterior_of_dense_quadrature(side, solver, noise, n_
     X, y = gappy(NOISY if noise else EXPONENTIAL, side, side)
     priors = {"k1__constant_value": stats.lognorm(0.5, scale=3), "k2__length_scale": stats.gamma(3)}
     gp = CirculantEmbeddingGP(EXPONENTIAL, method="mcmc", solver=solver, priors=priors)
-    gp.set_params(n_draws=n_draws, n_chains=2, random_state=0).fit(X, y, noise)
+    gp.set_params(n_draws=n_draws, n_chains=2, n_jobs=1, random_state=0).fit(X, y, noise)
     draws, ess = np.log([*gp.chain_.values()]), np.array([*gp.ess_.values()])
     assert draws.shape == (2, 2, n_draws)
     assert_allclose(gp.kernel_.theta, draws.mean(axis=(1, 2)))

@@ -180,8 +180,8 @@ def test_the_sparse_solver_serves_an_untapered_compact_kernel():
 
 
 @parametrize_with_checks([TaperedMLE()])
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)
+def test_scikit_learn_checks(estimator, check, remembered_fits):
+    check(remembered_fits(estimator, check))
 
 
 def test_grid_search_over_the_range_in_two_processes():

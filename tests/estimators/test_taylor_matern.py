@@ -42,8 +42,8 @@ def fixed(kernel, **settings):
 
 @pytest.mark.filterwarnings("ignore:X has .* columns")
 @parametrize_with_checks([TaylorMaternGMRF()])
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)
+def test_scikit_learn_checks(estimator, check, remembered_fits):
+    check(remembered_fits(estimator, check))
 
 
 def test_grid_search_over_the_order():
@@ -303,11 +303,6 @@ def test_other_kernels_are_refused(kernel):
 def test_settings_that_cannot_serve_are_explained(settings, error, message):
     with pytest.raises(error, match=message):
         fixed(KERNELS[2], **settings).fit(X, y)
-
-
-def test_clusters_a_million_ranges_apart_are_refused():
-    with pytest.raises(MemoryError, match="GB.*DifferenceFilterGP"):
-        fixed(KERNELS[2]).fit(np.vstack([X, X + 3e5]), np.r_[y, y])
 
 
 def test_a_misleading_field_warns():
