@@ -7,6 +7,8 @@ from typing import Any
 from numba import njit
 from numba.core import event
 
+from skcovprec._shield import shielded
+
 # Sums may be reordered and fused, but infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 _OPTIONS["no_cfunc_wrapper"] = True
@@ -35,9 +37,9 @@ event.register("numba:compile", _Announcer())
 def compiled(loop: Callable[..., Any], **options: Any) -> Any:
     """Compile `loop` at its first call, cached on disk where there is a writable place."""
     try:
-        return njit(cache=True, **_OPTIONS, **options)(loop)
+        return shielded(njit(cache=True, **_OPTIONS, **options)(loop))
     except RuntimeError:
-        return njit(**_OPTIONS, **options)(loop)
+        return shielded(njit(**_OPTIONS, **options)(loop))
 
 
 def borrowing(loop: Callable[..., Any]) -> Any:

@@ -43,12 +43,15 @@ def threads(n_jobs: int | None) -> Iterator[None]:
     """
     count = _count_threads(n_jobs)
     pool = ThreadPoolExecutor(count)
-    token = _pool.set((pool, count))
+    token, patient = _pool.set((pool, count)), True
     try:
         yield
+    except KeyboardInterrupt:
+        patient = False  # A task may be compiling. What it writes to is dropped anyway.
+        raise
     finally:
         _pool.reset(token)
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=patient, cancel_futures=True)
 
 
 def n_threads() -> int:

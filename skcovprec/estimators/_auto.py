@@ -49,7 +49,7 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         A kernel stands for `DifferenceFilterGP(kernel)`. An estimator races as the exact
         model of its kernel and trend. None is Matérn kernels with a nugget: ν of 0.5, of
         1.5 and estimated, and `TwoScaleMatern`; then those within reach of the best with
-        anisotropy; then the leaders with a linear trend.
+        anisotropy; then the leaders with a linear trend. They use REML.
     cv : "auto", int, splitter or iterable of (train, test), default="auto"
         An int is the number of folds of `GapKFold`. "auto" is 10.
     coords : list of int or str, default=None

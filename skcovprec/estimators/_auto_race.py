@@ -53,6 +53,11 @@ class Outcome:
     standings: Standings | None = None
 
 
+def _default(name: str, kernel: Kernel, trend: str = "constant") -> Entry:
+    """By REML, without which a trend shrinks the error bars of a small sample."""
+    return Entry(name, DifferenceFilterGP(kernel, trend=trend, reml=True))
+
+
 def _attempt(job: tuple[Any, ...]) -> Trial | ValueError:
     try:
         return run_trial(*job)
@@ -143,7 +148,7 @@ class Race:
         (ran, table), kernels = self._standings(entries), default_kernels(self._data, True)
         near = table.behind - table.std_behind <= _OUT_OF_REACH * table.crps.min()
         variants = [
-            Entry(f"{name}, anisotropic", DifferenceFilterGP(kernels[name]))
+            _default(f"{name}, anisotropic", kernels[name])
             for name in (entries[k].name for k in np.compress(near, ran))
             if name in kernels
         ]
@@ -154,7 +159,7 @@ class Race:
         ran, table = self._standings(entries)
         leaders = [entries[ran[k]] for k in sorted({int(np.argmin(table.crps)), table.winner})]
         variants = [
-            Entry(leader.name, DifferenceFilterGP(leader.trial.kernel, trend="linear"))
+            _default(leader.name, leader.trial.kernel, "linear")
             for leader in leaders
             if leader.trial
         ]
@@ -166,7 +171,7 @@ class Race:
         """Race the entries `given`, or else the default ones."""
         self._data = data = self._plain._prepare(*self._inputs)
         entries = given or [
-            Entry(name, DifferenceFilterGP(kernel))
+            _default(name, kernel)
             for name, kernel in default_kernels(data, anisotropic=False).items()
         ]
         if not data.spread:

@@ -3,6 +3,7 @@
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec._lanes import in_lanes
 from skcovprec._typing import Bools, Floats
 from skcovprec.filters._adaptive import filter_rows
 from skcovprec.geometry._stencils import Maximin, Stencils
@@ -27,7 +28,8 @@ class FilterLikelihood:
         self._data, self._reml, self._stencils = data, reml, stencils
         self._family = stationary_family(kernel, data.sites.axes)
         self._counts = np.ones(len(stencils.index)) if counts is None else counts
-        self._columns = np.hstack([data.basis, data.values])
+        self._columns = in_lanes(np.hstack([data.basis, data.values]))
+        self._width = data.basis.shape[1] + data.values.shape[1]
 
     @classmethod
     def sampled(
@@ -54,22 +56,19 @@ class FilterLikelihood:
         data, vast = self._data, 1e12 * (abs(covariance.variance) + covariance.nugget)
         noise = np.where(used, data.noise, vast)
         F = filter_rows(covariance.fixed(), data.sites.points, noise, self._stencils, self._counts)
-        white = F.apply(self._columns)
-        gram = (self._counts[:, None] * white).T @ white
+        gram = F.products(self._columns, self._counts)[0, : self._width, : self._width]
         return GeneralisedLeastSquares.from_gram(gram, data.basis.shape[1])
 
     def __call__(self, theta: Floats) -> Evaluation:
         data, counts = self._data, self._counts
         covariance = self._family(theta)
         F = filter_rows(covariance, data.sites.points, data.noise, self._stencils, counts)
-        white = F.apply(self._columns)
-        weighted = (counts[:, None] * white).T
-        trend = GeneralisedLeastSquares.from_gram(weighted @ white, data.basis.shape[1])
+        products = F.products(self._columns, counts)[:, : self._width, : self._width]
+        trend = GeneralisedLeastSquares.from_gram(products[0], data.basis.shape[1])
         logdet = -2 * float(counts @ np.log(F.diagonal))
-        gram_slopes = 2 * weighted @ F.apply_derivatives(self._columns)
         return Evaluation(
             theta,
             trend.log_likelihood(len(data.sites), logdet, self._reml),
-            trend.score(gram_slopes, -2 * F.diagonal_slopes @ counts, self._reml),
+            trend.score(2 * products[1:], -2 * F.diagonal_slopes @ counts, self._reml),
             data.values.shape[1] * F.information,
         )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from skcovprec._memory import require_memory
-from skcovprec._parallel import spans
+from skcovprec._parallel import spans, thread_map
 from skcovprec._typing import Floats
 from skcovprec.geometry._grid import MAX_CELLS_PER_SITE
 from skcovprec.geometry._sites import Sites
@@ -100,10 +100,16 @@ class CovarianceMatrix(LinearOperator):
     def _multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         varying = [part for part in parts if part.terms]
         fields = iter(self._field_product().multiply(varying, columns) if varying else ())
-        out = np.multiply.outer([part.nugget for part in parts], columns)
-        for result, part in zip(out, parts, strict=True):
-            if part.terms:
-                result += next(fields)
+        each = [next(fields) if part.terms else None for part in parts]
+        out = np.empty((len(parts), *columns.shape))
+
+        def add(rows: slice) -> None:
+            for result, part, field in zip(out[:, rows], parts, each, strict=True):
+                np.multiply(columns[rows], part.nugget, out=result)
+                if field is not None:
+                    result += field[rows]
+
+        thread_map(add, spans(len(columns), 2**17 // max(columns.shape[1], 1) + 1))
         return out
 
     def _matmat(self, columns: Floats) -> Floats:

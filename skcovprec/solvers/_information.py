@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skcovprec._typing import Floats
-from skcovprec.filters._adaptive import AdaptiveFilter
+from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 
 _BATCH, _MOST = 8, 256

@@ -11,8 +11,9 @@ from sklearn.exceptions import ConvergenceWarning
 from skcovprec._lanes import LANES
 from skcovprec._parallel import has_workers, spans, spread
 from skcovprec._typing import Floats
-from skcovprec.filters._adaptive import AdaptiveFilter, adaptive_filter
+from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.filters._select import check_choice, select_preconditioner
+from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, FieldProduct
 from skcovprec.operators._line import decay_rate

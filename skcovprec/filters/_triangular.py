@@ -1,0 +1,180 @@
+"""Products and solves with the adaptive filter, once its rows are known."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from skcovprec._compile import borrowing
+from skcovprec._lanes import LANES, aligned_zeros, in_lanes, load, splat, store
+from skcovprec._parallel import spans, thread_map
+from skcovprec._typing import Floats, Ints
+
+_FEW_COLUMNS = 2  # Up to here, filling eight lanes costs more than it saves.
+
+
+def _readable(columns: Floats) -> Floats:
+    """`columns` in whole lanes, and not copied if they already are."""
+    flags = columns.flags
+    whole = flags.c_contiguous and flags.writeable and not columns.shape[1] % LANES
+    return columns if whole and columns.dtype == np.float64 else in_lanes(columns)
+
+
+@borrowing
+def _gather(index: Ints, weights: Floats, x: Floats, out: Floats) -> None:
+    width = x.shape[1]
+    for row in range(len(index)):
+        for column in range(0, width, LANES):
+            total = splat(0.0)
+            for k in range(index.shape[1]):
+                total += splat(weights[row, k]) * load(x, index[row, k] * width + column)
+            store(out, row * width + column, total)
+
+
+@borrowing
+def _scatter(index: Ints, weights: Floats, x: Floats, out: Floats, gather_first: bool) -> None:
+    """out += Fᵀ x, or Fᵀ F x, for rows of F. `x` holds all sites in the second case."""
+    width = x.shape[1]
+    for row in range(len(index)):
+        for column in range(0, width, LANES):
+            if gather_first:
+                value = splat(0.0)
+                for k in range(index.shape[1]):
+                    value += splat(weights[row, k]) * load(x, index[row, k] * width + column)
+            else:
+                value = load(x, row * width + column)
+            for k in range(index.shape[1]):
+                at = index[row, k] * width + column
+                store(out, at, load(out, at) + splat(weights[row, k]) * value)
+
+
+@borrowing
+def _precondition_one(index: Ints, weights: Floats, x: Floats, out: Floats) -> None:
+    """out += Fᵀ F x for one column. Unsigned indices spare a test for negative ones."""
+    for row in range(len(index)):
+        value = 0.0
+        for k in range(index.shape[1]):
+            value += weights[row, k] * x[np.uint32(index[row, k])]
+        for k in range(index.shape[1]):
+            out[np.uint32(index[row, k])] += weights[row, k] * value
+
+
+@borrowing
+def _forward_substitute(index: Ints, weights: Floats, order: Ints, x: Floats) -> None:
+    width, last = x.shape[1], index.shape[1] - 1
+    for row in order:
+        for column in range(0, width, LANES):
+            total = load(x, row * width + column)
+            for k in range(last):
+                total -= splat(weights[row, k]) * load(x, index[row, k] * width + column)
+            store(x, row * width + column, total * splat(1 / weights[row, last]))
+
+
+@borrowing
+def _backward_substitute(index: Ints, weights: Floats, order: Ints, x: Floats) -> None:
+    width, last = x.shape[1], index.shape[1] - 1
+    for row in order[::-1]:
+        for column in range(0, width, LANES):
+            value = load(x, row * width + column) * splat(1 / weights[row, last])
+            for k in range(last):
+                at = index[row, k] * width + column
+                store(x, at, load(x, at) - splat(weights[row, k]) * value)
+            store(x, row * width + column, value)
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveFilter:
+    """Rows of F in `weights[0]`, and of its derivatives in the rest, at the sites `index`.
+
+    `information` is the Fisher information of the likelihood that treats F y as white.
+    Products take and give 2-D arrays, and cost O(n) a column.
+    """
+
+    index: Ints
+    order: Ints
+    weights: Floats
+    information: Floats
+
+    @property
+    def diagonal(self) -> Floats:
+        """One over each row's standard deviation."""
+        return self.weights[0, :, -1]
+
+    @property
+    def diagonal_slopes(self) -> Floats:
+        """The derivatives of log `diagonal`, shape (p, n)."""
+        return self.weights[1:, :, -1] / self.diagonal
+
+    def _apply(self, weights: Floats, columns: Floats) -> Floats:
+        x = _readable(columns)
+        out = np.empty((len(weights), len(self.index), x.shape[1]))
+
+        def rows(span: slice) -> None:
+            for part, result in zip(weights, out, strict=True):
+                _gather(self.index[span], part[span], x, result[span])
+
+        thread_map(rows, spans(len(self.index), 8192))
+        return out[..., : columns.shape[1]]
+
+    def apply(self, columns: Floats) -> Floats:
+        """F x."""
+        return self._apply(self.weights[:1], columns)[0]
+
+    def apply_derivatives(self, columns: Floats) -> Floats:
+        """∂F/∂θⱼ x for each j, shape (p, n, k)."""
+        return self._apply(self.weights[1:], columns)
+
+    def products(self, columns: Floats, counts: Floats) -> Floats:
+        """(F x)ᵀ C F x with C = diag(`counts`), then (F x)ᵀ C (∂F/∂θⱼ) x for each j."""
+        x, k = _readable(columns), columns.shape[1]
+
+        def rows(span: slice) -> Floats:
+            white = np.empty((len(self.weights), span.stop - span.start, x.shape[1]))
+            for part, result in zip(self.weights, white, strict=True):
+                _gather(self.index[span], part[span], x, result)
+            return (counts[span, None] * white[0]).T @ white
+
+        return np.sum(thread_map(rows, spans(len(self.index), 2048)), axis=0)[:, :k, :k]
+
+    def _spread(self, columns: Floats, gather_first: bool, part: int = 0) -> Floats:
+        x = _readable(columns)
+
+        def half(span: slice) -> Floats:
+            out = aligned_zeros(*x.shape)
+            source = x if gather_first else x[span]
+            _scatter(self.index[span], self.weights[part, span], source, out, gather_first)
+            return out
+
+        total, *rest = thread_map(half, spans(len(x), max(-(-len(x) // 2), 4096)))
+        for other in rest:
+            total += other
+        return total[:, : columns.shape[1]]
+
+    def transpose(self, columns: Floats) -> Floats:
+        """Fᵀ x."""
+        return self._spread(columns, gather_first=False)
+
+    def transpose_derivatives(self, columns: Floats) -> Floats:
+        """∂Fᵀ/∂θⱼ x for each j, shape (p, n, k)."""
+        return np.stack([self._spread(columns, False, j) for j in range(1, len(self.weights))])
+
+    def precondition(self, columns: Floats) -> Floats:
+        """Fᵀ F x, which is close to K⁻¹ x."""
+        if not 0 < columns.shape[1] <= _FEW_COLUMNS:
+            return self._spread(columns, gather_first=True)
+        x, out = np.array(columns.T, float, order="C"), np.zeros(columns.shape[::-1])
+        one = partial(_precondition_one, self.index, self.weights[0])
+        thread_map(lambda k: one(x[k], out[k]), range(len(x)))
+        return out.T
+
+    def solve(self, columns: Floats) -> Floats:
+        """F⁻¹ x."""
+        x = in_lanes(columns)
+        _forward_substitute(self.index, self.weights[0], self.order, x)
+        return x[:, : columns.shape[1]]
+
+    def solve_transpose(self, columns: Floats) -> Floats:
+        """F⁻ᵀ x."""
+        x = in_lanes(columns)
+        _backward_substitute(self.index, self.weights[0], self.order, x)
+        return x[:, : columns.shape[1]]
