@@ -94,7 +94,11 @@ class LayerModel:
             lines += ["", *_trend_table(trend.names, to_user @ self.mean.coef[:, None], cov)]
         notes = [
             "The likelihood is Vecchia's, with 30 neighbours, summed over the chunks"
-            + (f" from a sample of {self.share:.1%} of its rows." if self.share < 1 else "."),
+            + (
+                f" from {self.share:.1%} of its rows, which widens the intervals."
+                if self.share < 1
+                else "."
+            ),
             "Each chunk is kriged from the data in it and in a halo around its gaps.",
         ]
         notes = [fill(note, 88, initial_indent="- ", subsequent_indent="  ") for note in notes]

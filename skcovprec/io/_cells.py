@@ -112,7 +112,9 @@ def _geo_eas_names(lines: list[str]) -> list[str] | None:
         return all(map(is_number, re.split(r"[\s,;]+", line.strip(",;"))))
 
     starts_like_data = any(re.match(r"[-+.\d]+([\s,;]+[-+.\d]|$)", name) for name in names)
-    return names if names and all(names) and numeric(first) and not starts_like_data else None
+    return (
+        names if len(names) > 1 and all(names) and numeric(first) and not starts_like_data else None
+    )
 
 
 def _text_sheet(text: str, separator: str | None, path: Path) -> Sheet:

@@ -53,6 +53,9 @@ class Layout:
         if not found:
             names = ", ".join(repr(name[:60]) for name in self.names[:40])
             raise ValueError(f"{source} has no column {wanted!r}. Its columns are {names}.")
+        name = self.names[found[0]]
+        if _plain(wanted) not in (_plain(name), _plain(re.split(r"[(\[]", name)[0])):
+            warnings.warn(f"{source}: {wanted!r} is taken to mean {name!r}.", stacklevel=2)
         return found[0]
 
     def column(self, j: int) -> Column:
@@ -91,14 +94,15 @@ def _header(sheet: Sheet, wanted: Sequence[str]) -> tuple[int, list[str]]:
         return not too_wide, asked, min(len(names) - units, width), -len(numbers[i]), i
 
     best = max(range(len(above)), key=merit, default=-1)
-    if best < 0 or (2 * sum(map(bool, above[best])) <= width and len(above[best]) < width):
+    if best < 0:
         return first - 1, []
-    return best, above[best]
+    narrow = 2 * sum(map(bool, above[best])) <= width and len(above[best]) < width
+    return (first - 1, []) if narrow and not merit(best)[1] else (best, above[best])
 
 
-def _is_total(row: list[str]) -> bool:
-    label = next((cell for cell in row if cell and not is_number(cell)), "")
-    return _plain(label) in _TOTALS
+def _is_total(row: list[str], before: list[str]) -> bool:
+    label = next(filter(None, row))
+    return _plain(label) in _TOTALS and label not in before
 
 
 def _body(sheet: Sheet, start: int, header: list[str]) -> Sheet:
@@ -112,7 +116,11 @@ def _body(sheet: Sheet, start: int, header: list[str]) -> Sheet:
     first = start
     while numeric and words(rows[first]):
         first += 1
-    while numeric and stop > first and (words(rows[stop - 1]) or _is_total(rows[stop - 1])):
+    while (
+        numeric
+        and stop > first
+        and (words(rows[stop - 1]) or _is_total(rows[stop - 1], rows[stop - 2]))
+    ):
         stop -= 1
     starts_with_number = 2 * sum(is_number(rows[i][0]) for i in numeric) > len(numeric)
 

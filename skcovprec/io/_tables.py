@@ -108,6 +108,13 @@ class Table:
                 f"values in {where}. The first is on line {frame.index[skipped][0]}.",
                 stacklevel=3,
             )
+        above, last = frame.iloc[:-1, :count], frame.iloc[-1, :count].to_numpy(float)
+        if len(above) > 2 and count > 1 and last.all() and np.allclose(above.sum(), last, 1e-6, 0):
+            skipped[-1] = True
+            warnings.warn(
+                f"Skipped line {frame.index[-1]} of {self._path}, the sum of the rows above it.",
+                stacklevel=3,
+            )
         for label, values in zip(labels[:count], columns, strict=False):
             warn_of_codes(values[~skipped], f"The column {label!r}")
         return frame[~skipped]

@@ -46,7 +46,7 @@ QUIET = {
     "line break in a cell": CLEAN.replace("São Brás", '"São\nBrás"'),
     "a NUL in a name": CLEAN.replace("São", "S\0o"),
     "R's row numbers": 'x y zinc\n"1" {}\n"2" {}\n"3" {}'.format(*SPACED),
-    "Geo-EAS": "Soil\n3\nx\tm\ny\nzinc, ppm\n" + "\n".join(SPACED),
+    "Geo-EAS": "Soil\n3\nx\t(m)\ny\nzinc [ppm]\n" + "\n".join(SPACED),
 }
 
 
@@ -62,6 +62,8 @@ def test_a_table_as_people_save_it_gives_the_clean_values(read, form):
         (CLEAN.encode("cp1252"), "read as Windows-1252"),
         ("site,x,y,zinc\n,m,m,ppm\n" + BODY, "line 2: skipped 1 row"),
         (CLEAN + "Total,543262,333590,650.75\nSource: a survey\n", "line 5: skipped 2 row"),
+        (CLEAN + ",543262,333590,650.75\n", "Skipped line 5 .* the sum of the rows above"),
+        (CLEAN.replace("zinc", "zinc error"), "'zinc' is taken to mean 'zinc error'"),
         (CLEAN.replace("\nb,", "\nsite,x,y,zinc\n# moved\nb,"), "line 3: skipped 2 row"),
         (SEMICOLONS.replace("181", "181."), "'181.072' in column 'x' is read with a thousands"),
         (CLEAN + "d,1,2,\ne,1,NA,3\nf,1,2,1E31\ng,1,2,#DIV/0!\n", "Skipped 4 of 7 rows.*line 5"),
@@ -81,6 +83,7 @@ def test_what_is_guessed_or_skipped_is_said(read, content, warning):
         (CLEAN.replace("0.5", "<0.5"), "line 3: '<0.5' in column 'zinc' is not a number"),
         (CLEAN.replace("640", "6_40"), "'6_40' in column 'zinc' is not a number"),
         (CLEAN.replace("0.5", "0,5"), "line 3 has 5 fields, but the table has 4"),
+        ("x,y,zinc\n1,5,2,5,3,5\n", "line 2 has 6 fields, .* decimal commas"),
         ("x y zinc\n1 2 3\n4 5\n6 7 8\n", "line 3 has 2 fields"),
         (CLEAN.replace("b,", '"b,'), "line 3: a quotation mark is never closed"),
         (CLEAN.replace("zinc", "lead"), "no column 'zinc'. Its columns are 'site', 'x'"),
@@ -145,6 +148,7 @@ def test_text_cannot_become_a_formula(tmp_path):
     assert table["=x"].tolist() == texts
 
 
+@pytest.mark.filterwarnings("ignore:.* is taken to mean")
 def test_geo_eas_files(shared_data):
     walker, known = read_table(shared_data / "raw/walker.dat"), np.load(shared_data / "walker.npz")
     assert walker.shape == (470, 6)
