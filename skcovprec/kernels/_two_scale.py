@@ -38,7 +38,7 @@ class TwoScaleProfile(Profile):
 class TwoScaleMatern(RadialKernel):
     """`Matern(ℓ, nu=1.5) + weight * Matern(ratio * ℓ, nu=nu)`, with one anisotropy for both.
 
-    A sum of two `Matern`s gives each its own anisotropy. That of the longer is often barely
+    A sum of two kernels gives each its own anisotropy. That of the longer is often barely
     determined, and products on scattered sites cost n² when the two differ much.
 
     Parameters
