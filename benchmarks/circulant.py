@@ -11,9 +11,8 @@ from functools import partial
 import numpy as np
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
-from benchmarks.contenders import Problem, ours
+from benchmarks.contenders import Problem
 from benchmarks.harness import DATA, machine, measure, print_table
-from benchmarks.jobs import heaton
 from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, simulate
 from skcovprec.kernels import Matern, PoweredExponential
 from skcovprec.metrics import coverage_score, crps_score
@@ -64,11 +63,6 @@ def _scored(label, task, problem):
     scores = np.std(truth - mean, mean=0), crps_score(truth, mean, std)
     scores += (coverage_score(truth, mean, std),)
     return [label, f"{seconds:.1f}", f"{run.peak_mb:.0f}", *(f"{x:.3f}" for x in scores)]
-
-
-def satellite():
-    task = partial(ours, estimator="CirculantEmbeddingGP")
-    print_table(SCORES, [_scored("CirculantEmbeddingGP", task, heaton("satellite"))])
 
 
 def _ocean_fit(problem):
@@ -138,7 +132,6 @@ def fields():
 JOBS = {
     "gain-2d": partial(gain, 2),
     "gain-3d": partial(gain, 3),
-    "satellite": satellite,
     "ocean": ocean,
     "preconditioners": preconditioners,
     "fields": fields,

@@ -43,7 +43,7 @@ def standings(
     regions = np.unique(regions[common], return_inverse=True)[1]
     sums = np.array([np.bincount(regions, stray) for stray in strays]) / len(regions)
     error = np.sqrt(np.sum(sums**2, axis=1) * sums.shape[1] / max(sums.shape[1] - 1, 1))
-    close = np.flatnonzero(behind <= error)
+    close = np.flatnonzero(behind <= error).tolist()
     winner = min(close, key=lambda k: (complexity[k], mean[k]))
     rmse = np.sqrt(np.mean(errors**2, axis=(1, 2)))
     coverage = np.mean(errors <= ndtri(0.975) * std, axis=(1, 2))

@@ -32,7 +32,9 @@ def _resampling() -> Floats:
     """From values at the `_SAMPLES` of an octave to those at the nodes of its intervals."""
     nodes = 2 * (np.arange(_PER_OCTAVE)[:, None] + _NODES).ravel() / _PER_OCTAVE - 1
     degree = len(_SAMPLES) - 1
-    return np.linalg.solve(chebvander(_SAMPLES, degree).T, chebvander(nodes, degree).T)
+    return np.linalg.solve(chebvander(_SAMPLES, degree).T, chebvander(nodes, degree).T).astype(
+        float
+    )
 
 
 def _at_nodes(function: Function, rows: Ints) -> Floats:

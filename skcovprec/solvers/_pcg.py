@@ -184,7 +184,7 @@ class FilteredFactorization(Factorization):
             )
         return iterate
 
-    def _solve_batch(self, rhs: Floats, guess: Floats | None, tol: Floats) -> Floats:
+    def _solve_batch(self, rhs: Floats, guess: Floats | None, tol: float) -> Floats:
         """The adaptive filter, whose norm is close to that of K⁻¹, judges every other one."""
         adaptive = self._settings.filter in ("auto", "adaptive")
         block = not adaptive if self._settings.block == "auto" else bool(self._settings.block)
@@ -196,11 +196,11 @@ class FilteredFactorization(Factorization):
         )
         return solution
 
-    def _solve(self, rhs: Floats, guess: Floats | None, tol: float | Floats) -> Floats:
-        out, tols = np.empty(rhs.shape), np.broadcast_to(tol, rhs.shape[1])
+    def _solve(self, rhs: Floats, guess: Floats | None, tol: float) -> Floats:
+        out = np.empty(rhs.shape)
         for span in spans(rhs.shape[1], self._batch):
             start = None if guess is None else guess[:, span]
-            out[:, span] = self._solve_batch(rhs[:, span], start, tols[span])
+            out[:, span] = self._solve_batch(rhs[:, span], start, tol)
         return out
 
     @property

@@ -16,7 +16,7 @@ def refine(
     whiten: Operator,
     rhs: Floats,
     guess: Floats | None,
-    tol: Floats,
+    tol: float,
     harmless: float,
 ) -> tuple[Floats, int]:
     """The solution whose whitened residual is within `tol`, and the iterations that it took.
@@ -25,7 +25,7 @@ def refine(
     hide a large error. A residual that rounding holds above `tol` warns if it is over `harmless`.
     """
     size = np.linalg.norm(whiten(rhs), axis=0).clip(min=1e-300)
-    solution, residual, wanted, n_iter = np.zeros(rhs.shape), rhs, tol, 0
+    solution, residual, wanted, n_iter = np.zeros(rhs.shape), rhs, np.full(len(size), tol), 0
     for margin in (1e-1, 1e-2, 1e-4, 1e-4):
         last = iterate(residual, guess, wanted)
         solution, guess, n_iter = solution + last.solution, None, n_iter + len(last.steps)
