@@ -6,7 +6,7 @@ import skcovprec
 ROOT = Path(skcovprec.__file__).parent
 LAYERS = [
     *("kernels", "geometry", "operators", "filters", "solvers", "inference", "estimators"),
-    *("metrics", "markov", "model_selection", "rasters", "io", "distributed", "plot", "cli"),
+    *("metrics", "markov", "model_selection", "rasters", "distributed", "io", "plot", "cli"),
 ]
 # fill_gaps is the one entry point for arrays in memory and in chunks.
 EXCEPTIONS = {"rasters/_fill.py imports skcovprec.distributed._fill"}
