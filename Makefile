@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := build/oldest
 
-.PHONY: demo test test-oldest test-install studies lint bench clean
+.PHONY: demo test test-oldest test-install studies lint doc bench clean
 
 demo: .venv/.all
 	$(BIN)/python examples/fill_gaps.py build/demo.png
@@ -27,12 +27,15 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+doc: .venv/.doc
+	$(BIN)/sphinx-build -q -W --keep-going doc build/manual
+
 # JOBS names some of the jobs in benchmarks/jobs.py; the default is all.
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(JOBS)
 
 clean:
-	rm -rf build dist
+	rm -rf build dist doc/gallery doc/sg_execution_times.rst
 	find skcovprec tests benchmarks -name __pycache__ -prune -exec rm -rf {} +
 
 $(BIN)/python:

@@ -37,7 +37,7 @@ raster = xr.DataArray(elevation, {"lat": lat, "lon": lon}, name="elevation (m)")
 write_raster(raster.where(~hidden), clouded)
 
 command = ["skcovprec", "fill", str(clouded), "-o", str(filled), "--plot", str(picture)]
-print("The first run after an install also compiles, which takes about half a minute.\n")
+print("The first run after an install also compiles, which takes up to a minute.\n")
 print(f"$ {shlex.join(command)}", flush=True)
 start = time.perf_counter()
 if status := subprocess.call([sys.executable, "-m", *command]):

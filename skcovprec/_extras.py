@@ -12,7 +12,8 @@ def optional(module: str) -> Any:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        extra = _EXTRAS.get(package, "io")
         raise ImportError(
-            f"This needs {package}, which could not be imported ({error}). Install it with: "
-            f'pip install "skcovprec[{_EXTRAS.get(package, "io")}]"'
+            f"This needs {package}, which could not be imported ({error}). It comes with the "
+            f'extra skcovprec[{extra}]: in a clone, run pip install ".[{extra}]"'
         ) from error
