@@ -177,7 +177,7 @@ def choose_stencils(
     maximin = maximin or Maximin(points, covariance.whitening(points))
     sample = maximin.stencils(rows=maximin.order[:: 1 + len(points) // 200]).index
     lags = points[sample[:, 0]] - points[sample[:, -1]]
-    farthest = points[sample[:, -2]] - points[sample[:, -1]]
+    farthest = points[sample[:, -min(2, len(points))]] - points[sample[:, -1]]
     near, edge, beyond = (
         np.median(covariance.variance - covariance.at(list(h.T)))
         for h in (lags, farthest, 4 * farthest)
