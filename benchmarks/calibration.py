@@ -42,6 +42,7 @@ class Case:
     nu: float = 1.5
     nugget: float = 0.1
     on_grid: bool = False
+    replicates: int = 1
     judged: tuple[str, ...] = ("variance", "range", "nugget", "microergodic")
 
     def places(self):
@@ -70,6 +71,9 @@ CASES = {
     "markov": Case(TaylorMaternGMRF(free(1.0)), 600, nu=1.0, on_grid=True),
     "auto": Case(AutoKriging(), 150, length=0.2, judged=()),
     "default-kernel": Case(DifferenceFilterGP(), 200, length=0.15, nu=1.0, judged=EVERY),
+    "replicates": Case(
+        DifferenceFilterGP(reml=True), 150, 0.15, nu=1.0, judged=EVERY, replicates=30
+    ),
     "long-range": Case(DifferenceFilterGP(free(1.5)), 200, 1.0, nugget=0.01),
     "no-nugget": Case(DifferenceFilterGP(free(0.5)), 200, nu=0.5, nugget=0.0),
     "very-smooth": Case(DifferenceFilterGP(), 150, 0.2, nu=np.inf, judged=("nugget",)),
@@ -93,7 +97,8 @@ def study(case, n_fields, seed):
     matrix = sk.Matern(case.length, nu=case.nu)(places) + case.nugget * np.eye(len(places))
     lower, (X, X_new) = np.linalg.cholesky(matrix), np.split(places, [case.n])
     for number in range(n_fields):
-        field = 5 + lower @ np.random.default_rng([seed, number]).standard_normal(len(places))
+        rng = np.random.default_rng([seed, number])
+        field = np.squeeze(5 + lower @ rng.standard_normal((len(places), case.replicates)))
         gp = clone(case.estimator).set_params(random_state=number, n_jobs=1)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

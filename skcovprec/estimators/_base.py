@@ -22,7 +22,13 @@ from skcovprec._parallel import serial_blas, spans, threads
 from skcovprec._progress import progress
 from skcovprec._seeds import generator_from, seed_from
 from skcovprec._typing import Floats
-from skcovprec.estimators._cautions import on_bounds, too_few_values, too_long_a_range, unconverged
+from skcovprec.estimators._cautions import (
+    on_bounds,
+    too_few_values,
+    too_long_a_range,
+    unconverged,
+    vague_shape,
+)
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators._inputs import check_noise, check_size, refuse_masked, split_columns
 from skcovprec.estimators._shared_docs import with_shared_entries
@@ -436,5 +442,6 @@ class BaseGP(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
             lines += ["", *parameter_table(self.kernel_, self.theta_cov_, fit.probe_cov)]
             lines += self._derived_lines()
             cautions = self._doubts() + too_long_a_range(fit)
+            cautions += vague_shape(self.kernel_, self.theta_cov_)
         lines += trend_lines(fit, self.trend_coef_) + cautions_and_notes(cautions, fit)
         return Report("\n".join(lines))

@@ -3,6 +3,7 @@
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.inference._scoring import Optimum
 from skcovprec.kernels._covariance import Covariance
@@ -11,6 +12,7 @@ from skcovprec.kernels._translate import translate
 
 _VALUES_PER_PARAMETER = 20
 _LONG_CORRELATION = 0.05  # Across half of the data.
+_VAGUE_SHAPE = 0.2  # A standard error of the logarithm.
 
 
 def unconverged(optimum: Optimum, kernel: Kernel) -> list[str]:
@@ -60,3 +62,15 @@ def too_long_a_range(fit: Fit) -> list[str]:
         "tell the variance from the range, and the intervals of those two are unreliable. "
         "Predictions and the microergodic parameter do not suffer from that."
     ]
+
+
+def vague_shape(kernel: Kernel, theta_cov: Floats) -> list[str]:
+    """A smoothness trades against the range and the nugget along a curve, not along a line."""
+    each = zip(parameters(kernel), np.sqrt(theta_cov.diagonal()), strict=True)
+    vague = [p.name for p, error in each if p.role == "shape" and error > _VAGUE_SHAPE]
+    message = (
+        f"The data say little about {' and '.join(vague)}, so the likelihood is far from "
+        "quadratic, and the parameters' intervals hold less often than they state. Fix the shape "
+        "to get reliable ones. Predictions do not suffer from that."
+    )
+    return [message] if vague and kernel.n_dims > 1 else []

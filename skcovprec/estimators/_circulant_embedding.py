@@ -277,7 +277,7 @@ class CirculantEmbeddingGP(LatticeGP):
 
     def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
         for name in ("chain_", "ess_", "r_hat_", "_chains"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         model = self._periodic(data, kernel, seed)
         kernel, found = model.kernel, _Estimate(None, kernel.theta[None])
         if estimate:

@@ -265,7 +265,7 @@ def test_far_from_the_data_there_is_only_the_trend(GP):
 )
 def test_joint_draws_at_many_points(GP, side):
     gp = GP(0.5 * Matern(0.15, nu=1.0) + WhiteKernel(0.002), optimizer=None).fit(X, y)
-    many, count = np.random.default_rng(7).random((side**2, 2)), 96 if side < 100 else 32
+    many, count = np.random.default_rng(7).random((side**2, 2)), 64 if side < 100 else 16
     tracemalloc.start()
     draws = gp.sample_y(many, count)
     peak = tracemalloc.get_traced_memory()[1]

@@ -67,3 +67,7 @@ def test_a_markov_field_reports_the_materns_own_estimate_too():
     length = float(re.findall(r"\nk1__k2__length_scale +(\S+)", summary)[1])
     exact = DifferenceFilterGP(kernel).fit(points, y).kernel_.k1.k2.length_scale
     assert length == pytest.approx(exact, rel=0.01)
+
+
+def test_a_smoothness_that_the_data_leave_open_casts_doubt_on_the_intervals():
+    assert "say little about k1__k2__nu" in DifferenceFilterGP().fit(X, field(0.1)).summary()

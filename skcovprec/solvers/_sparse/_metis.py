@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pymetis
 
-_EDGES_IN_PROCESS = 4_000_000  # About two seconds' work.
+_EDGES_IN_PROCESS = 1_200_000  # Under a second of work.
 
 
 def _order(indptr: Any, indices: Any) -> Any:
