@@ -7,6 +7,7 @@ from typing import Any
 from uuid import uuid4
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 from sklearn.base import clone
 
 from skcovprec._extras import optional
@@ -16,6 +17,7 @@ from skcovprec.distributed._halo import WIDEST, Halo
 from skcovprec.distributed._survey import Cells, Spans, Survey
 
 MOST_SITES = 450_000  # Of one task. They take about 1 GB.
+_RIM, _RIM_FAVOUR = 4, 8  # Cells this near a gap screen the others, so they are thinned less.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +45,16 @@ class _Task:
                 away = np.hypot(
                     *(space.cells_from(self.spans[k], k, cells.indices[k]) for k in (0, 1))
                 )
-                cells = cells.thinned(2 ** np.log2(1 + away / scale).astype(int), away)
+                rim = maximum_filter(~np.isfinite(block), 2 * _RIM + 1)
+                rim = rim[cells.rows - place[0].start, cells.columns - place[1].start]
+                side = 1 + away / np.where(rim, _RIM_FAVOUR * scale, scale)
+                cells = cells.thinned(2 ** np.log2(side).astype(int), away)
             parts.append(cells)
         return Cells.joined(parts)
 
     def _data(self, shared: _Shared, blocks: list[Any], targets: Floats) -> Cells:
         """All that the targets depend on, with the far cells thinned if they are too many."""
-        for scale in (np.inf, 256, 128, 64, 32, 16, 8):
+        for scale in (np.inf, 128, 64, 32, 16, 8, 4, 2, 1):
             cells = self._candidates(shared, blocks, scale)
             if len(cells) <= 4 * MOST_SITES:
                 cells = cells[
