@@ -1,6 +1,7 @@
 """The Dask cluster that the command works on."""
 
 import logging
+import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from tempfile import TemporaryDirectory
@@ -27,6 +28,11 @@ def _muted() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _ignore_ctrl_c() -> None:
+    """A terminal sends it to the workers too, but stopping them is left to the client."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 @contextmanager
 def local_cluster(n_workers: int, worker_bytes: float) -> Iterator[Any]:
     """The client of worker processes that listen only on the loopback interface."""
@@ -44,7 +50,9 @@ def local_cluster(n_workers: int, worker_bytes: float) -> Iterator[Any]:
             silence_logs=logging.CRITICAL,
             local_directory=stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True)),
         )
-        yield stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        client.register_worker_callbacks(_ignore_ctrl_c)
+        yield client
 
 
 @contextmanager
