@@ -4,6 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from skcovprec._parallel import spans
 from skcovprec._typing import Floats
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._quasi_matern import RandomWalkProfile
@@ -11,7 +12,7 @@ from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators._embedding import Embedding
 from skcovprec.operators._periodic import PeriodicMatrix
-from skcovprec.solvers._cg import Operator
+from skcovprec.solvers._cg import Operator, column_dots
 from skcovprec.solvers._contract import Factorization, Solver
 from skcovprec.solvers._information import exact_information
 from skcovprec.solvers._pcg import FilteredFactorization, PCGSolver
@@ -153,6 +154,20 @@ class _OnLattice(FilteredFactorization):
         solution = self._solve(rhs, guess, self._rough_tol / (1 if self._adaptive else 3))
         self._fresh_count = self._fresh_count or self.n_iter
         return solution
+
+    @cached_property
+    def _logdet(self) -> tuple[float, float]:
+        """F K Fᵀ has a unit diagonal only for the K without a period, which is the control."""
+        matrix, F, asked = self._matrix, self._filter, self._settings.n_probes
+        if not isinstance(matrix, PeriodicMatrix):
+            return super()._logdet
+        n, count = matrix.shape[0], 16 if asked == "auto" else int(asked)
+        plain = CovarianceMatrix(matrix.sites, self._covariance.fixed(), matrix.noise)
+        duals = (F.transpose(self._signs(probes)) for probes in spans(count, self._batch))
+        control = np.concatenate([column_dots(s, plain.matmat(s)) for s in duals]) - n
+        samples = [n * w @ np.log(nodes) for nodes, w in self._measures(count, 1e-4)] - control
+        value = samples.mean() - 2 * np.log(F.diagonal).sum()
+        return float(value), float(samples.std(ddof=1) / np.sqrt(count))
 
     def information(self) -> Floats:
         matrix, rough = self._matrix, partial(self._solve, guess=None, tol=1e-3)

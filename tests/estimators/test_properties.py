@@ -158,3 +158,7 @@ def test_every_solver_agrees_with_dense(name, solver, seed):
     assert_allclose(std, exact_std, rtol=0.02 if iterative else 1e-6)
     (value, error), (exact_value, _) = (fit._log_likelihood(None) for fit in fits)
     assert abs(value - exact_value) < 5 * error + 1e-6 * abs(exact_value)
+
+
+def test_a_periodic_likelihood_with_a_long_range_is_within_its_stated_error():
+    test_every_solver_agrees_with_dense("circulant", "fft", seed=8)
