@@ -16,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
+from skcovprec._parallel import over_rows
 from skcovprec._typing import Floats
 
 LANES = 8
@@ -193,5 +194,9 @@ def in_lanes(columns: Floats) -> Floats:
     """An aligned copy of `columns`, with zeros up to a whole number of lanes."""
     n, k = columns.shape
     out = aligned(n * (k + -k % LANES)).reshape(n, k + -k % LANES)
-    out[:, :k], out[:, k:] = columns, 0.0
+
+    def fill(rows: slice) -> None:
+        out[rows, :k], out[rows, k:] = columns[rows], 0.0
+
+    over_rows(fill, out.shape)
     return out

@@ -125,6 +125,11 @@ def spread(
     return thread_map(task, items) if threaded else [task(item) for item in items]
 
 
+def over_rows(task: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
+    """`thread_map` over runs of rows of an array of this shape, of about a megabyte each."""
+    return thread_map(task, spans(shape[-2], 1 + 2**17 // max(shape[-1], 1)))
+
+
 def spans(total: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` that cover `range(total)`."""
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]

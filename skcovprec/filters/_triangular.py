@@ -7,7 +7,7 @@ import numpy as np
 
 from skcovprec._compile import borrowing
 from skcovprec._lanes import LANES, aligned_zeros, in_lanes, load, splat, store
-from skcovprec._parallel import spans, thread_map
+from skcovprec._parallel import over_rows, spans, thread_map
 from skcovprec._typing import Floats, Ints
 
 _FEW_COLUMNS = 2  # Up to here, filling eight lanes costs more than it saves.
@@ -18,6 +18,10 @@ def _readable(columns: Floats) -> Floats:
     flags = columns.flags
     whole = flags.c_contiguous and flags.writeable and not columns.shape[1] % LANES
     return columns if whole and columns.dtype == np.float64 else in_lanes(columns)
+
+
+def _add_rows(total: Floats, other: Floats, rows: slice) -> None:
+    total[rows] += other[rows]
 
 
 @borrowing
@@ -147,7 +151,7 @@ class AdaptiveFilter:
 
         total, *rest = thread_map(half, spans(len(x), max(-(-len(x) // 2), 4096)))
         for other in rest:
-            total += other
+            over_rows(partial(_add_rows, total, other), total.shape)
         return total[:, : columns.shape[1]]
 
     def transpose(self, columns: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from skcovprec._memory import require_memory
-from skcovprec._parallel import spans, thread_map
+from skcovprec._parallel import over_rows, spans
 from skcovprec._typing import Floats
 from skcovprec.geometry._grid import MAX_CELLS_PER_SITE
 from skcovprec.geometry._sites import Sites
@@ -109,7 +109,7 @@ class CovarianceMatrix(LinearOperator):
                 if field is not None:
                     result += field[rows]
 
-        thread_map(add, spans(len(columns), 2**17 // max(columns.shape[1], 1) + 1))
+        over_rows(add, columns.shape)
         return out
 
     def _matmat(self, columns: Floats) -> Floats:

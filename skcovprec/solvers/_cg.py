@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcovprec._compile import compiled
+from skcovprec._parallel import over_rows
 from skcovprec._progress import advance
 from skcovprec._typing import Floats
 from skcovprec.kernels._covariance import SingularCovariance
@@ -34,16 +35,24 @@ class Iterate:
 
 
 @compiled
-def _combine(a: Floats, x: Floats, b: Floats, y: Floats) -> None:
-    """y = a x + b y, with one a and one b per column."""
+def _combine_rows(a: Floats, x: Floats, b: Floats, y: Floats) -> None:
     for i in range(y.shape[0]):
         for j in range(y.shape[1]):
             y[i, j] = a[j] * x[i, j] + b[j] * y[i, j]
 
 
+def _combine(a: Floats, x: Floats, b: Floats, y: Floats) -> None:
+    """y = a x + b y, with one a and one b per column."""
+    over_rows(lambda rows: _combine_rows(a, np.ascontiguousarray(x[rows]), b, y[rows]), y.shape)
+
+
 def column_dots(a: Floats, b: Floats) -> Floats:
     """The dot product of each column of `a` with the same column of `b`."""
-    return np.einsum("...ij,...ij->...j", a, b)
+
+    def dots(rows: slice) -> Floats:
+        return np.einsum("...ij,...ij->...j", a[..., rows, :], b[..., rows, :])
+
+    return np.sum(over_rows(dots, a.shape), axis=0)
 
 
 def conjugate_gradients(
@@ -57,7 +66,7 @@ def conjugate_gradients(
     """Solve for each column to its relative `tol`, sharing the products among columns."""
 
     def smoothed(residual: Floats) -> tuple[Floats, Floats]:
-        z = np.ascontiguousarray(precondition(residual))
+        z = precondition(residual)
         return z, column_dots(residual, z).clip(min=0.0)
 
     residual, solution = np.array(rhs, dtype=float, order="C"), np.zeros(rhs.shape)
@@ -68,12 +77,12 @@ def conjugate_gradients(
         image = multiply(guess)
         energy = column_dots(guess, image)
         scale = column_dots(guess, residual) / np.where(energy > 0, energy, np.inf)
-        solution += scale * guess
-        residual -= scale * image
+        _combine(scale, guess, np.ones(len(scale)), solution)
+        _combine(-scale, image, np.ones(len(scale)), residual)
         direction, size = smoothed(residual)
     goal = start * np.square(tol)
 
-    active, x = np.arange(rhs.shape[1]), solution
+    active, x, direction = np.arange(rhs.shape[1]), solution, np.array(direction, order="C")
     steps, ratios = np.zeros((2, max_iter, rhs.shape[1]))
     n_iter = 0
     while n_iter < max_iter and (going := size[active] > goal[active]).any():

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skcovprec._lanes import LANES
-from skcovprec._parallel import has_workers, spans, spread
+from skcovprec._parallel import has_workers, spans, spread, thread_map
 from skcovprec._typing import Floats
 from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.filters._select import check_choice, select_preconditioner
@@ -159,7 +159,7 @@ class FilteredFactorization(Factorization):
         """Rademacher vectors. Each is the same however many are asked for, at any θ."""
         streams = (np.random.default_rng([self._seed, k]) for k in range(probes.start, probes.stop))
         bits = [stream.integers(2, size=self._matrix.shape[0], dtype=bool) for stream in streams]
-        return 2.0 * np.column_stack(bits) - 1.0
+        return np.where(np.column_stack(bits), 1.0, -1.0)
 
     def _iterate(
         self,
@@ -224,7 +224,7 @@ class FilteredFactorization(Factorization):
     def _probe(self, probes: slice, rhs: Floats, guess: Floats) -> tuple[Floats, Floats, Floats]:
         """Trace samples of shape (p, k), K⁻¹ `rhs`, and each Kⱼ times that."""
         F, u, k = self._filter, self._signs(probes), rhs.shape[1]
-        z, s = F.solve(u), F.transpose(u)
+        z, s = thread_map(lambda apply: apply(u), (F.solve, F.transpose))
         numbers = range(probes.start, probes.stop)
         starts = [self._solved.get(number, dual) for number, dual in zip(numbers, s.T, strict=True)]
         both = self._solve(np.hstack([rhs, z]), np.column_stack([guess, *starts]), self._rough_tol)
