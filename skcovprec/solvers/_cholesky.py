@@ -62,7 +62,7 @@ def _own_pattern(sites: Sites, covariance: Covariance, last: TaperPattern | None
 class CholmodSolver(CholeskySolver):
     """`CholeskySolver` with the numeric factorisation left to CHOLMOD.
 
-    It needs scikit-sparse 0.4 or 0.5: ``pip install "skcovprec[cholmod]"``.
+    It needs scikit-sparse 0.4 or 0.5: ``pip install ".[cholmod]"`` in a clone.
     """
 
     name = "cholmod"

@@ -19,7 +19,7 @@ def import_cholmod() -> Any:
     except ImportError as error:
         raise ImportError(
             'solver="cholmod" needs scikit-sparse. Install SuiteSparse (on Debian, `apt-get '
-            'install libsuitesparse-dev`), then `pip install "skcovprec[cholmod]"`. '
+            'install libsuitesparse-dev`), then `pip install ".[cholmod]"` in a clone. '
             'solver="cholesky" needs neither.'
         ) from error
     return cholmod
