@@ -164,5 +164,5 @@ def test_cholmod_serves_many_matrices_and_survives_pickling():
 
 def test_missing_cholmod_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "sksparse", None)
-    with pytest.raises(ImportError, match=r'pip install "skcovprec\[cholmod\]"'):
+    with pytest.raises(ImportError, match=r'pip install "\.\[cholmod\]"'):
         Cholmod(analyse(sparse.eye_array(3, format="csr")))
