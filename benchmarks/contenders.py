@@ -42,7 +42,7 @@ def auto(problem):
     from skcovprec import AutoKriging
 
     start = time.perf_counter()
-    gp = AutoKriging(metric=problem.metric, random_state=0).fit(problem.X, problem.y)
+    gp = AutoKriging(metric=problem.metric).fit(problem.X, problem.y)
     return *gp.predict(problem.X_test, return_std=True), time.perf_counter() - start
 
 

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skcovprec._parallel import serial_blas, threads
 from skcovprec._progress import progress
 from skcovprec._typing import Floats
+from skcovprec.estimators._auto_candidates import with_endless_scale_held
 from skcovprec.estimators._auto_race import Entry, Race
 from skcovprec.estimators._auto_summary import race_results, race_table
 from skcovprec.estimators._base import BaseGP
@@ -21,8 +22,7 @@ from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators._summary import Report
 
 _SHARED = ("coords", "metric", "n_jobs", "random_state", "verbose")
-# The range of a long second scale can take dozens of steps and hundreds of probes to pin down,
-# and a map gains nothing by it. On many sites it stays as it was raced.
+# A long range can take hundreds of probes to pin down, and a map gains nothing by it.
 _MANY_SITES, _FEW_PROBES = 20_000, 6
 
 
@@ -40,8 +40,8 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Each candidate is fitted on a sample of the filter's likelihood, and scored by CRPS at
     held-out sites that are as far from the others as the places to be predicted. The
     simplest candidate within a standard error of the best wins, and is fitted exactly.
-    Beyond 20,000 sites, a default candidate keeps the ratio of its two scales as it was
-    raced, and uses 6 probes.
+    Beyond 20,000 sites a default candidate uses 6 probes, and a second scale that is longer
+    than half of the data keeps the ratio with which it was raced.
 
     Parameters
     ----------
@@ -151,8 +151,7 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if entry.trial and winner.kernel is not None:
             winner.set_params(kernel=entry.trial.kernel)
         if self.candidates is None and len(np.asarray(y)) > _MANY_SITES:
-            held = {key: "fixed" for key in winner.get_params() if key.endswith("ratio_bounds")}
-            winner = clone(winner).set_params(n_probes=_FEW_PROBES, **held)
+            winner.set_params(kernel=with_endless_scale_held(winner.kernel), n_probes=_FEW_PROBES)
         with warnings.catch_warnings():
             if self.candidates is None:  # The bounds are our own, and summary() marks them.
                 warnings.filterwarnings("ignore", "The estimate of .* is at its bound")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec.inference._defaults import with_sill_and_nugget
@@ -11,6 +12,7 @@ from skcovprec.kernels._radial import Matern
 from skcovprec.kernels._two_scale import TwoScaleMatern
 
 _SITES_PER_PARAMETER = 10
+_LONGEST = 100.0  # The bound on a length scale, in extents of the data.
 _SHAPES: dict[str, tuple[type, dict[str, Any]]] = {
     "nu = 0.5": (Matern, {"nu": 0.5}),
     "nu = 1.5": (Matern, {"nu": 1.5}),
@@ -32,7 +34,7 @@ def _geometry(data: Observations, anisotropic: bool) -> dict[str, Any]:
     rotated = anisotropic and not sphere and len(sides) <= 3
     if rotated:
         extents[:2] = extents[:2].max()
-    bounds = [(1e-8 * float(extent), 1e2 * float(extent)) for extent in extents]
+    bounds = [(1e-8 * float(extent), _LONGEST * float(extent)) for extent in extents]
     return {
         "length_scale": 0.1 * extents if len(extents) > 1 else 0.1 * float(extents[0]),
         "length_scale_bounds": bounds if len(extents) > 1 else bounds[0],
@@ -54,3 +56,16 @@ def default_kernels(data: Observations, anisotropic: bool) -> dict[str, Kernel]:
     most = len(points) / _SITES_PER_PARAMETER
     allowed = {name: kernel for name, kernel in kernels.items() if kernel.n_dims <= most}
     return allowed if allowed or anisotropic else dict([next(iter(kernels.items()))])
+
+
+def with_endless_scale_held(kernel: Kernel) -> Kernel:
+    """A default kernel, with the ratio fixed if its second scale is over half of the data.
+
+    The data cannot tell that range from its variance, and a fit would wander for dozens of steps.
+    """
+    shape = kernel.k1.k2
+    if isinstance(shape, TwoScaleMatern):
+        extents = np.reshape(shape.length_scale_bounds, (-1, 2))[:, 1] / _LONGEST
+        if np.any(shape.ratio * np.asarray(shape.length_scale) > extents / 2):
+            return clone(kernel).set_params(k1__k2__ratio_bounds="fixed")
+    return kernel

@@ -161,7 +161,7 @@ class DifferenceFilterGP(BaseGP):
             dense = self._exact(data, kernel, DenseSolver())
             return data, climb_from_starts(dense, data, kernel, 0.01)
         require_stationary(covariance)
-        tol = 0.01 if self.likelihood == "filter" else 0.2
+        tol = 0.1 if self.likelihood == "filter" else 0.2
         return fit_filter_likelihood(data, kernel, self._restricted, tol)
 
     def _has_line_likelihood(self, data: Observations, kernel: Kernel, solver: Solver) -> bool:

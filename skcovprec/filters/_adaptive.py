@@ -5,6 +5,9 @@ and is close to the identity. This is Vecchia's factor. Its derivatives and info
 follow Guinness (2021).
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from skcovprec._compile import borrowing, compiled, inlined
@@ -18,7 +21,7 @@ from skcovprec._lanes import (
 )
 from skcovprec._parallel import spans, thread_map
 from skcovprec._typing import Floats, Ints
-from skcovprec.filters._triangular import AdaptiveFilter
+from skcovprec.filters._triangular import AdaptiveFilter, readable
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
@@ -143,27 +146,64 @@ def _fill_rows(
                     weights[part, batch + lane, i] = sign * vectors[part, i * LANES + lane]
 
 
+def _filler(covariance: Covariance, points: Floats, noise: Floats) -> Callable[..., Floats]:
+    """A function of (index, counts, rows, weights) that fills `rows` and gives their information."""
+    parts = (covariance, *covariance.derivatives)
+    steps, nuggets = program(parts, points.shape[1]), np.array([p.nugget for p in parts])
+    points, noise = (np.require(a, np.float64, ["C", "W"]) for a in (points, noise))
+
+    def fill(index: Ints, counts: Floats, rows: slice, weights: Floats) -> Floats:
+        lower = np.zeros((len(parts) - 1,) * 2)
+        _fill_rows(
+            steps, nuggets, points, noise, index, counts, rows.start, rows.stop, weights, lower
+        )
+        if not np.all(weights[0, rows, -1] > 0):
+            raise SingularCovariance
+        return lower + np.tril(lower, -1).T
+
+    return fill
+
+
 def filter_rows(
     covariance: Covariance, points: Floats, noise: Floats, stencils: Stencils, counts: Floats
 ) -> AdaptiveFilter:
     """The rows of F that `stencils` lists, each counted `counts` times in the information."""
-    parts = (covariance, *covariance.derivatives)
-    steps, nuggets = program(parts, points.shape[1]), np.array([p.nugget for p in parts])
-    points, noise = (np.require(a, np.float64, ["C", "W"]) for a in (points, noise))
-    index = stencils.index
-    weights = np.empty((len(parts), *index.shape))
+    fill, index = _filler(covariance, points, noise), stencils.index
+    weights = np.empty((1 + len(covariance.derivatives), *index.shape))
+    each = thread_map(lambda rows: fill(index, counts, rows, weights), spans(len(index), 1024))
+    return AdaptiveFilter(index, stencils.order, weights, np.sum(each, axis=0))
 
-    def fill(span: slice) -> Floats:
-        lower = np.zeros((len(parts) - 1,) * 2)
-        _fill_rows(
-            steps, nuggets, points, noise, index, counts, span.start, span.stop, weights, lower
-        )
-        return lower
 
-    lower = np.sum(thread_map(fill, spans(len(index), 1024)), axis=0)
-    if not np.all(weights[0, :, -1] > 0):
-        raise SingularCovariance
-    return AdaptiveFilter(index, stencils.order, weights, lower + np.tril(lower, -1).T)
+@dataclass(frozen=True, eq=False)
+class FilterSums:
+    """`AdaptiveFilter.products`; log det (FᵀF)⁻¹, then its derivatives; and the information."""
+
+    products: Floats
+    logdet: Floats
+    information: Floats
+
+
+def filter_sums(
+    covariance: Covariance,
+    points: Floats,
+    noise: Floats,
+    stencils: Stencils,
+    counts: Floats,
+    columns: Floats,
+) -> FilterSums:
+    """What a likelihood needs of `filter_rows`, which are made a few at a time and not kept."""
+    fill, x = _filler(covariance, points, noise), readable(columns)
+
+    def sums(rows: slice) -> tuple[Floats, Floats, Floats]:
+        index, times = stencils.index[rows], counts[rows]
+        weights = np.empty((1 + len(covariance.derivatives), *index.shape))
+        information = fill(index, times, slice(0, len(index)), weights)
+        F = AdaptiveFilter(index, stencils.order, weights, information)
+        logdet = -2 * np.vstack([np.log(F.diagonal), F.diagonal_slopes]) @ times
+        return F.products(x, times), logdet, information
+
+    each = thread_map(sums, spans(len(counts), 1024))
+    return FilterSums(*(np.sum(terms, axis=0) for terms in zip(*each, strict=True)))
 
 
 def choose_stencils(

@@ -1,7 +1,7 @@
 """Products and solves with the adaptive filter, once its rows are known."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from skcovprec._lanes import LANES, aligned_zeros, in_lanes, load, splat, store
 from skcovprec._parallel import over_rows, spans, thread_map
 from skcovprec._typing import Floats, Ints
 
-_FEW_COLUMNS = 2  # Up to here, filling eight lanes costs more than it saves.
+
+def _halves(n: int) -> list[slice]:
+    """Rows for two threads, each of which needs an output of its own."""
+    return spans(n, max(-(-n // 2), 4096))
 
 
-def _readable(columns: Floats) -> Floats:
+def readable(columns: Floats) -> Floats:
     """`columns` in whole lanes, and not copied if they already are."""
     flags = columns.flags
     whole = flags.c_contiguous and flags.writeable and not columns.shape[1] % LANES
@@ -53,14 +56,16 @@ def _scatter(index: Ints, weights: Floats, x: Floats, out: Floats, gather_first:
 
 
 @borrowing
-def _precondition_one(index: Ints, weights: Floats, x: Floats, out: Floats) -> None:
-    """out += Fᵀ F x for one column. Unsigned indices spare a test for negative ones."""
+def _precondition_pair(index: Ints, weights: Floats, x: Floats, out: Floats) -> None:
+    """out += Fᵀ F x for two columns, as one complex one. Unsigned indices spare a test."""
     for row in range(len(index)):
-        value = 0.0
+        real = imag = 0.0
         for k in range(index.shape[1]):
-            value += weights[row, k] * x[np.uint32(index[row, k])]
+            value = x[np.uint32(index[row, k])]
+            real += weights[row, k] * value.real
+            imag += weights[row, k] * value.imag
         for k in range(index.shape[1]):
-            out[np.uint32(index[row, k])] += weights[row, k] * value
+            out[np.uint32(index[row, k])] += complex(weights[row, k] * real, weights[row, k] * imag)
 
 
 @borrowing
@@ -110,7 +115,7 @@ class AdaptiveFilter:
         return self.weights[1:, :, -1] / self.diagonal
 
     def _apply(self, weights: Floats, columns: Floats) -> Floats:
-        x = _readable(columns)
+        x = readable(columns)
         out = np.empty((len(weights), len(self.index), x.shape[1]))
 
         def rows(span: slice) -> None:
@@ -129,19 +134,18 @@ class AdaptiveFilter:
         return self._apply(self.weights[1:], columns)
 
     def products(self, columns: Floats, counts: Floats) -> Floats:
-        """(F x)ᵀ C F x with C = diag(`counts`), then (F x)ᵀ C (∂F/∂θⱼ) x for each j."""
-        x, k = _readable(columns), columns.shape[1]
+        """(F x)ᵀ C F x with C = diag(`counts`), then (F x)ᵀ C (∂F/∂θⱼ) x for each j.
 
-        def rows(span: slice) -> Floats:
-            white = np.empty((len(self.weights), span.stop - span.start, x.shape[1]))
-            for part, result in zip(self.weights, white, strict=True):
-                _gather(self.index[span], part[span], x, result)
-            return (counts[span, None] * white[0]).T @ white
-
-        return np.sum(thread_map(rows, spans(len(self.index), 2048)), axis=0)[:, :k, :k]
+        Here x is `columns` with zeros up to a whole number of lanes.
+        """
+        x = readable(columns)
+        white = np.empty((len(self.weights), len(self.index), x.shape[1]))
+        for part, result in zip(self.weights, white, strict=True):
+            _gather(self.index, part, x, result)
+        return (counts[:, None] * white[0]).T @ white
 
     def _spread(self, columns: Floats, gather_first: bool, part: int = 0) -> Floats:
-        x = _readable(columns)
+        x = readable(columns)
 
         def half(span: slice) -> Floats:
             out = aligned_zeros(*x.shape)
@@ -149,7 +153,7 @@ class AdaptiveFilter:
             _scatter(self.index[span], self.weights[part, span], source, out, gather_first)
             return out
 
-        total, *rest = thread_map(half, spans(len(x), max(-(-len(x) // 2), 4096)))
+        total, *rest = thread_map(half, _halves(len(x)))
         for other in rest:
             over_rows(partial(_add_rows, total, other), total.shape)
         return total[:, : columns.shape[1]]
@@ -164,12 +168,19 @@ class AdaptiveFilter:
 
     def precondition(self, columns: Floats) -> Floats:
         """Fᵀ F x, which is close to K⁻¹ x."""
-        if not 0 < columns.shape[1] <= _FEW_COLUMNS:
+        n, k = columns.shape
+        if k > 2:
             return self._spread(columns, gather_first=True)
-        x, out = np.array(columns.T, float, order="C"), np.zeros(columns.shape[::-1])
-        one = partial(_precondition_one, self.index, self.weights[0])
-        thread_map(lambda k: one(x[k], out[k]), range(len(x)))
-        return out.T
+        x = np.zeros((n, 2))  # Filling eight lanes would cost more than it saves.
+        x[:, :k] = columns
+
+        def half(span: slice) -> Floats:
+            out = np.zeros((n, 2))
+            pairs = (a.view(complex).ravel() for a in (x, out))
+            _precondition_pair(self.index[span], self.weights[0, span], *pairs)
+            return out
+
+        return reduce(np.add, thread_map(half, _halves(n)))[:, :k]
 
     def solve(self, columns: Floats) -> Floats:
         """F⁻¹ x."""

@@ -1,11 +1,13 @@
 """The likelihood that treats the adaptively filtered data as white (Vecchia's)."""
 
+from dataclasses import replace
+
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._lanes import in_lanes
 from skcovprec._typing import Bools, Floats
-from skcovprec.filters._adaptive import filter_rows
+from skcovprec.filters._adaptive import FilterSums, filter_sums
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._observations import Observations
@@ -51,24 +53,24 @@ class FilterLikelihood:
         stencils = stencils.narrowed() if narrow else stencils
         return cls(data, kernel, reml, stencils, np.diff(ranks, append=n).astype(float))
 
+    def _sums(self, covariance: Covariance, noise: Floats) -> FilterSums:
+        points, width = self._data.sites.points, self._width
+        sums = filter_sums(covariance, points, noise, self._stencils, self._counts, self._columns)
+        return replace(sums, products=sums.products[:, :width, :width])
+
     def trend(self, covariance: Covariance, used: Bools) -> GeneralisedLeastSquares:
         """The trend's estimate from the sites `used` alone: the others get a vast noise."""
         data, vast = self._data, 1e12 * (abs(covariance.variance) + covariance.nugget)
-        noise = np.where(used, data.noise, vast)
-        F = filter_rows(covariance.fixed(), data.sites.points, noise, self._stencils, self._counts)
-        gram = F.products(self._columns, self._counts)[0, : self._width, : self._width]
-        return GeneralisedLeastSquares.from_gram(gram, data.basis.shape[1])
+        sums = self._sums(covariance.fixed(), np.where(used, data.noise, vast))
+        return GeneralisedLeastSquares.from_gram(sums.products[0], data.basis.shape[1])
 
     def __call__(self, theta: Floats) -> Evaluation:
-        data, counts = self._data, self._counts
-        covariance = self._family(theta)
-        F = filter_rows(covariance, data.sites.points, data.noise, self._stencils, counts)
-        products = F.products(self._columns, counts)[:, : self._width, : self._width]
-        trend = GeneralisedLeastSquares.from_gram(products[0], data.basis.shape[1])
-        logdet = -2 * float(counts @ np.log(F.diagonal))
+        data = self._data
+        sums = self._sums(self._family(theta), data.noise)
+        trend = GeneralisedLeastSquares.from_gram(sums.products[0], data.basis.shape[1])
         return Evaluation(
             theta,
-            trend.log_likelihood(len(data.sites), logdet, self._reml),
-            trend.score(2 * products[1:], -2 * F.diagonal_slopes @ counts, self._reml),
-            data.values.shape[1] * F.information,
+            trend.log_likelihood(len(data.sites), sums.logdet[0], self._reml),
+            trend.score(2 * sums.products[1:], sums.logdet[1:], self._reml),
+            data.values.shape[1] * sums.information,
         )

@@ -9,7 +9,8 @@ from sklearn.model_selection import KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcovprec import AutoKriging, DifferenceFilterGP, TaperedMLE, simulate
-from skcovprec.kernels import Matern
+from skcovprec.estimators._auto_candidates import with_endless_scale_held
+from skcovprec.kernels import Matern, TwoScaleMatern
 from skcovprec.metrics import crps_score
 
 
@@ -88,3 +89,9 @@ def test_a_failing_candidate_is_reported_and_another_estimator_may_win():
         AutoKriging([singular]).fit(X, y)
     with pytest.raises(TypeError, match=r"candidates\[0\] is 'matern'"):
         AutoKriging(["matern"]).fit(X, y)
+
+
+@pytest.mark.parametrize(("ratio", "n_free"), [(3.0, 5), (30.0, 4)])
+def test_a_second_scale_is_held_only_where_it_outruns_the_data(ratio, n_free):
+    kernel = 1.0 * TwoScaleMatern(0.1, (1e-8, 100.0), ratio) + WhiteKernel()
+    assert with_endless_scale_held(kernel).n_dims == n_free and kernel.n_dims == 5
