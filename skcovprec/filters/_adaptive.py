@@ -147,7 +147,7 @@ def _fill_rows(
 
 
 def _filler(covariance: Covariance, points: Floats, noise: Floats) -> Callable[..., Floats]:
-    """A function of (index, counts, rows, weights) that fills `rows` and gives their information."""
+    """A function that fills some `rows` of `weights`, and gives their information."""
     parts = (covariance, *covariance.derivatives)
     steps, nuggets = program(parts, points.shape[1]), np.array([p.nugget for p in parts])
     points, noise = (np.require(a, np.float64, ["C", "W"]) for a in (points, noise))
