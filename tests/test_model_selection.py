@@ -87,13 +87,21 @@ def test_on_a_raster_the_real_gaps_are_shifted():
     for train, test in GapKFold(random_state=0).split(X):
         hidden = np.zeros(gaps.shape, bool)
         hidden[tuple(np.delete(X, train, axis=0).astype(int).T)] = True
-        assert not set(train) & set(test) and hidden.sum() > 0.7 * gaps.sum()
+        assert not set(train) & set(test) and hidden.sum() > gaps.sum() / 2
         assert any(
             np.array_equal(np.roll(gaps, shift, (0, 1)) & ~gaps, hidden)
             for shift in np.ndindex(gaps.shape)
         )
     found = held_out_reach(GapKFold(random_state=0), X)
     assert_same_distances(found, reach(X, np.argwhere(gaps)))
+
+
+def test_a_gap_at_the_edge_is_tried_at_the_edge():
+    gaps = np.zeros((60, 80), bool)
+    gaps[:12, 10:25] = True
+    X = np.argwhere(~gaps).astype(float)
+    for train, _ in GapKFold(3, random_state=0).split(X):
+        assert {0, 59} & set(np.delete(X, train, axis=0)[:, 0])
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from skcovprec.geometry._sphere import onto_sphere
 _SAMPLE = 2000  # Points from which a distribution of distances is judged.
 _LEVELS = (np.arange(50) + 0.5) / 50
 _SLACK = 1.5  # How much commoner a distance may be among the tested than among the targets.
+_SHARE_SLACK = 0.1  # A difference in the share of extrapolation that starts to matter.
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,21 +141,42 @@ def _gap_image(sites: Sites, targets: Floats | None) -> Bools | None:
     return gaps if 0 < gaps.sum() <= 1.2 * len(sites) else None
 
 
+def _beyond(seen: Bools) -> Bools:
+    """The cells that have no `seen` one on some side, where kriging must extrapolate."""
+    enclosed = np.ones(seen.shape, bool)
+    for axis in np.flatnonzero(np.array(seen.shape) > 1).tolist():
+        enclosed &= np.logical_or.accumulate(seen, axis)
+        enclosed &= np.flip(np.logical_or.accumulate(np.flip(seen, axis), axis), axis)
+    return ~enclosed
+
+
 def _shifted_gaps(
     sites: Sites, gaps: Bools, n_splits: int, rng: np.random.Generator
 ) -> list[Bools] | None:
-    """The sites under the gaps, rolled around the grid to where they hide the most new ones."""
+    """The sites under the gaps, rolled around the grid to where they hide the most new ones.
+
+    Most rolls would move a gap at the edge inside, where it is easier to fill. So some go along
+    the edges, and a roll counts for less if its share of extrapolation is not the real one.
+    """
     assert sites.grid is not None
     nodes, shape = tuple(sites.grid.indices(sites.points).T), np.array(gaps.shape)
+    seen = np.zeros(gaps.shape, bool)
+    seen[nodes] = True
     shifts = rng.integers(shape, size=(6 * n_splits, len(shape)))
-    covers = [np.roll(gaps, shift, tuple(range(len(shape))))[nodes] for shift in shifts]
-    covers = [mask for mask in covers if 0 < mask.mean() < 0.7]
+    shifts[::2] *= np.eye(len(shape), dtype=int)[np.arange(3 * n_splits) % len(shape)]
+    real, covers = _beyond(seen)[gaps].mean(), []
+    for shift in shifts:
+        hidden = seen & np.roll(gaps, shift, tuple(range(len(shape))))
+        if 0 < hidden.sum() < 0.7 * seen.sum():
+            mismatch = _beyond(seen & ~hidden)[hidden].mean() - real
+            covers.append((hidden[nodes], np.exp(-abs(mismatch) / _SHARE_SLACK)))
     if len(covers) < n_splits:
         return None
     held, worth = [], np.ones(len(sites))
     for _ in range(n_splits):
-        held.append(covers.pop(int(np.argmax([worth[mask].sum() for mask in covers]))))
-        worth[held[-1]] /= 4
+        best = np.argmax([likeness * worth[mask].sum() for mask, likeness in covers])
+        held.append(covers.pop(int(best))[0])
+        worth[held[-1]] /= 2
     return held
 
 
