@@ -23,7 +23,7 @@ SIZES = [300, 1000, 3000, 10_000, 30_000, 100_000, 1_000_000]
 LARGEST = {
     "skcovprec": (ours, 1_000_000),
     "GPBoost": (gpboost, 30_000),
-    "scikit-learn": (scikit_learn, 3000),
+    "scikit-learn": (scikit_learn, 1000),
 }
 
 

@@ -35,13 +35,13 @@ def regressor(n, ours):
 
     (X, y), targets = base(n), base(1000, 1)[0]
     kernel = ConstantKernel() * Matern(nu=1.5) + WhiteKernel()
-    exact = gp = GaussianProcessRegressor(kernel, alpha=0)
+    gp = GaussianProcessRegressor(kernel, alpha=0)
     if ours:
         from skcovprec import DifferenceFilterGP
 
         gp = DifferenceFilterGP(kernel, trend=None, random_state=0)
     _, seconds = timed(lambda: gp.fit(X, y).predict(targets, True), 9 if n < 1000 else 1 + 2 * ours)
-    judge = GaussianProcessRegressor(gp.kernel_, alpha=exact.alpha, optimizer=None).fit(X, y)
+    judge = GaussianProcessRegressor(gp.kernel_, alpha=0, optimizer=None).fit(X, y)
     return seconds, judge.log_marginal_likelihood_value_
 
 
@@ -78,7 +78,7 @@ def kriged_map(backend, every=1):
 
 
 def pykrige():
-    """PyKrige's default needs 40 GB for the whole map, so it is given a tenth of the rows."""
+    """PyKrige's default needs over 50 GB for the whole map, so it is given a tenth of the rows."""
     measure(kriged_map, None)
     ours, theirs = measure(kriged_map, None), measure(kriged_map, "vectorized", 10)
     smaller = measure(kriged_map, "vectorized", 100)
@@ -97,7 +97,7 @@ def pykrige():
 
 
 def series(n=1_000_000):
-    """An exponential field of range 100 with a nugget of 0.1, at a tenth of the steps of 0.1."""
+    """An exponential field of range 100 with a nugget of 0.1, drawn on steps of 0.1."""
     rng, decay = np.random.default_rng(0), np.exp(-0.1 / 100)
     path = lfilter([np.sqrt(1 - decay**2)], [1, -decay], rng.normal(size=10 * n + 1))
     t = np.sort(rng.uniform(0, n, n))

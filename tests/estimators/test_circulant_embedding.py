@@ -297,7 +297,7 @@ def test_more_than_three_columns_become_covariates():
     ("settings", "error", "message"),
     [
         ({"metric": "lonlat"}, ValueError, "lonlat.*DifferenceFilterGP"),
-        ({"kernel": DotProduct()}, ValueError, "DifferenceFilterGP.*DotProduct"),
+        ({"kernel": DotProduct()}, ValueError, "DotProduct.*DifferenceFilterGP"),
         ({"tau": [1.5, 0.5]}, ValueError, "at least 1"),
         ({"tau": [2, 2, 2]}, ValueError, "one for each of the 2"),
         ({"spacing": 1e-9}, MemoryError, "GB.*larger spacing"),
