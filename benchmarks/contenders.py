@@ -30,10 +30,9 @@ def ours(problem, estimator="DifferenceFilterGP", rotated=False, **settings):
     wide = (1e-5, 1e10)  # scikit-learn's default bounds are too narrow for depths in metres.
     matern = Matern([1, 1], nu=0.5, angle_bounds="free") if rotated else Matern(nu=0.5)
     kernel = ConstantKernel(1, wide) * matern + WhiteKernel(1, wide)
+    Estimator = getattr(skcovprec, estimator)  # This is where it is imported.
     start = time.perf_counter()
-    gp = getattr(skcovprec, estimator)(
-        kernel, trend=problem.trend, metric=problem.metric, random_state=0, **settings
-    )
+    gp = Estimator(kernel, trend=problem.trend, metric=problem.metric, random_state=0, **settings)
     mean, std = gp.fit(problem.X, problem.y).predict(problem.X_test, return_std=True)
     return mean, std, time.perf_counter() - start
 

@@ -19,16 +19,17 @@ def scikit_learn(problem):
     return *gp.predict(problem.X_test, return_std=True), time.perf_counter() - start
 
 
-SIZES = [300, 1000, 3000, 10_000, 30_000, 100_000, 1_000_000]
+SIZES = [300, 1000, 3000, 10_000, 30_000, 100_000]
 LARGEST = {
-    "skcovprec": (ours, 1_000_000),
-    "GPBoost": (gpboost, 30_000),
+    "skcovprec": (ours, 100_000),
+    "GPBoost": (gpboost, 10_000),
     "scikit-learn": (scikit_learn, 1000),
 }
 
 
 def main():
     print(machine(), end="\n\n")
+    measure(ours, uniform(3000))  # Compiles, if that is needed.
     seconds, rows = {label: [] for label in LARGEST}, []
     for n in SIZES:
         problem, row = uniform(n), [f"{n:,}"]

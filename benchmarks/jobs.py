@@ -83,4 +83,6 @@ JOBS = {
     "argo": Job(partial(scattered, "argo2016", ["lon", "lat"], "temp100", metric="lonlat")),
     "cenogrid": Job(partial(scattered, "cenogrid", ["age"], "d18o")),
     "uniform-200k": Job(partial(uniform, 200_000)),
+    "uniform-100k": Job(partial(uniform, 100_000), {"DifferenceFilterGP": ours}),
+    "uniform-1m": Job(partial(uniform, 1_000_000), {"DifferenceFilterGP": ours}),
 }
