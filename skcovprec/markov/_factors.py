@@ -28,6 +28,14 @@ def _analysed(pattern: csr_array) -> Analysis:
     return analysis
 
 
+def _upper(factor: Factor) -> csr_array:
+    """With 32-bit indices where they fit, the only ones that SciPy 1.14 solves with."""
+    upper = upper_triangle(factor)
+    if upper.nnz < 2**31:
+        upper.indices, upper.indptr = upper.indices.astype(np.int32), upper.indptr.astype(np.int32)
+    return upper
+
+
 def cholesky_direct(precision: Any) -> tuple[csr_array, Ints]:
     """The sparse Cholesky factor of an assembled precision Q, in a fill-reducing order.
 
@@ -56,7 +64,7 @@ def cholesky_direct(precision: Any) -> tuple[csr_array, Ints]:
         analysis = _analysed(matrix)
         if abs(matrix - matrix.T).max() > 1e-12 * abs(matrix).max():
             raise ValueError("The precision must be symmetric. Pass both of its triangles.")
-        return upper_triangle(factorise(analysis, matrix.data)), analysis.order
+        return _upper(factorise(analysis, matrix.data)), analysis.order
 
 
 def cholesky_by_updates(terms: Sequence[tuple[float, Any]]) -> tuple[csr_array, Ints]:
@@ -94,4 +102,4 @@ def cholesky_by_updates(terms: Sequence[tuple[float, Any]]) -> tuple[csr_array, 
         update(factor, rows, float(sign))
     if not np.all(factor.pivots > 0):
         raise np.linalg.LinAlgError("The sum is singular. Add a multiple of the identity to it.")
-    return upper_triangle(factor), analysis.order
+    return _upper(factor), analysis.order
