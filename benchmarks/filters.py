@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 
 from benchmarks.harness import machine, print_table
 from benchmarks.layouts import olive, square
-from skcovprec._parallel import serial_blas, threads
+from skcovprec._runtime._parallel import serial_blas, threads
 from skcovprec.filters import augmented_filter
 from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.filters._select import select_preconditioner

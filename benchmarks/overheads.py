@@ -13,7 +13,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 from benchmarks.contenders import ours
 from benchmarks.harness import machine, measure, print_table
 from benchmarks.jobs import heaton
-from skcovprec._parallel import serial_blas, threads
+from skcovprec._runtime._parallel import serial_blas, threads
 from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.kernels import Matern

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import DATA, machine, measure, print_table
 from skcovprec import TaperedMLE
-from skcovprec._parallel import serial_blas, threads
+from skcovprec._runtime._parallel import serial_blas, threads
 from skcovprec.kernels import Matern
 
 RANGE = 0.004  # Short against the tapers, as the one-taper likelihood needs.

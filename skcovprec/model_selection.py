@@ -11,7 +11,7 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import check_array, check_random_state, check_scalar
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.estimators._inputs import Columns, refuse_masked, split_columns
 from skcovprec.estimators._target_places import target_coordinates
 from skcovprec.geometry._folds import Fold, block_folds, gap_folds

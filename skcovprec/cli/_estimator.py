@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, WhiteKernel
 
 import skcovprec
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.cli._options import ESTIMATORS
 from skcovprec.geometry._sites import Sites
 from skcovprec.io._models import Model, read_model

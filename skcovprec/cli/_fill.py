@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec._extras import optional
-from skcovprec._memory import memory_available
-from skcovprec._progress import progress
-from skcovprec._typing import Floats
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._memory import memory_available
+from skcovprec._runtime._progress import progress
+from skcovprec._runtime._typing import Floats
 from skcovprec.cli._estimator import require_same_columns
 from skcovprec.cli._fill_chunks import fill_on_cluster
 from skcovprec.cli._job import Job

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec._extras import optional
-from skcovprec._progress import progress
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._progress import progress
 from skcovprec.cli._estimator import make_estimator
 from skcovprec.cli._job import Job, from_logarithms
 from skcovprec.distributed._fill import fill_chunked_layers

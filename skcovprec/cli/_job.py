@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec._extras import optional
-from skcovprec._memory import require_memory
-from skcovprec._progress import progress
-from skcovprec._typing import Floats
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._progress import progress
+from skcovprec._runtime._typing import Floats
 from skcovprec.cli._console import say
 from skcovprec.cli._estimator import make_estimator, saved_model
 from skcovprec.cli._picture import check_picture_name, draw

@@ -7,8 +7,8 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from skcovprec._extras import optional
-from skcovprec._typing import Floats
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._typing import Floats
 from skcovprec.cli._estimator import require_same_columns
 from skcovprec.cli._job import Job
 from skcovprec.cli._places import (

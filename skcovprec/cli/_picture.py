@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from skcovprec._extras import optional
+from skcovprec._runtime._extras import optional
 from skcovprec.plot import CalibrationDisplay, MapDisplay, VariogramDisplay
 
 

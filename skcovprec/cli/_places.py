@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcovprec._extras import optional
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.cli._options import MOST_GRID_CELLS
 from skcovprec.geometry._grid import detect_grid
 from skcovprec.io._georeference import crs_of, with_crs

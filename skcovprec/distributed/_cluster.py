@@ -9,8 +9,8 @@ from typing import Any
 
 from joblib import cpu_count
 
-from skcovprec._extras import optional
-from skcovprec._memory import memory_available
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._memory import memory_available
 
 WORKER_BYTES = 2_000_000_000
 _PATIENCE = 20  # Seconds to wait for a scheduler, and then for its first worker.

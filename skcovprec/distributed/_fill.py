@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec._extras import optional
+from skcovprec._runtime._extras import optional
 from skcovprec.distributed._fit import LayerModel, Pilot, fit_layer, require_servable
 from skcovprec.distributed._predict import as_observed, krige_layer
 from skcovprec.distributed._survey import Survey

@@ -12,8 +12,8 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._extras import optional
-from skcovprec._typing import Floats
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._likelihood import SummedLikelihood
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Survey

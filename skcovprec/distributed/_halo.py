@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Bools, Floats
+from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.distributed._space import Space
 from skcovprec.distributed._survey import Chunk
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._extras import optional
-from skcovprec._parallel import serial_blas
-from skcovprec._typing import Floats
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._parallel import serial_blas
+from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Spans, Survey
 from skcovprec.filters._adaptive import filter_rows

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 from sklearn.base import clone
 
-from skcovprec._extras import optional
-from skcovprec._typing import Floats
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._fit import LayerModel
 from skcovprec.distributed._halo import WIDEST, Halo
 from skcovprec.distributed._survey import Cells, Spans, Survey

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Bools, Floats, Ints
+from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.distributed._survey import Cells, Spans
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._trend import Trend

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from joblib import cpu_count
 
-from skcovprec._extras import optional
-from skcovprec._parallel import spans
-from skcovprec._progress import advance
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._progress import advance
 
 
 def _results(tasks: list[Any]) -> Iterator[tuple[int, Any]]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from skcovprec._extras import optional
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._typing import Floats, Ints
 
 Spans = tuple[slice, slice]
 

@@ -11,9 +11,9 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcovprec._parallel import serial_blas, threads
-from skcovprec._progress import progress
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import serial_blas, threads
+from skcovprec._runtime._progress import progress
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._auto_candidates import with_endless_scale_held
 from skcovprec.estimators._auto_race import Entry, Race
 from skcovprec.estimators._auto_summary import race_results, race_table

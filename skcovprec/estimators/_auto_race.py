@@ -13,7 +13,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_random_state
 
-from skcovprec._parallel import spread
+from skcovprec._runtime._parallel import worker_map
 from skcovprec.estimators._auto_candidates import default_kernels
 from skcovprec.estimators._base import BaseGP
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
@@ -126,7 +126,7 @@ class Race:
             if same:  # Candidates share one copy of the sites.
                 data = replace(data, sites=replace(self._data.sites, axes=data.sites.axes))
             jobs[k] = data, kernel, estimate, reml, self._folds, self._maximin if same else None
-        for k, trial in zip(jobs, spread(_attempt, jobs.values(), threaded=False), strict=True):
+        for k, trial in zip(jobs, worker_map(_attempt, jobs.values(), threaded=False), strict=True):
             if isinstance(trial, ValueError):
                 errors.append(trial)
             else:

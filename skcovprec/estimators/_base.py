@@ -17,11 +17,11 @@ from sklearn.utils import check_scalar
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcovprec._memory import explaining_shortage, require_memory
-from skcovprec._parallel import serial_blas, spans, threads
-from skcovprec._progress import progress
-from skcovprec._seeds import generator_from, seed_from
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import explaining_shortage, require_memory
+from skcovprec._runtime._parallel import serial_blas, spans, threads
+from skcovprec._runtime._progress import progress
+from skcovprec._runtime._seeds import generator_from, seed_from
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._cautions import (
     on_bounds,
     too_few_values,

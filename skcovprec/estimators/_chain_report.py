@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._summary import aligned_table
 from skcovprec.inference._chain_diagnostics import effective_sample_size, r_hat
 from skcovprec.kernels._parameters import parameters

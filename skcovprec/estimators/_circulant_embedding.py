@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._base import BaseGP
 from skcovprec.estimators._chain_report import ChainReport
 from skcovprec.estimators._fit import Fit

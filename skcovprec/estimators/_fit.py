@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference._kriging import Posterior
 from skcovprec.inference._scoring import Optimum
 from skcovprec.solvers._contract import Solver

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._base import BaseGP
 from skcovprec.geometry._sites import Sites
 

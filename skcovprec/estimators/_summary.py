@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._microergodic import log_microergodic

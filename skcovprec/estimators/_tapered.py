@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._base import BaseGP
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators._working_memory import LEAST_PER_SITE

@@ -12,7 +12,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._base import BaseGP
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators._on_lattice import LatticeGP

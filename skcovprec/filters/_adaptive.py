@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcovprec._compile import borrowing, compiled, inlined
-from skcovprec._lanes import (
+from skcovprec._runtime._compile import borrowing, compiled, inlined
+from skcovprec._runtime._lanes import (
     LANES,
     aligned,
     inverse_root,
@@ -19,8 +19,8 @@ from skcovprec._lanes import (
     splat,
     store,
 )
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.filters._triangular import AdaptiveFilter, readable
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin, Stencils

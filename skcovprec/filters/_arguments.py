@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_array
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import stationary_covariance

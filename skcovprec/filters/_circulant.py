@@ -8,8 +8,8 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._parallel import thread_map
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import thread_map
+from skcovprec._runtime._typing import Floats
 from skcovprec.filters._arguments import check_kernel, check_noise, check_sites, check_tau
 from skcovprec.filters._filter import complete
 from skcovprec.filters._laplacian import Lattice, grid_laplacian

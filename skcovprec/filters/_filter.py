@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.filters._arguments import check_kernel, check_noise
 from skcovprec.geometry._sites import Sites, repeats

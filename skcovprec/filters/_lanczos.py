@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state, check_scalar
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 
 def condition_number(

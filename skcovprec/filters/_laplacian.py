@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.filters._arguments import check_length_scale, check_sites, check_tau
 from skcovprec.filters._filter import Filter, iterate
 from skcovprec.geometry._grid import detect_grid

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse, special
 from scipy.spatial import KDTree
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats
 from skcovprec.filters._arguments import check_tau
 from skcovprec.filters._circulant import Circulant, axis_lengths
 from skcovprec.filters._difference import differences

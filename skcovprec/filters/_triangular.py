@@ -5,10 +5,10 @@ from functools import partial, reduce
 
 import numpy as np
 
-from skcovprec._compile import borrowing
-from skcovprec._lanes import LANES, aligned_zeros, in_lanes, load, splat, store
-from skcovprec._parallel import over_rows, spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import borrowing
+from skcovprec._runtime._lanes import LANES, aligned_zeros, in_lanes, load, splat, store
+from skcovprec._runtime._parallel import over_rows, spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 
 
 def _halves(n: int) -> list[slice]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._tree import build_tree, search_space
 
 _SEPARATION = 1.9

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import cosdg
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sphere import EARTH_RADIUS, to_cartesian
 from skcovprec.kernels._covariance import Covariance
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._grid import Grid
 from skcovprec.geometry._sites import Sites
 

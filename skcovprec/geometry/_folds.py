@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from skcovprec._typing import Bools, Floats, Ints
+from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._hull import points_in_hull
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._sphere import onto_sphere

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcovprec._typing import Bools, Floats, Ints
+from skcovprec._runtime._typing import Bools, Floats, Ints
 
 # A lattice with more cells per site than this is slower to work on than the sites alone.
 MAX_CELLS_PER_SITE = 16

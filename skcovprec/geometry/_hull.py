@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 
 def points_in_hull(points: Floats, count: int, rng: np.random.Generator) -> Floats:

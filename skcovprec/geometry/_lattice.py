@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 
 _ON_NODE = 1e-6  # Of a cell.
 

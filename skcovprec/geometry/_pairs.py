@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 from scipy.spatial import KDTree
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats
 
 _SAMPLE = 1000
 _PAIRS_PER_TASK = 1 << 18

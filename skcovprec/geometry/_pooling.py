@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._sphere import onto_sphere
 from skcovprec.geometry._tree import build_tree, over_nodes, search_space

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._grid import Grid, detect_grid
 from skcovprec.geometry._sphere import to_cartesian
 from skcovprec.geometry._stencils import Stencils

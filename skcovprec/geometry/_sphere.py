@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 EARTH_RADIUS = 6371.0088
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._compile import compiled
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._tree import (
     Tree,
     build_tree,

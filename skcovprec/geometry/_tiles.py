@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 
-from skcovprec._compile import compiled
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Bools, Floats, Ints
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._sphere import onto_sphere
 from skcovprec.geometry._stencils import LEAF_SIZE, Maximin, Ranking

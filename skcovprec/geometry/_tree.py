@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from skcovprec._compile import inlined
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import inlined
+from skcovprec._runtime._typing import Floats, Ints
 
 
 class Tree(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from skcovprec._parallel import n_threads, spans
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._parallel import n_threads, spans
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, special, stats
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 
 def _normal_scores(draws: Floats) -> Floats:

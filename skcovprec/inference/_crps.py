@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 
 def crps(error: Floats, std: Floats) -> Floats:

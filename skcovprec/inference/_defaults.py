@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, WhiteKernel
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._observations import Observations
 from skcovprec.kernels._family import family

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._progress import advance
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference._imputation import CompleteModel, Power, Realisation
 from skcovprec.inference._likelihood import GaussianLikelihood
 from skcovprec.inference._scoring import (

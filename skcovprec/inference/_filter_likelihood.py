@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._lanes import in_lanes
-from skcovprec._typing import Bools, Floats
+from skcovprec._runtime._lanes import in_lanes
+from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.filters._adaptive import FilterSums, filter_sums
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.inference._likelihood import GeneralisedLeastSquares

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.operators._embedding import is_definite
 from skcovprec.operators._periodic import PeriodicMatrix, Waves

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from skcovprec._memory import require_memory
-from skcovprec._parallel import spans
-from skcovprec._progress import advance
-from skcovprec._seeds import draw_in_batches
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._seeds import draw_in_batches
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._pooling import pool_noisy_sites
 from skcovprec.inference._blocks import Blocks, plan_blocks

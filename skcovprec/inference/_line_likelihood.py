@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._scoring import Evaluation, Optimum, fisher_scoring

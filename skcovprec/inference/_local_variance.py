@@ -7,9 +7,9 @@ more would change little.
 
 import numpy as np
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._progress import advance
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._pooling import pool_noisy_sites
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._tiles import Tiling

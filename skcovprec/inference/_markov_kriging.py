@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._parallel import spans
-from skcovprec._progress import advance
-from skcovprec._seeds import draw_in_batches
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._seeds import draw_in_batches
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._lattice import Interpolation
 from skcovprec.geometry._sites import spatial_order

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy import fft
 from scipy.spatial import KDTree
 
-from skcovprec._memory import require_memory
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._cells import per_axis
 from skcovprec.geometry._lattice import Lattice
 from skcovprec.geometry._sites import Sites, repeats

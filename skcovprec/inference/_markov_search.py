@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Bools, Floats
+from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.geometry._lattice import Lattice
 from skcovprec.inference._likelihood import GaussianLikelihood
 from skcovprec.inference._markov_kriging import MarkovPosterior

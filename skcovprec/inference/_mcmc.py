@@ -11,9 +11,9 @@ from typing import Protocol
 
 import numpy as np
 
-from skcovprec._parallel import has_workers, spread, thread_map
-from skcovprec._progress import advance
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import has_workers, thread_map, worker_map
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference._imputation import CompleteModel, Power
 from skcovprec.inference._likelihood import GaussianLikelihood
 from skcovprec.inference._priors import Prior
@@ -205,7 +205,7 @@ def run_chains(
         return chain
 
     if n_chains > 1 and has_workers():
-        whole = spread(lambda rng: list(map(started(rng).step, tuning)), streams)
+        whole = worker_map(lambda rng: list(map(started(rng).step, tuning)), streams)
         return np.array(whole)[:, -n_draws:]
     chains, steps = list(map(started, streams)), []
     for tunes in tuning:  # Side by side, so that the bar moves and Ctrl-C is prompt.

@@ -5,7 +5,7 @@ from math import isfinite
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance, as_matrix
 from skcovprec.kernels._profiles import MaternProfile

@@ -6,9 +6,9 @@ from operator import add
 
 import numpy as np
 
-from skcovprec._parallel import spread
-from skcovprec._progress import advance
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import worker_map
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference._blocks import Blocks
 from skcovprec.inference._kriging import Posterior, Targets
 from skcovprec.inference._observations import Observations
@@ -82,7 +82,7 @@ class MixturePosterior(Posterior):
         out = np.empty((len(targets.points), self._weights.shape[1], n_samples))
         chosen, counts = np.unique(picks, return_counts=True)
         jobs = zip(chosen.tolist(), counts.tolist(), rng.spawn(len(chosen)), strict=True)
-        drawn = spread(
+        drawn = worker_map(
             lambda job: self._component(job[0]).sample(targets, *job[1:]), jobs, threaded=False
         )
         for k, draws in zip(chosen, drawn, strict=True):

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._progress import advance
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites, repeats
 from skcovprec.geometry._tiles import Tiling
 from skcovprec.inference._blocks import Blocks

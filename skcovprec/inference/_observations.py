@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites, repeats, spatial_order
 from skcovprec.inference._trend import Trend, build_trend
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference._filter_likelihood import FilterLikelihood
 from skcovprec.inference._imputation import nugget_on_lattice
 from skcovprec.inference._likelihood import GaussianLikelihood

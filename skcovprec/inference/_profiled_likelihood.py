@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference._likelihood import GaussianLikelihood, GeneralisedLeastSquares
 from skcovprec.inference._scoring import Evaluation
 from skcovprec.kernels._parameters import scale_direction

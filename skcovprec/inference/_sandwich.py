@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._compile import compiled
-from skcovprec._parallel import spans, thread_map
-from skcovprec._progress import advance
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import AnyCovariance

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import lsq_linear
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._progress import advance
-from skcovprec._typing import Bools, Floats
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import parameters
 

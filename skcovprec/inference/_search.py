@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import choose_stencils
 from skcovprec.geometry._sites import repeats
 from skcovprec.geometry._stencils import Maximin

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from skcovprec._memory import memory_available, require_memory
-from skcovprec._parallel import thread_map
-from skcovprec._seeds import Sampler
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import memory_available, require_memory
+from skcovprec._runtime._parallel import thread_map
+from skcovprec._runtime._seeds import Sampler
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._grid import Grid, detect_grid
 from skcovprec.geometry._sites import Sites, repeats, spatial_order
 from skcovprec.kernels._anisotropy import Axes

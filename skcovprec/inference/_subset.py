@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._compile import borrowing, compiled
-from skcovprec._lanes import LANES, aligned, load, splat, spread, store
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._lanes import LANES, aligned, load, load_splat, splat, store
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._stencils import Ranking, nearest_earlier
 from skcovprec.kernels._program import Program, fill_block, workspace
 
@@ -56,7 +56,7 @@ def _whiten(
         a, b = load(work, at), load(work, at + LANES)
         c, d = load(work, at + 2 * LANES), load(work, at + 3 * LANES)
         for k in range(i):
-            weight, row = spread(lower, i * _MOST + k), k * PANEL
+            weight, row = load_splat(lower, i * _MOST + k), k * PANEL
             a -= weight * load(white, row)
             b -= weight * load(white, row + LANES)
             c -= weight * load(white, row + 2 * LANES)
@@ -103,7 +103,7 @@ def _explain(checks: Floats, white: Floats, first: int, last: int, cross: Floats
         a, b = load(cross, at), load(cross, at + LANES)
         c, d = load(cross, at + 2 * LANES), load(cross, at + 3 * LANES)
         for row in range(first * PANEL, last * PANEL, PANEL):
-            weight = spread(checks, row + t)
+            weight = load_splat(checks, row + t)
             a -= weight * load(white, row)
             b -= weight * load(white, row + LANES)
             c -= weight * load(white, row + 2 * LANES)
@@ -125,7 +125,7 @@ def _best(cross: Floats, left: Floats, floor: float) -> tuple[int, float]:
             gain = splat(0.0)
             for t in range(PANEL):
                 x = load(cross, (p * PANEL + t) * PANEL + j)
-                gain += spread(weights, t) * x * x
+                gain += load_splat(weights, t) * x * x
             store(gains, j, gain)
         for j in range(PANEL):
             gain = gains[j] / left[p, j] if left[p, j] > 10 * floor else 0.0

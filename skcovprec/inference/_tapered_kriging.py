@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.inference._blocks import Blocks
 from skcovprec.inference._kriging import Posterior
 from skcovprec.kernels._translate import require_stationary

@@ -3,8 +3,8 @@
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._memory import require_memory
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference._likelihood import GeneralisedLeastSquares
 from skcovprec.inference._observations import Observations
 from skcovprec.inference._profiled_likelihood import ProfiledLikelihood

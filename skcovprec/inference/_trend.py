@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 DEGREES = {None: -1, "constant": 0, "linear": 1, "quadratic": 2}
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._progress import advance
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin, Stencils

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_array, check_scalar
 
-from skcovprec._parallel import serial_blas, threads
-from skcovprec._seeds import draw_in_batches, generator_from
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import serial_blas, threads
+from skcovprec._runtime._seeds import draw_in_batches, generator_from
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference._simulation import field_sampler, require_draws
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance

@@ -11,8 +11,8 @@ from io import BytesIO
 from numbers import Real
 from pathlib import Path
 
-from skcovprec._extras import optional
-from skcovprec._memory import require_memory
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._memory import require_memory
 from skcovprec.io._numbers import Stored, is_number
 
 SAMPLE = 1000  # Rows that settle the layout.

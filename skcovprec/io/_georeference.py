@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec._extras import optional
+from skcovprec._runtime._extras import optional
 from skcovprec.rasters._plane import axis_values, even_step, is_geographic, map_dims
 
 _MAPPING_ATTRS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform"}

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 _MISSING = {
     *("", "-", "--", "---", "–", "—", "?", ".", "..", "...", "*", "\\n", "<na>", "missing"),

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcovprec._extras import optional
-from skcovprec._memory import require_memory
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._memory import require_memory
 from skcovprec.io._layout import matching
 from skcovprec.io._paths import PathLike, readable
 from skcovprec.rasters._plane import map_dims

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcovprec._extras import optional
+from skcovprec._runtime._extras import optional
 from skcovprec.io._georeference import crs_of, georeference, mapping_name
 from skcovprec.io._paths import PathLike, atomic
 from skcovprec.io._tables import write_table

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcovprec._extras import optional
+from skcovprec._runtime._extras import optional
 from skcovprec.io._cells import SAMPLE, Sheet, read_sheets
 from skcovprec.io._layout import Layout, lay_out, matching
 from skcovprec.io._numbers import decimal_marks, is_missing, is_number, warn_of_codes

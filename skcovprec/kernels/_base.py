@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Anisotropy, Axes, anisotropy
 from skcovprec.kernels._covariance import Covariance, Factor, Term
 from skcovprec.kernels._profiles import Identity, Profile, ShapeDerivative, Slope

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._profiles import Profile
 from skcovprec.kernels._table import interpolate
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes, anisotropy
 from skcovprec.kernels._base import RadialKernel, radial_covariance
 from skcovprec.kernels._covariance import Covariance, Term

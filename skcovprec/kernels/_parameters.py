@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 _ROLES = {
     "constant_value": "variance",

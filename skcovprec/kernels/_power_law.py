@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.gaussian_process import kernels as sk
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._base import Bounds, RadialKernel
 from skcovprec.kernels._covariance import Covariance, Factor, Form, Term

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._compile import borrowing, compiled
-from skcovprec._lanes import LANES, aligned, decay, load, splat, sqrt, store
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._lanes import LANES, aligned, decay, load, splat, sqrt, store
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.kernels._covariance import Covariance, Factor, Form
 from skcovprec.kernels._profiles import Identity, MaternProfile
 from skcovprec.kernels._table import FIRST, LAST, MASK, N_COEFFICIENTS, SHIFT, tabulate

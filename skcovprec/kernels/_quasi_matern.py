@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.gaussian_process.kernels import Hyperparameter, Kernel, KernelOperator
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._base import LENGTH_BOUNDS, Bounds, StationaryKernel
 from skcovprec.kernels._covariance import Covariance, Factor, Term

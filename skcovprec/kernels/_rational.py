@@ -11,7 +11,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._base import LENGTH_BOUNDS, Bounds, RadialKernel
 from skcovprec.kernels._profiles import Profile
 

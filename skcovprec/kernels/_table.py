@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 
 N_COEFFICIENTS = 6
 SHIFT = 47  # The 5 leading bits of the mantissa remain: 32 intervals per octave.

@@ -6,7 +6,7 @@ from math import comb, floor, inf, isfinite
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance, Factor, Term, as_matrix
 from skcovprec.kernels._profiles import SPHERICAL, CompactProfile, MaternProfile

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes, anisotropy
 from skcovprec.kernels._base import StationaryKernel, radial_covariance
 from skcovprec.kernels._covariance import Covariance, Term

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Hyperparameter
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._base import LENGTH_BOUNDS, Bounds, RadialKernel
 from skcovprec.kernels._profiles import MaternProfile, Profile
 from skcovprec.kernels._radial import _shape

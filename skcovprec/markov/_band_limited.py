@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from skcovprec._parallel import spans
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._cells import per_axis
 from skcovprec.markov._arguments import check_field, check_positive
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._memory import require_memory
-from skcovprec._parallel import threads
-from skcovprec._typing import Ints
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._parallel import threads
+from skcovprec._runtime._typing import Ints
 from skcovprec.solvers._sparse import Analysis, Factor, analyse, factorise
 from skcovprec.solvers._sparse._updates import update, upper_triangle
 

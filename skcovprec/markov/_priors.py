@@ -11,8 +11,8 @@ from scipy import fft
 from scipy.sparse import csr_array, eye_array, vstack
 from sklearn.utils import check_scalar
 
-from skcovprec._memory import require_memory
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._cells import per_axis
 from skcovprec.markov._arguments import check_field, check_positive
 from skcovprec.operators._markov import MarkovField, periodic_matrix

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.operators._markov import operator_stencil
 
 _SHELLS = 2

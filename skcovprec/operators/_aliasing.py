@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import Term, as_matrix
 from skcovprec.kernels._profiles import Identity, MaternProfile, ShapeDerivative, Slope
 from skcovprec.kernels._quasi_matern import RandomWalkProfile

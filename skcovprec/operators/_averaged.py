@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skcovprec._compile import compiled
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._program import Program, fill_block, program, workspace
 from skcovprec.kernels._translate import AnyCovariance

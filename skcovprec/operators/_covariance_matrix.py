@@ -7,9 +7,9 @@ from typing import Protocol, Self
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from skcovprec._memory import require_memory
-from skcovprec._parallel import over_rows, spans
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._parallel import over_rows, spans
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._grid import MAX_CELLS_PER_SITE
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._program import fill_block, program, workspace
 

@@ -8,8 +8,8 @@ from math import prod
 import numpy as np
 from scipy import fft
 
-from skcovprec._memory import require_memory
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._grid import Grid
 from skcovprec.kernels._covariance import Covariance, SingularCovariance, Term, evaluate
 from skcovprec.operators._aliasing import aliased_spectrum, random_walk_spectrum

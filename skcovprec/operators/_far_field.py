@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcovprec._typing import Bools, Floats
+from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.kernels._covariance import Covariance, Factor, as_matrix
 from skcovprec.kernels._profiles import CompactProfile, Identity
 

@@ -6,8 +6,8 @@ from math import prod
 import numpy as np
 from scipy import fft
 
-from skcovprec._parallel import thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._parallel import thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.kernels._covariance import Covariance, evaluate
 
 

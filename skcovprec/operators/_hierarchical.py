@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._compile import borrowing, compiled
-from skcovprec._lanes import LANES, aligned_zeros, load, splat, spread, store
-from skcovprec._parallel import thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._lanes import LANES, aligned_zeros, load, load_splat, splat, store
+from skcovprec._runtime._parallel import thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._balls import Balls
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._program import Program, program, run, workspace
@@ -99,9 +99,9 @@ def _exchange(steps: Program, points: Floats, task: _Task, x: Floats, out: Float
                         y0 = y1 = y2 = y3 = splat(0.0)
                         block = (n_axes + part) * stride + i * size
                         for j in range(size):
-                            k0, k1 = spread(work, block + j), spread(work, block + size + j)
-                            k2 = spread(work, block + 2 * size + j)
-                            k3 = spread(work, block + 3 * size + j)
+                            k0, k1 = load_splat(work, block + j), load_splat(work, block + size + j)
+                            k2 = load_splat(work, block + 2 * size + j)
+                            k3 = load_splat(work, block + 3 * size + j)
                             value, at = load(x, x_b + j * width), y_b + j * width
                             y0, y1 = y0 + k0 * value, y1 + k1 * value
                             y2, y3 = y2 + k2 * value, y3 + k3 * value

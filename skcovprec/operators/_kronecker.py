@@ -6,8 +6,8 @@ from math import prod
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance, Factor, Term
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skcovprec._compile import compiled
-from skcovprec._typing import Floats
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._profiles import Identity, MaternProfile, Slope

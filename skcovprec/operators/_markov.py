@@ -12,7 +12,7 @@ from scipy import fft
 from scipy.signal import convolve
 from scipy.sparse import block_diag, csr_array
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._lattice import neighbours
 
 WELL_CONDITIONED = 1e12

@@ -8,7 +8,7 @@ from numpy.polynomial.polynomial import polymul, polypow
 from scipy import fft, special
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._lattice import Lattice
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance, as_matrix

@@ -15,8 +15,8 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._parallel import spans
-from skcovprec._typing import Bools, Floats, Ints
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._lattice import Interpolation
 from skcovprec.geometry._sites import Sites, repeats
 from skcovprec.kernels._translate import OpaqueCovariance

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 MOST_POLES = 6
 _SHORTEST = 30.0  # On a shorter interval the nodes are too close to tell poles apart.

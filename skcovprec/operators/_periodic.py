@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from skcovprec._parallel import thread_map
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import thread_map
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import AnyCovariance, require_stationary

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.operators._direct import DirectProduct

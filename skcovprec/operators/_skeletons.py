@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from skcovprec._compile import borrowing, compiled
-from skcovprec._lanes import LANES, aligned, load, splat, store, total
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._lanes import LANES, aligned, load, splat, store, total
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._balls import Balls
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._program import Program, fill_block, program, workspace

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._memory import require_memory
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.kernels._covariance import Covariance, evaluate

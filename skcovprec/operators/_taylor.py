@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 
 
 def binomial_series(alpha: float, order: int) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import erfc
 
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats, Ints
 
 Functions = Callable[[Sequence[Floats]], Floats]
 """From one array of coordinates per axis, which broadcast, to a stack of values."""

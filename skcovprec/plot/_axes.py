@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec._extras import optional
+from skcovprec._runtime._extras import optional
 
 
 def axes_for(ax: Any, shape: tuple[int, ...] = (), **figure: Any) -> Any:

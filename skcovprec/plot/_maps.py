@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._grid import detect_grid
 from skcovprec.plot._axes import axes_for
 from skcovprec.rasters._plane import Plane, even_step, is_geographic, map_dims

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._memory import require_memory
-from skcovprec._typing import Floats
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._typing import Floats
 from skcovprec.filters import Filter, spectrum
 from skcovprec.plot._axes import axes_for
 

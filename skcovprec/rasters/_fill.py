@@ -12,7 +12,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
 import skcovprec
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.rasters._plane import Plane, map_dims
 
 if TYPE_CHECKING:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._progress import advance
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.solvers._cg import Iterate, Operator, column_dots
 

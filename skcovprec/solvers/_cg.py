@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcovprec._compile import compiled
-from skcovprec._parallel import over_rows
-from skcovprec._progress import advance
-from skcovprec._typing import Floats
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._parallel import over_rows
+from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import SingularCovariance
 
 Operator = Callable[[Floats], Floats]

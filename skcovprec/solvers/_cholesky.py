@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
 from skcovprec.kernels._taper import Taper, support

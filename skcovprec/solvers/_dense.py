@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas, lapack, solve_triangular
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
 from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix

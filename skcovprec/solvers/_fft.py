@@ -4,8 +4,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from skcovprec._parallel import spans
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._quasi_matern import RandomWalkProfile
 from skcovprec.kernels._translate import require_stationary

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcovprec._memory import memory_available, require_memory
+from skcovprec._runtime._memory import memory_available, require_memory
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.operators._tapered import BYTES_PER_ENTRY, TaperPattern
 from skcovprec.solvers._sparse import Analysis, analyse

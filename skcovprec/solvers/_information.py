@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 

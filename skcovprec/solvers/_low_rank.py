@@ -9,8 +9,8 @@ from math import comb
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, evaluate

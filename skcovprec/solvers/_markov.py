@@ -10,8 +10,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from skcovprec._parallel import spans
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._lattice import Interpolation
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._memory import require_memory
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._lattice import neighbours
 from skcovprec.operators._markov import polynomial_stencil
 from skcovprec.solvers._sparse import analyse

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy.linalg import eigh_tridiagonal
 
-from skcovprec._typing import Floats
+from skcovprec._runtime._typing import Floats
 from skcovprec.solvers._cg import Iterate, Operator
 
 

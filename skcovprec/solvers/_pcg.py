@@ -8,9 +8,9 @@ from functools import cached_property, partial
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skcovprec._lanes import LANES
-from skcovprec._parallel import has_workers, spans, spread, thread_map
-from skcovprec._typing import Floats
+from skcovprec._runtime._lanes import LANES
+from skcovprec._runtime._parallel import has_workers, spans, thread_map, worker_map
+from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.filters._select import check_choice, select_preconditioner
 from skcovprec.filters._triangular import AdaptiveFilter
@@ -262,7 +262,7 @@ class FilteredFactorization(Factorization):
             task = partial(_probe_apart, copy.copy(self), self._matrix._field_product())
             known = self._solved.items()
             jobs = [(b, {k: x for k, x in known if b.start <= k < b.stop}) for b in batches]
-            results = spread(task, jobs)
+            results = worker_map(task, jobs)
             self._solved.update(pair for _, solved in results for pair in solved.items())
             samples = [samples for samples, _ in results]
         else:

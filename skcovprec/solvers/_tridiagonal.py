@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from skcovprec._compile import compiled
-from skcovprec._typing import Floats
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
 from skcovprec.operators._line import line_weights
 from skcovprec.solvers._contract import Factorization, Traces

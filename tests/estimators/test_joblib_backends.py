@@ -10,9 +10,9 @@ from skcovprec import (
     CirculantEmbeddingGP,
     DifferenceFilterGP,
     TaylorMaternGMRF,
-    _parallel,
     simulate,
 )
+from skcovprec._runtime import _parallel
 from skcovprec.kernels import Matern
 
 KERNEL = 1.0 * Matern(3.0, nu=0.5) + WhiteKernel(0.1)

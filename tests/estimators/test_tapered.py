@@ -132,7 +132,7 @@ def test_a_large_fit_recovers_the_kernel_at_any_thread_count_with_one_analysis(m
 
 
 def test_a_factor_too_large_is_refused_with_a_range_that_fits(monkeypatch):
-    for module in ("skcovprec._memory", "skcovprec.solvers._footprint"):
+    for module in ("skcovprec._runtime._memory", "skcovprec.solvers._footprint"):
         monkeypatch.setattr(f"{module}.memory_available", lambda: 3.2e8)
     X, y = waves(20_000)
     gp = TaperedMLE(TRUTH, optimizer=None, kriging="tapered")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from skcovprec._parallel import threads
+from skcovprec._runtime._parallel import threads
 from skcovprec.solvers._sparse import (
     Cholmod,
     NotPositiveDefinite,

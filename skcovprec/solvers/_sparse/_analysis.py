@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._compile import compiled, inlined
-from skcovprec._parallel import spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import compiled, inlined
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.solvers._sparse._ordering import order_supernodes
 from skcovprec.solvers._sparse._schedule import Schedule, schedule
 

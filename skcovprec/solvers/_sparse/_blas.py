@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from skcovprec._compile import compiled
+from skcovprec._runtime._compile import compiled
 
 for _module, _names in (("blas", ("dgemm", "dtrsm", "dtrmm")), ("lapack", ("dpotrf", "dtrtri"))):
     for _name in _names:

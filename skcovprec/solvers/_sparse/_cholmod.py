@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array, csc_matrix
 
-from skcovprec._compile import compiled
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.solvers._sparse._analysis import Analysis, Layout, panel
 from skcovprec.solvers._sparse._factor import Factor, NotPositiveDefinite, checked
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from skcovprec._compile import compiled, inlined
-from skcovprec._parallel import serial_blas, spans, thread_map
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import compiled, inlined
+from skcovprec._runtime._parallel import serial_blas, spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.solvers._sparse._analysis import Analysis, Layout, panel
 from skcovprec.solvers._sparse._blas import L, N, R, T, blas
 from skcovprec.solvers._sparse._ordering import MAX_WIDTH

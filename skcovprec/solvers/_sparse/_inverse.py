@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec._compile import compiled, inlined
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import compiled, inlined
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.solvers._sparse._analysis import Layout, panel
 from skcovprec.solvers._sparse._blas import L, N, T, blas, gemm
 from skcovprec.solvers._sparse._factor import Factor, subtract_update

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._compile import compiled
-from skcovprec._typing import Ints
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._typing import Ints
 from skcovprec.solvers._sparse._metis import nested_dissection
 
 # Wider supernodes are cut, which bounds the scratch space and lets threads share a separator.

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from skcovprec._compile import compiled
-from skcovprec._parallel import serial_blas, thread_map
-from skcovprec._typing import Ints
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._parallel import serial_blas, thread_map
+from skcovprec._runtime._typing import Ints
 
 # A subtree is one task if it has at most 1/32 of the work, within these bounds in flops.
 _TASK_FLOPS = 1e7, 2e9

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._compile import compiled
-from skcovprec._parallel import spans
-from skcovprec._typing import Floats, Ints
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.solvers._sparse._analysis import Layout, panel
 from skcovprec.solvers._sparse._factor import Factor, NotPositiveDefinite
 

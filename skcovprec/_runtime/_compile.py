@@ -7,7 +7,7 @@ from typing import Any
 from numba import njit
 from numba.core import event
 
-from skcovprec._shield import shielded
+from skcovprec._runtime._shield import shielded
 
 # Sums may be reordered and fused, but infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}

@@ -16,8 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
-from skcovprec._parallel import over_rows
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import over_rows
+from skcovprec._runtime._typing import Floats
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -82,7 +82,7 @@ def _splat(typing: Any, number: Any) -> Any:
 
 
 @intrinsic
-def _spread(typing: Any, array: Any, offset: Any) -> Any:
+def _load_splat(typing: Any, array: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = _pointer(context, builder, signature, args)
         number = builder.load(builder.bitcast(pointer, ir.DoubleType().as_pointer()))
@@ -163,8 +163,8 @@ store: Any = _store
 """`store(array, offset, lanes)`."""
 splat: Any = _splat
 """`splat(x)`: x in every lane."""
-spread: Any = _spread
-"""`spread(array, offset)`: the one number at `offset` in every lane."""
+load_splat: Any = _load_splat
+"""`load_splat(array, offset)`: the one number at `offset` in every lane."""
 total: Any = _total
 """`total(lanes)`: their sum."""
 sqrt: Any = _sqrt

@@ -5,8 +5,13 @@ import sys
 
 import pytest
 
-from skcovprec import _memory
-from skcovprec._memory import explaining_shortage, memory_available, memory_limit, require_memory
+from skcovprec._runtime import _memory
+from skcovprec._runtime._memory import (
+    explaining_shortage,
+    memory_available,
+    memory_limit,
+    require_memory,
+)
 
 GB = 10**9
 MACHINE = {"proc/meminfo": "MemTotal: 64000000 kB\nMemFree: 1 kB\nMemAvailable: 50000000 kB\n"}

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec._parallel import spans, spread
-from skcovprec._typing import Floats
+from skcovprec._runtime._parallel import spans, worker_map
+from skcovprec._runtime._typing import Floats
 
 Sampler = Callable[[int, np.random.Generator], Floats]
 """Makes so many draws, as columns."""
@@ -33,4 +33,4 @@ def draw_in_batches(sampler: Sampler, count: int, rng: np.random.Generator, size
     if len(counts) == 1:
         return sampler(count, rng)
     batches = zip(counts, rng.spawn(len(counts)), strict=True)
-    return np.hstack(spread(lambda batch: sampler(*batch), batches, threaded=False))
+    return np.hstack(worker_map(lambda batch: sampler(*batch), batches, threaded=False))

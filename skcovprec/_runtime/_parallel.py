@@ -111,7 +111,7 @@ def _on_worker(task: Callable[[Item], Result], item: Item) -> Result:
         return task(item)
 
 
-def spread(
+def worker_map(
     task: Callable[[Item], Result], items: Iterable[Item], threaded: bool = True
 ) -> list[Result]:
     """`[task(item) for item in items]` on joblib's workers, such as Dask's, if there are any.

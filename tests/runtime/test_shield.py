@@ -4,7 +4,7 @@ import threading
 import pytest
 from numba import njit
 
-from skcovprec._shield import shielded
+from skcovprec._runtime._shield import shielded
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")

@@ -1,0 +1,1 @@
+"""What every layer needs in order to run: compilation, threads, seeds and memory checks."""
