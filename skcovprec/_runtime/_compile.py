@@ -1,11 +1,14 @@
 """The one way in which inner loops are compiled."""
 
 import logging
+import os
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 from numba import njit
-from numba.core import event
+from numba.core.caching import FunctionCache, NullCache
 
 from skcovprec._runtime._shield import shielded
 
@@ -14,32 +17,49 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "rea
 _OPTIONS["no_cfunc_wrapper"] = True
 
 
-class _Announcer(event.Listener):
-    """Explains the wait, once in a process, when one of our loops is not in the cache."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("skcovprec"):
-            self.said = True
-            logging.getLogger("skcovprec").warning(
-                "skcovprec is compiling its inner loops, which takes about 20 s. Later runs "
-                "find them in a cache, if there is a place to write one."
-            )
-
-    def on_end(self, ended: Any) -> None:
-        pass
+@cache
+def _explain_the_wait() -> None:
+    logging.getLogger("skcovprec").warning(
+        "skcovprec is compiling its inner loops, which takes about 20 s. Later runs "
+        "find them in a cache, if there is a place to write one."
+    )
 
 
-event.register("numba:compile", _Announcer())
+class _OptionalCache:
+    """One loop's cache on disk. If it is full, unreadable or damaged, that costs only time."""
+
+    def __init__(self, loop: Callable[..., Any]) -> None:
+        try:
+            self._disk = FunctionCache(loop)
+        except (RuntimeError, OSError):  # There is no writable place.
+            self._disk = NullCache()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._disk, name)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Unpickling a damaged file can raise nearly anything.
+        with suppress(Exception):
+            if (found := self._disk.load_overload(signature, context)) is not None:
+                return found
+        _explain_the_wait()
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            self._disk.save_overload(signature, result)
+        except Exception:
+            # Numba writes the index first, so it may now name the code of an older source.
+            with suppress(OSError):
+                os.remove(self._disk._cache_file._index_path)
 
 
 def compiled(loop: Callable[..., Any], **options: Any) -> Any:
-    """Compile `loop` at its first call, cached on disk where there is a writable place."""
-    try:
-        return shielded(njit(cache=True, **_OPTIONS, **options)(loop))
-    except RuntimeError:
-        return shielded(njit(**_OPTIONS, **options)(loop))
+    """Compile `loop` at its first call, cached on disk where that is possible."""
+    dispatcher = njit(**_OPTIONS, **options)(loop)
+    if dispatcher is not loop:  # With NUMBA_DISABLE_JIT it is the plain function.
+        dispatcher._cache = _OptionalCache(loop)
+    return shielded(dispatcher)
 
 
 def borrowing(loop: Callable[..., Any]) -> Any:
