@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from functools import cache
 from numbers import Integral
 from threading import Lock
 from typing import TypeVar
 
-from joblib import Parallel, cpu_count, delayed
-from joblib.parallel import get_active_backend
+from joblib import Parallel, cpu_count, delayed, wrap_non_picklable_objects
+from joblib.parallel import MultiprocessingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -107,8 +107,9 @@ def has_workers() -> bool:
 
 
 def _on_worker(task: Callable[[Item], Result], item: Item) -> Result:
+    # A forked worker inherits our context, with a pool whose threads did not come along.
     with serial_blas:
-        return task(item)
+        return Context().run(task, item)
 
 
 def worker_map(
@@ -121,6 +122,9 @@ def worker_map(
     """
     items = list(items)
     if len(items) > 1 and has_workers():
+        if isinstance(get_active_backend()[0], MultiprocessingBackend):
+            # Its plain pickle cannot carry a closure, as that of the other backends can.
+            task = wrap_non_picklable_objects(task, keep_wrapper=False)
         return list(Parallel(batch_size=1)(delayed(_on_worker)(task, item) for item in items))
     return thread_map(task, items) if threaded else [task(item) for item in items]
 
