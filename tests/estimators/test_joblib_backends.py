@@ -1,4 +1,4 @@
-"""Draws, chains, probes and candidates on joblib's worker processes, against the same seed in this one."""
+"""Work on joblib's worker processes, against the same seed in this one."""
 
 import numpy as np
 import pytest
