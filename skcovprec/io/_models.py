@@ -2,8 +2,9 @@
 
 import json
 import math
+import re
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,11 @@ from skcovprec.estimators._base import BaseGP
 from skcovprec.io._paths import PathLike, atomic, readable
 
 FORMAT, FORMAT_VERSION = "skcovprec-model", 1
-_MOST_BYTES = 2**22
+# A sum of a hundred kernels fits within all three, and the worst file takes some 20 MB to read.
+_MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 2**22, 100_000, 220
+_LONGEST_REASON = 300  # In characters. An error may quote what the file holds.
+# Anything else is skipped. A string runs to the end of the file if it is not closed.
+_STRING_OR_MARK = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{},]', re.DOTALL)
 _ESTIMATORS = ("CirculantEmbeddingGP", "DifferenceFilterGP", "TaperedMLE", "TaylorMaternGMRF")
 _SCIKIT_LEARN = (
     *("CompoundKernel", "ConstantKernel", "DotProduct", "ExpSineSquared", "Exponentiation"),
@@ -27,6 +32,10 @@ _KERNELS = {f"sklearn.{name}": getattr(sk, name) for name in _SCIKIT_LEARN} | {
 }
 # They say how a fit runs or what it starts from, and are no part of its result.
 _NOT_STORED = {"optimizer", "n_jobs", "verbose", "priors"}
+_SIGNS_OF_DAMAGE = (
+    *(ValueError, TypeError, AttributeError),
+    *(LookupError, ArithmeticError, RecursionError),
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,8 @@ def _encode(value: Any) -> Any:
     if isinstance(value, complex):
         return {"complex": [value.real, value.imag]}
     if isinstance(value, np.ndarray):
-        return {"array": _encode(value.tolist())}
+        items = value.tolist()
+        return {"array": _encode(items)} if _only_numbers(items) else _encode(items)
     if isinstance(value, tuple):
         return {"tuple": _encode(list(value))}
     if isinstance(value, list | range):
@@ -67,6 +77,10 @@ def _encode(value: Any) -> Any:
     )
 
 
+def _only_numbers(value: Any) -> bool:
+    return all(map(_only_numbers, value)) if isinstance(value, list) else isinstance(value, Number)
+
+
 def _decode(value: Any) -> Any:
     match value:
         case list():
@@ -80,7 +94,10 @@ def _decode(value: Any) -> Any:
         case {"tuple": list(items)}:
             return tuple(_decode(items))
         case {"array": items}:
-            return np.array(_decode(items))
+            # NumPy would pad every string to the length of the longest.
+            if not _only_numbers(numbers := _decode(items)):
+                raise ValueError("an array holds something other than numbers")
+            return np.array(numbers)
         case {"complex": [real, imaginary]}:
             return complex(real, imaginary)
         case {"float": str(text)}:
@@ -132,8 +149,13 @@ def write_model(estimator: Any, path: PathLike, log: bool) -> None:
         "estimator": name,
         "parameters": _encode(_settled(estimator))["dict"],
     }
+    raw = (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
+    try:
+        _parse(raw, "it")
+    except ValueError as error:
+        raise ValueError(f"The model is not saved, because it would not open: {error}") from None
     with atomic(path) as scratch:
-        scratch.write_text(json.dumps(document, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+        scratch.write_bytes(raw)
 
 
 def _model(document: Any) -> Model:
@@ -157,25 +179,50 @@ def _model(document: Any) -> Model:
     raise ValueError("it needs the entries estimator, parameters, coords, covariates and log")
 
 
-def read_model(path: PathLike) -> Model:
-    path = readable(path)
-    with path.open("rb") as file:
-        raw = file.read(_MOST_BYTES)
+def _text_within_limits(raw: bytes) -> str:
+    """Decode JSON, and measure it without building any of its values."""
+    if len(raw) > _MOST_BYTES:
+        raise ValueError(f"it is over the limit of {_MOST_BYTES // 2**20} MiB")
+    text, n_values, level = raw.decode(json.detect_encoding(raw)), 1, 0
+    for token in _STRING_OR_MARK.finditer(text):
+        mark = text[token.start()]
+        n_values += mark in "[{,"
+        level += (mark in "[{") - (mark in "]}")
+        if n_values > _MOST_VALUES:
+            raise ValueError(f"it is over the limit of {_MOST_VALUES:,} values")
+        if level > _MOST_LEVELS:
+            raise ValueError(f"it is over the limit of {_MOST_LEVELS} levels of nesting")
+    return text
+
+
+def _reason(error: Exception) -> str:
+    text = str(error).rstrip(".")
+    return text[:_LONGEST_REASON] + ("..." if len(text) > _LONGEST_REASON else ".")
+
+
+def _parse(raw: bytes, name: str) -> Model:
+    """The model in these bytes. Errors call them `name`."""
     try:
-        document = json.loads(raw)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not a model file, which is JSON: {error}.") from None
+        document = json.loads(_text_within_limits(raw))
+    except ValueError as error:
+        raise ValueError(f"{name} is not a model file, which is JSON: {_reason(error)}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a model file. Write one with --save-model or save_model.")
+        raise ValueError(f"{name} is not a model file. Write one with --save-model or save_model.")
     if (version := document.get("format_version")) != FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format_version {version!r}, and this release reads up to "
+            f"{name} has format_version {version!r:.20}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade skcovprec."
         )
     try:
         return _model(document)
-    except (ValueError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
-        raise ValueError(f"The model file {path} is damaged: {str(error).rstrip('.')}.") from None
+    except _SIGNS_OF_DAMAGE as error:
+        raise ValueError(f"{name} is a damaged model file: {_reason(error)}") from None
+
+
+def read_model(path: PathLike) -> Model:
+    path = readable(path)
+    with path.open("rb") as file:
+        return _parse(file.read(_MOST_BYTES + 1), str(path))
 
 
 def save_model(estimator: Any, path: PathLike) -> None:
@@ -206,6 +253,8 @@ def save_model(estimator: Any, path: PathLike) -> None:
 
 def load_model(path: PathLike) -> BaseGP:
     """Read a file of `save_model` or `--save-model`.
+
+    A file of more than 4 MiB, 100,000 values or 220 levels of nesting is refused.
 
     Parameters
     ----------

@@ -1,4 +1,7 @@
 import json
+import tracemalloc
+from functools import reduce
+from operator import add
 from pathlib import Path
 
 import numpy as np
@@ -96,3 +99,52 @@ def test_the_file_is_strict_json(tmp_path):
     save_model(gp, tmp_path / "m.json")
     document = json.loads((tmp_path / "m.json").read_text(), parse_constant=pytest.fail)
     assert document["format_version"] == 1
+
+
+def with_parameter(name, text):
+    document = json.loads(VERSION_1.read_text())
+    document["parameters"][name] = "@"
+    return json.dumps(document).replace('"@"', text)
+
+
+OVERSIZED = {
+    "4 MiB": lambda: VERSION_1.read_text() + " " * 2**22,
+    "100,000 values": lambda: with_parameter("coords", "[" + "[]," * 10**6 + "0]"),
+    "220 levels": lambda: with_parameter("coords", "[" * 219 + "]" * 219),
+    "other than numbers": lambda: with_parameter(
+        "coords", json.dumps({"array": [["a" * 10_000] + [""] * 10_000]})
+    ),
+    "Unterminated string": lambda: '"' + '\\"' * 10**6,
+    "'trend' parameter": lambda: with_parameter("trend", json.dumps("a" * 10**6)),
+}
+
+
+@pytest.mark.parametrize("message", OVERSIZED)
+def test_an_oversized_file_is_refused_briefly_and_in_little_memory(tmp_path, message):
+    (tmp_path / "m.json").write_text(OVERSIZED[message]())
+    load_model(VERSION_1)  # So that imports are not counted.
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=message) as refusal:
+            load_model(tmp_path / "m.json")
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
+    assert len(str(refusal.value)) < 600
+
+
+def test_brackets_and_quotes_in_names_do_not_count_as_nesting(tmp_path):
+    document = json.loads(VERSION_1.read_text())
+    document["coords"] = ['\\"' + "[" * 300 + "\\", "{" * 300]
+    (tmp_path / "m.json").write_text(json.dumps(document))
+    assert load_model(tmp_path / "m.json").kernel == load_model(VERSION_1).kernel
+
+
+def test_a_model_that_would_not_open_is_not_saved(tmp_path):
+    gp = DifferenceFilterGP(sk.RBF() + sk.WhiteKernel(), optimizer=None).fit(X, y)
+    gp.kernel_ = hundred = reduce(add, [sk.RBF(1.0 + k) for k in range(100)])
+    save_model(gp, tmp_path / "m.json")
+    gp.kernel_ = reduce(add, [sk.RBF()] * 120)
+    with pytest.raises(ValueError, match="not saved.*220 levels"):
+        save_model(gp, tmp_path / "m.json")
+    assert_array_equal(load_model(tmp_path / "m.json").kernel.theta, hundred.theta)
