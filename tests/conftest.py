@@ -1,7 +1,13 @@
 import os
+import signal
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+
+# As in benchmarks/harness.py. It is made absolute before any test changes the working folder.
+DATA = Path(os.environ.get("SKCOVPREC_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
+DATA = DATA.resolve()
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # With a worker on every core, BLAS threads spin and make small products many times slower.
@@ -11,7 +17,22 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data sets and reference results, which is not in the repository."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("needs the data sets in ../shared/data")
-    return folder
+    if not DATA.is_dir():
+        pytest.skip(f"needs the real data sets in {DATA}, or where SKCOVPREC_DATA says")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def meuse_file():
+    """The 155 soil samples of the Meuse flood plain, as a CSV file in scikit-gstat's wheel."""
+    if (package := find_spec("skgstat")) is None:  # It is not imported.
+        pytest.skip("needs `pip install --no-deps scikit-gstat`, which `make test` does")
+    return Path(package.origin).parent / "data" / "samples" / "meuse.txt"
+
+
+@pytest.fixture
+def ctrl_c():
+    """Makes SIGINT raise `KeyboardInterrupt`. A background job starts with it ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -3,13 +3,11 @@
 import copy
 import os
 import pickle
-import re
 import shutil
 import signal
 import subprocess
 import sys
 import tracemalloc
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
@@ -20,7 +18,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, WhiteKernel
 from sklearn.model_selection import GridSearchCV
@@ -165,32 +162,50 @@ def test_repeated_sites_without_noise(GP):
     assert_array_equal(kriged(twice), kriged(once))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
-    ("kernel", "points"),
+    ("kernel", "optimizer"),
     [
-        (1.5 * Matern(0.5), np.vstack([X[:-1], X[0] + 1e-12])),
-        (RBF(0.5), X),
-        (Matern(100, nu=2.5), X),
-        (Matern(100, nu=0.5), X),
+        (Matern(100, nu=0.5), None),  # The condition number is 8e6.
+        (Matern(3, nu=1.5), None),  # 5e9.
+        (Matern(100, nu=0.5), "auto"),
+        (Matern(100, nu=2.5), "auto"),  # These two are singular only where the search starts.
+        (RBF(0.5), "auto"),
     ],
     ids=str,
 )
-@pytest.mark.parametrize("optimizer", [None, "auto"])
-def test_near_singular_problems_are_solved_or_explained(GP, kernel, points, optimizer):
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            gp = GP(kernel, optimizer=optimizer).fit(points, y)
-    except ValueError as error:
-        cause = (
-            "RBF.*DifferenceFilterGP"
-            if GP is markov and type(kernel) is RBF
-            else "singular.*WhiteKernel"
-        )
-        assert re.search(cause, str(error))
-    else:
-        assert_allclose(gp.predict(points), y, atol=1e-2)
+def test_ill_conditioned_problems_are_solved(GP, kernel, optimizer):
+    gp = GP(kernel, optimizer=optimizer)
+    if GP is markov and type(kernel) is RBF:
+        with pytest.raises(ValueError, match="RBF.*DifferenceFilterGP"):
+            gp.fit(X, y)
+        return
+    assert_allclose(gp.fit(X, y).predict(X), y, atol=1e-4)
+    assert np.all(kriged(gp)[1] >= 0)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("kernel", "gap", "optimizer"),
+    [
+        (1.5 * Matern(0.5), 1e-12, None),
+        (1.5 * Matern(0.5), 1e-12, "auto"),
+        (RBF(0.5), 0.01, None),
+        (Matern(100, nu=2.5), 0.01, None),
+    ],
+    ids=str,
+)
+def test_problems_that_are_singular_in_float64_are_explained(GP, kernel, gap, optimizer):
+    gp, points = GP(kernel, optimizer=optimizer), np.vstack([X[:-1], X[0] + gap])
+    is_gaussian = type(kernel) is RBF
+    if GP is markov and not is_gaussian and optimizer is None:
+        # What its lattice cannot resolve is independent at each site, as a nugget is.
+        assert_allclose(gp.fit(points, y).predict(points), y, atol=1e-4)
         assert np.all(kriged(gp)[1] >= 0)
+        return
+    cause = "RBF.*DifferenceFilterGP" if GP is markov and is_gaussian else "singular.*WhiteKernel"
+    with pytest.raises(ValueError, match=cause):
+        gp.fit(points, y)
 
 
 @pytest.mark.parametrize("level", [0.0, 3.7e5])
@@ -408,6 +423,7 @@ def test_results_beyond_memory_are_refused(GP):
 
 
 @with_own_solver
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_leaves_the_estimator_as_it_was_and_able_to_fit(GP, monkeypatch):
     gp = GP(FREE).fit(X[:80], y[:80])
     before = kriged(gp)

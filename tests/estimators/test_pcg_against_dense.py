@@ -76,6 +76,13 @@ class Dense:
         return step, np.sqrt(cov.diagonal())
 
 
+def assert_close_from_above(std, variance):
+    """A subset of the data can only overstate `std`. Any shortfall is rounding."""
+    excess = std / np.sqrt(variance) - 1
+    assert np.quantile(np.abs(excess), 0.99) < 0.02
+    assert excess.min() > -1e-6
+
+
 def assert_agrees_with_dense(gp, X, y, targets, embed=np.asarray):
     assert gp.solver_ == "pcg"
     dense = Dense(gp.kernel_, embed(X), y)
@@ -83,9 +90,9 @@ def assert_agrees_with_dense(gp, X, y, targets, embed=np.asarray):
     nugget = gp.kernel_(embed(X[:1])) - gp.kernel_(embed(X[:1]), embed(X[:1]))
     mean, std = gp.predict(targets, return_std=True)
     assert np.max(np.abs(mean - expected) / std) < 1e-3
-    assert np.quantile(np.abs(std / np.sqrt(cov.diagonal()) - 1), 0.99) < 0.02
+    assert_close_from_above(std, cov.diagonal())
     field = gp.predict(targets, return_std=True, include_noise=False)[1]
-    assert np.quantile(np.abs(field / np.sqrt(cov.diagonal() - nugget[0]) - 1), 0.99) < 0.02
+    assert_close_from_above(field, cov.diagonal() - nugget[0])
     if gp.optimizer is not None:
         step, errors = dense.newton_step()
         assert np.max(np.abs(step / errors)) < 0.25

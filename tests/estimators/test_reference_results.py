@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
-from skcovprec import DifferenceFilterGP
+from skcovprec import AutoKriging, DifferenceFilterGP
 from skcovprec.kernels import Matern, Spherical
 from skcovprec.metrics import coverage_score, crps_score, interval_score
 
@@ -24,14 +24,14 @@ GSTAT = {
 }
 
 
-def read(folder, name):
-    return pd.read_csv(folder / name).assign(root=lambda table: np.sqrt(table["dist"]))
+def read(path):
+    return pd.read_csv(path).assign(root=lambda table: np.sqrt(table["dist"]))
 
 
 @pytest.mark.parametrize("model", GSTAT)
 def test_meuse_kriging_is_gstats(shared_data, model):
     kernel, trend, known_mean, columns = GSTAT[model]
-    meuse, grid = read(shared_data, "meuse.csv"), read(shared_data, "meuse_grid.csv")
+    meuse, grid = read(shared_data / "meuse.csv"), read(shared_data / "meuse_grid.csv")
     expected = pd.read_csv(shared_data / "reference/meuse_gstat_kriging.csv")
     gp = DifferenceFilterGP(kernel, trend=trend, coords=["x", "y"], optimizer=None)
     gp.fit(meuse[columns], np.log(meuse["zinc"]) - known_mean)
@@ -43,8 +43,8 @@ def test_meuse_kriging_is_gstats(shared_data, model):
 @pytest.mark.parametrize(
     ("reml", "expected"), [(False, [0.14326, 169.80, 0.04525]), (True, [0.14903, 192.51, 0.04871])]
 )
-def test_meuse_estimates(shared_data, reml, expected):
-    meuse = read(shared_data, "meuse.csv")
+def test_meuse_estimates(meuse_file, reml, expected):
+    meuse = read(meuse_file)
     kernel = ConstantKernel() * Matern(nu=0.5) + WhiteKernel()
     gp = DifferenceFilterGP(kernel, coords=["x", "y"], reml=reml)
     gp.fit(meuse[["x", "y", "root"]], np.log(meuse["zinc"]))
@@ -52,6 +52,23 @@ def test_meuse_estimates(shared_data, reml, expected):
     if not reml:
         assert_allclose(gp.trend_coef_, [6.9848, -2.5687], atol=5e-5)
         assert gp.log_marginal_likelihood() == pytest.approx(-74.9205, abs=5e-5)
+
+
+def test_meuse_leave_one_out_has_gstats_error(meuse_file):
+    meuse = read(meuse_file)
+    zinc = np.log(meuse["zinc"])
+    mean, _ = (
+        DifferenceFilterGP(SPHERICAL, optimizer=None).fit(meuse[["x", "y"]], zinc).loo_predict()
+    )
+    assert np.sqrt(np.mean((mean - zinc) ** 2)) == pytest.approx(0.3918035, abs=1e-7)
+
+
+def test_meuse_with_no_settings_is_as_good_as_gstats_model(meuse_file):
+    meuse = read(meuse_file)
+    zinc = np.log(meuse["zinc"])
+    mean, std = AutoKriging(random_state=0).fit(meuse[["x", "y"]], zinc).loo_predict()
+    assert np.sqrt(np.mean((mean - zinc) ** 2)) < 1.02 * 0.3918035
+    assert 0.9 < coverage_score(zinc, mean, std) < 0.99
 
 
 def test_precipitation_anomalies_give_the_full_likelihood_of_kaufman_et_al(shared_data):

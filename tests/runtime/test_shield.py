@@ -8,6 +8,7 @@ from skcovprec._runtime._shield import shielded
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_leaves_a_compilation_to_finish():
     loop, stopped, outcomes = njit(lambda x: x + 1), threading.Event(), []
     compile_loop = loop.compile
