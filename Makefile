@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := build/oldest
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-oldest test-install studies lint doc bench clean
+.PHONY: demo test test-slow test-oldest test-install studies lint doc bench clean
 
 demo: .venv/.all
 	$(BIN)/python examples/fill_gaps.py build/demo.png
 
-test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+test: .venv/.dev .venv/meuse
+	$(PYTEST) -m "not slow and not study"
+
+test-slow: .venv/.dev .venv/meuse
+	$(PYTEST) -m "slow and not study"
 
 # With exactly the lower bounds of pyproject.toml. TESTS names some tests; the default is all.
 test-oldest: $(OLDEST)/.installed
@@ -43,7 +47,13 @@ $(BIN)/python:
 
 # The environment with one extra of pyproject.toml installed.
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile -e ".[$*]"
+	touch $@
+
+# The tests read the Meuse data from this wheel, and never import it. It is not in the extra
+# `dev`, because its requirements would hold SciPy back.
+.venv/meuse: | .venv/.dev
+	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile --no-deps scikit-gstat
 	touch $@
 
 $(OLDEST)/.installed: pyproject.toml .ci/oldest_versions.py

@@ -20,6 +20,8 @@ def field(kernel, n=400, seed=0):
     return X, np.linalg.cholesky(kernel(X)) @ rng.normal(size=n)
 
 
+@pytest.mark.slow_except("cloneable", "default_constructible", "predict1d")
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
 @parametrize_with_checks([AutoKriging()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
@@ -67,6 +69,7 @@ def test_the_targets_decide_the_winner():
     assert auto.fit(X, y, X_target=[1.3, 0] + X * [0.1, 1]).best_index_ == 1
 
 
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
 def test_targets_may_be_named_coordinates_without_the_covariates():
     X, y = field(Matern(0.2) + WhiteKernel(0.01), 60)
     frame = pd.DataFrame({"depth": X[:, 0] ** 2, "x": X[:, 0], "y": X[:, 1]})

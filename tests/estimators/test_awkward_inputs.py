@@ -84,6 +84,7 @@ def ranges(gp):
     return np.hstack([x for key, x in gp.kernel_.get_params().items() if key.endswith("_scale")])
 
 
+@pytest.mark.slow_except("given")
 @pytest.mark.parametrize("given", [False, True], ids=["default", "given"])
 def test_units_and_origin_of_the_coordinates(GP, given):
     def in_metres(points):
@@ -94,6 +95,7 @@ def test_units_and_origin_of_the_coordinates(GP, given):
     assert_allclose(ranges(moved), 5000 * ranges(base), rtol=1e-3)
 
 
+@pytest.mark.slow_except("exact", "pcg")
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 1e9), (1e-9, 0)])
 def test_units_of_the_values(GP, scale, shift):
     scaled = kriged(GP().fit(X, y * scale + shift))
@@ -105,6 +107,7 @@ def test_shuffled_rows(GP):
     assert_array_equal(kriged(GP(FREE).fit(X[order], y[order])), kriged(base_fit(GP, True)))
 
 
+@pytest.mark.slow_except("exact", "pcg")
 @pytest.mark.parametrize("dtype", [np.int32, np.float32])
 def test_other_number_types(GP, dtype):
     points = (X * 5000 + [500_000, 5_600_000]).astype(dtype)
@@ -162,6 +165,7 @@ def test_repeated_sites_without_noise(GP):
     assert_array_equal(kriged(twice), kriged(once))
 
 
+@pytest.mark.slow_except("None", "exact")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("kernel", "optimizer"),
@@ -215,6 +219,7 @@ def test_constant_values(GP, level):
     assert np.all(std < 1e-9 * (1 + level))
 
 
+@pytest.mark.slow_except("exact", "auto")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
     "points",
@@ -253,6 +258,7 @@ def test_trend_coefficients_are_in_the_users_units(GP):
     assert_allclose(gp.trend_coef_, expected, rtol=1e-4)
 
 
+@pytest.mark.slow_except("pcg")
 def test_a_point_does_not_depend_on_the_others(GP):
     gp = GP(NOISY, optimizer=None).fit(X, y)
     many = np.random.default_rng(3).uniform(-0.2, 1.2, (100_000, 2))
@@ -274,6 +280,7 @@ def test_far_from_the_data_there_is_only_the_trend(GP):
     assert_allclose(std**2, 1.51 + 1 / np.linalg.inv(covariance_of(GP, NOISY, X)).sum(), rtol=1e-5)
 
 
+@pytest.mark.slow_except("exact", "markov")
 @with_own_solver
 @pytest.mark.parametrize(
     "side", [60, pytest.param(448, marks=pytest.mark.study)], ids=["3,600", "200,000"]
@@ -358,6 +365,7 @@ def test_a_kernel_that_is_not_stationary(GP):
         )
 
 
+@pytest.mark.slow_except("exact", "cholesky", "auto")
 def test_copies_maps_and_threads_predict_the_same(GP, tmp_path):
     points, values, kernel = X.copy(), y.copy(), clone(FREE)
     joblib.dump((points, values), tmp_path / "data")
@@ -375,6 +383,7 @@ def test_copies_maps_and_threads_predict_the_same(GP, tmp_path):
     assert kernel == FREE
 
 
+@pytest.mark.slow
 @with_own_solver
 def test_grid_search_in_two_processes(GP):
     search = GridSearchCV(GP(NOISY, optimizer=None), {"coords": [[0], [0, 1]]}, cv=2, refit=False)
@@ -396,6 +405,7 @@ def test_clusters_a_million_ranges_apart(GP):
     assert_allclose(kriged(gp.fit(*both)), kriged(alone), rtol=2e-3, atol=1e-4)
 
 
+@pytest.mark.slow_except("exact", "circulant", "markov")
 @pytest.mark.parametrize(
     ("estimator", "parameter"),
     [
@@ -413,6 +423,7 @@ def test_work_beyond_memory_is_refused(estimator, parameter):
         estimator.fit(many, many[:, 0])
 
 
+@pytest.mark.slow_except("markov")
 @with_own_solver
 def test_results_beyond_memory_are_refused(GP):
     gp, many = GP(NOISY, optimizer=None).fit(X, y), np.random.default_rng(6).random((500_000, 2))
@@ -454,6 +465,7 @@ for gp in [GP(kernel, optimizer=None) for GP in four]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [60, pytest.param(2500, marks=pytest.mark.study)])
 def test_a_read_only_install_and_home(tmp_path, n):
     # Files stand where the caches' folders would go, which stops an administrator too.

@@ -86,6 +86,7 @@ def test_a_block_much_larger_than_the_range():
     assert_allclose(std**2, 2 * 0.01 * (1 - 0.01), rtol=0.01)
 
 
+@pytest.mark.slow_except("rough")
 @pytest.mark.parametrize("kernel", [NOISY, ROUGH], ids=["noisy", "rough"])
 def test_the_iterative_path_is_close_to_dense(kernel):
     kept = np.linalg.norm(X[:, :2] - 0.7, axis=1) > 0.15

@@ -49,6 +49,8 @@ def standard_errors(gp):
     return np.sqrt(gp.theta_cov_.diagonal())
 
 
+@pytest.mark.slow_except("cloneable", "default_constructible", "overwrite", "predict1d")
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
 @pytest.mark.filterwarnings("ignore:X has .* columns", "ignore:The range is too long")
 @parametrize_with_checks([CirculantEmbeddingGP()])
 def test_scikit_learn_checks(estimator, check, remembered_fits):
@@ -119,6 +121,7 @@ def assert_em_finds_the_dense_maximum(X, y, kernel, noise=None, solver="fft", **
     return em, dense
 
 
+@pytest.mark.slow
 def test_em_on_a_gappy_48_by_48_grid():
     em, dense = assert_em_finds_the_dense_maximum(*gappy(NOISY, 48, 48), NOISY)
     assert_allclose(standard_errors(em), standard_errors(dense), rtol=0.1)
@@ -126,6 +129,7 @@ def test_em_on_a_gappy_48_by_48_grid():
     assert "48 x 48 cells in 60 x 60" in " ".join(em.summary().split())
 
 
+@pytest.mark.slow_except("reml", "cutoff")
 @pytest.mark.parametrize(
     ("shape", "kernel", "settings"),
     [
@@ -191,6 +195,7 @@ def posterior_by_quadrature(X, y, period, priors, noise, near):
     return mean, np.sqrt(np.sum(weights * thetas**2, axis=(1, 2)) - mean**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("side", "solver", "noise", "n_draws"),
     [
@@ -239,6 +244,7 @@ def test_predictions_after_a_chain_mix_its_draws():
     assert_allclose(white @ white.T / 20_000, np.eye(3), atol=0.06)
 
 
+@pytest.mark.slow_except("em")
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
 @pytest.mark.parametrize("method", ["em", "mcmc"])
 def test_a_seed_gives_the_same_result_on_any_threads(method):

@@ -93,6 +93,7 @@ def test_the_fit_does_not_depend_on_units(alpha):
     assert_allclose(metres, base, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow_except("1-auto")
 @pytest.mark.parametrize(("alpha", "filter"), [(1, "auto"), (2, "laplacian"), (3, "auto")])
 def test_the_iterative_solver_agrees_with_dense(alpha, filter):
     grid = square(36)

@@ -51,6 +51,9 @@ JOBS = {
 }
 
 
+@pytest.mark.slow_except(
+    "multiprocessing-sample_y", "multiprocessing-chains", "multiprocessing-race"
+)
 @pytest.mark.filterwarnings("ignore:Only .* values estimate", "ignore:.*use of fork")
 @pytest.mark.filterwarnings("ignore:The chains have not", "ignore:The Markov", "ignore:The range")
 @pytest.mark.parametrize("job", JOBS)

@@ -104,6 +104,7 @@ def assert_agrees_with_dense(gp, X, y, targets, embed=np.asarray):
     assert gp.log_marginal_likelihood() == pytest.approx(exact, abs=4 * stated + 1e-3)
 
 
+@pytest.mark.slow_except("1.5-0.05")
 @pytest.mark.parametrize("side", [46, pytest.param(100, marks=pytest.mark.study)])
 @pytest.mark.parametrize("nugget", [0, 0.05])
 @pytest.mark.parametrize("nu", [0.5, 1.0, 1.5, 2.5])
@@ -117,6 +118,7 @@ def test_gappy_images(side, nu, nugget):
     assert_agrees_with_dense(gp, X, y, np.vstack([hidden, between_nodes]))
 
 
+@pytest.mark.slow_except("line")
 @pytest.mark.parametrize(
     ("shape", "kernel"),
     [
@@ -146,6 +148,7 @@ def tracks(rng, n, n_axes):
     return (starts + rng.random((12, n // 12, 1)) * (directions - 0.5)).reshape(-1, n_axes)
 
 
+@pytest.mark.slow_except("tracks")
 @pytest.mark.parametrize(
     ("layout", "kernel"),
     [
@@ -216,6 +219,7 @@ def test_time_has_its_own_length_scale_on_the_sphere():
     assert_allclose(std, np.sqrt(cov.diagonal()), rtol=0.02)
 
 
+@pytest.mark.slow_except("Spherical")
 @pytest.mark.parametrize(
     ("kernel", "shift"),
     [(model(0.5, 0.1, 6), 0), (model(2.5, 0, 5), 0), (Spherical(9) + WhiteKernel(0.1), 0.3)],
@@ -239,6 +243,7 @@ def test_draws_have_the_joint_covariance(kernel, shift):
     assert np.var(errors.mean(axis=0)) == pytest.approx(cov.mean(), rel=4 * np.sqrt(2 / count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel", [2 * RBF(0.3) + WhiteKernel(0.01), model(0.5, 0.01, 0.3)], ids=str
 )
@@ -262,6 +267,7 @@ def image():
     return X, simulate(model(0.5, 0.1, 6), X, rng) + 0.1 * X[:, 0], hidden
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["exact", "filter"])
 def test_reml_with_a_trend_and_replicates_matches_the_dense_solver(image, likelihood):
     X, y, hidden = image
@@ -279,6 +285,7 @@ def test_reml_with_a_trend_and_replicates_matches_the_dense_solver(image, likeli
     assert_allclose(fast.predict(hidden), dense.predict(hidden), atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_probes_error_is_the_spread_over_seeds(image):
     X, y, _ = image
     fits = [
@@ -293,6 +300,7 @@ def test_the_probes_error_is_the_spread_over_seeds(image):
     assert {gp.n_probes_ for gp in fits} == {4}
 
 
+@pytest.mark.slow_except("0.4")
 @pytest.mark.parametrize("scatter", [0, 0.4])
 def test_a_seed_gives_the_same_result_at_any_n_jobs(scatter):
     rng = np.random.default_rng(7)
@@ -313,6 +321,7 @@ def test_a_solve_that_does_not_converge_warns_with_remedies(image):
         gp.fit(*image[:2])
 
 
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
 def test_a_fit_that_does_not_converge_warns_with_remedies():
     X = np.linspace(0, 1, 40)[:, None]
     with pytest.warns(ConvergenceWarning, match="did not converge.*nugget"):

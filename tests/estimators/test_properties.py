@@ -110,6 +110,7 @@ def test_units_origin_rotation_and_row_order_change_nothing(name, seed):
     assert_allclose(problem.moved(lambda X: X @ turn).kriged(gp), expected, **tolerance)
 
 
+@pytest.mark.slow_except("-0")
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("estimator", [DifferenceFilterGP, TaperedMLE])
 def test_an_estimated_kernel_does_not_depend_on_rotation(estimator, seed):
@@ -119,6 +120,7 @@ def test_an_estimated_kernel_does_not_depend_on_rotation(estimator, seed):
     assert_allclose(problem.moved(lambda X: X @ turn).kriged(gp), problem.kriged(gp), atol=1e-4)
 
 
+@pytest.mark.slow_except("-0")
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", NAMES)
 def test_std_never_rises_when_data_are_added(name, seed):

@@ -82,6 +82,7 @@ def test_precipitation_anomalies_give_the_full_likelihood_of_kaufman_et_al(share
     assert gp.kernel_.k1.constant_value == pytest.approx(0.723, abs=0.0006)
 
 
+@pytest.mark.slow
 def test_repeated_assays_do_not_lead_the_search_to_a_false_maximum(shared_data):
     data = np.load(shared_data / "babbitt_boreholes.npz")
     rows = np.random.default_rng(0).permutation(len(data["cu"]))[:15_000]
@@ -91,6 +92,7 @@ def test_repeated_assays_do_not_lead_the_search_to_a_false_maximum(shared_data):
     assert gp.log_marginal_likelihood() >= gp.log_marginal_likelihood(whole_data_estimate)
 
 
+@pytest.mark.slow
 def test_rotated_anisotropy_beats_the_competition_on_the_satellite_image(shared_data):
     data = np.load(shared_data / "heaton_satellite.npz")
     X, y = np.stack(np.meshgrid(data["lon"], data["lat"]), axis=-1), data["temp"]

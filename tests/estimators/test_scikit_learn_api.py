@@ -16,6 +16,7 @@ X, X_new = rng.random((120, 2)), rng.random((40, 2))
 y = np.sin(6 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, len(X))
 
 
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
 @parametrize_with_checks([DifferenceFilterGP()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

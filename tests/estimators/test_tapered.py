@@ -119,6 +119,7 @@ def test_summary_gives_the_microergodic_parameter():
     assert_allclose(np.array(shown, float), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_fit_recovers_the_kernel_at_any_thread_count_with_one_analysis(monkeypatch):
     X, y = waves(13_000)
     sizes, analyse = [], _footprint.analyse
@@ -131,6 +132,7 @@ def test_a_large_fit_recovers_the_kernel_at_any_thread_count_with_one_analysis(m
     assert_array_equal(gp.set_params(n_jobs=2).fit(X, y).kernel_.theta, theta)
 
 
+@pytest.mark.slow
 def test_a_factor_too_large_is_refused_with_a_range_that_fits(monkeypatch):
     for module in ("skcovprec._runtime._memory", "skcovprec.solvers._footprint"):
         monkeypatch.setattr(f"{module}.memory_available", lambda: 3.2e8)
@@ -179,6 +181,8 @@ def test_the_sparse_solver_serves_an_untapered_compact_kernel():
     assert_allclose(sparse, dense, atol=1e-4)
 
 
+@pytest.mark.slow_except("cloneable", "default_constructible", "overwrite", "predict1d")
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
 @parametrize_with_checks([TaperedMLE()])
 def test_scikit_learn_checks(estimator, check, remembered_fits):
     check(remembered_fits(estimator, check))
@@ -191,6 +195,7 @@ def test_grid_search_over_the_range_in_two_processes():
     assert search.best_params_ == {"taper_range": 0.8}
 
 
+@pytest.mark.slow_except("one-taper")
 @pytest.mark.parametrize(
     ("likelihood", "variance", "miles", "value"),
     [("two-taper", 0.786, 37.60, -8112.23), ("one-taper", 0.648, 56.41, -7058.04)],

@@ -40,12 +40,19 @@ def fixed(kernel, **settings):
     return TaylorMaternGMRF(kernel, optimizer=None, **settings)
 
 
+@pytest.mark.slow_except("cloneable", "default_constructible", "overwrite", "predict1d")
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
+@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 @pytest.mark.filterwarnings("ignore:X has .* columns")
 @parametrize_with_checks([TaylorMaternGMRF()])
 def test_scikit_learn_checks(estimator, check, remembered_fits):
     check(remembered_fits(estimator, check))
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings(
+    "ignore:Only .* values estimate", "ignore:The Markov field's .* standard errors"
+)
 def test_grid_search_over_the_order():
     search = GridSearchCV(TaylorMaternGMRF(), {"order": [2, 3, 4]}, cv=2, error_score="raise")
     assert search.fit(X, y).cv_results_["mean_test_score"].min() > 0.9
@@ -109,6 +116,7 @@ def test_the_score_is_the_slope_of_the_likelihood(approximation, solver):
     assert_allclose(likelihood(theta).score, np.divide(slopes, 2e-4), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 def test_the_solvers_reach_one_estimate_with_like_errors():
     kernel = sk.ConstantKernel() * Matern([1, 1], nu=1.3) + sk.WhiteKernel()
     dense, sparse = (
@@ -136,6 +144,7 @@ def test_draws_have_the_predicted_mean_and_covariance(approximation, solver):
     assert_allclose(white @ white.T / 4000, np.eye(len(points)), atol=0.08)
 
 
+@pytest.mark.slow
 def test_draws_at_200_000_points():
     gp = fixed(KERNELS[2], solver="cholesky", spacing=0.05).fit(X, y)
     points = np.random.default_rng(1).random((200_000, 2))
@@ -195,6 +204,7 @@ def test_the_automatic_order_is_the_best_that_is_well_conditioned():
         fit(0.005, 5)
 
 
+@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 def test_a_free_smoothness_stays_where_the_order_is_valid():
     def fit(nu_bounds):
         kernel = sk.ConstantKernel() * Matern(nu=0.7, nu_bounds=nu_bounds) + sk.WhiteKernel()
@@ -208,6 +218,7 @@ def test_a_free_smoothness_stays_where_the_order_is_valid():
     assert 5 in markov.valid_orders(gp.kernel_.k1.k2.nu + 1, 2)
 
 
+@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 def test_the_rational_fit_is_close_to_the_materns():
     rng = np.random.default_rng(1)
     kernel, sites = (
@@ -232,6 +243,7 @@ def test_the_smoothness_is_the_materns_and_the_rest_is_at_the_maximum():
         assert ours.log_marginal_likelihood(ours.kernel_.theta - step) < best
 
 
+@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 def test_a_grid_is_taken_and_any_number_of_threads_gives_one_fit():
     sites = grid(30, 24) * [0.5, -0.25]
     values = np.sin(sites[:, 0]) * np.cos(sites[:, 1]) + np.random.default_rng(2).normal(
@@ -326,6 +338,7 @@ def test_near_singular_problems_are_solved(kernel, points, solver):
     assert np.all(np.array(gp.predict(X_new, return_std=True)) ** 2 < 100)
 
 
+@pytest.mark.slow
 def test_copies_of_a_sparse_fit_predict_the_same(tmp_path):
     gp = fixed(KERNELS[2], solver="cholesky", spacing=0.1).fit(X, y)
     joblib.dump(gp, tmp_path / "gp")

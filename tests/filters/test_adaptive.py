@@ -54,6 +54,7 @@ def test_it_whitens_a_markov_process():
     assert np.linalg.cond(F.apply(F.apply(kernel(points)).T)) == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_far_neighbours_precondition_a_noisy_field_better():
     points = np.random.default_rng(3).random((2500, 2))
     kernel = Matern(0.5) + WhiteKernel(0.05)

@@ -107,6 +107,7 @@ assert small.fit(X[:400], X[:400, 0]).score(X[:1000], X[:1000, 0]) > 0.9
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_under_a_cap_every_estimator_refuses_and_small_work_goes_on():
     subprocess.run([sys.executable, "-W", "ignore", "-c", CAPPED], check=True)

@@ -12,6 +12,7 @@ def solve(K, rhs, guess=None, tol=1e-10, method=block_conjugate_gradients):
     return method(lambda x: K @ x, lambda x: x / K.diagonal()[:, None], rhs, guess, tol, 2000)
 
 
+@pytest.mark.slow_except("0", "1")
 @pytest.mark.parametrize("seed", range(6))
 def test_dependent_zero_and_badly_scaled_columns_do_not_break_it_down(seed):
     rng = np.random.default_rng(seed)

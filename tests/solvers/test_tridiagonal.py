@@ -41,6 +41,7 @@ def test_factor_and_products_match_dense(kernel):
     assert_allclose(ours.information(), theirs.information(), rtol=1e-6)
 
 
+@pytest.mark.slow_except("100-True")
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("sample", [100, 30_000])
 def test_fit_and_kriging_match_dense(reml, sample, monkeypatch):
