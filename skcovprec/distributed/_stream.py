@@ -34,17 +34,35 @@ def _results(tasks: list[Any]) -> Iterator[tuple[int, Any]]:
         client.cancel(list(pending))
 
 
-def computed_pieces(dataset: Any, dims: tuple[Any, ...]) -> Iterator[tuple[dict[Any, slice], Any]]:
-    """Where each chunk along `dims` lies, and the dataset there, as they become ready."""
-    sizes = next(variable.chunksizes for variable in dataset.values() if variable.chunks)
-    dataset = dataset.chunk({dim: sizes[dim] if dim in dims else -1 for dim in dataset.dims})
-    cuts = {d: [slice(*e) for e in pairwise(accumulate(sizes[d], initial=0))] for d in dims}
-    places = [dict(zip(dims, at, strict=True)) for at in np.ndindex(*map(len, cuts.values()))]
+def _gathered(variables: dict[Any, Any]) -> Iterator[tuple[dict[Any, slice], Any]]:
+    """For variables of the same dimensions: where each chunk lies, and a task for its arrays."""
+    sizes = next((v.chunksizes for v in variables.values() if v.chunks), None)
+    first = next(iter(variables.values()))
+    sizes = {dim: sizes[dim] if sizes else (first.sizes[dim],) for dim in first.dims}
+    cuts = {d: [slice(*ends) for ends in pairwise(accumulate(sizes[d], initial=0))] for d in sizes}
     # Fusing each variable's graph apart would krige a chunk once for each.
-    blocks = [(v.dims, v.data.to_delayed(optimize_graph=False)) for v in dataset.values()]
+    blocks = {
+        name: (v.dims, v.chunk(sizes).data.to_delayed(optimize_graph=False))
+        for name, v in variables.items()
+    }
     gather = optional("dask").delayed(list)
-    tasks = [gather([b[tuple(at.get(d, 0) for d in own)] for own, b in blocks]) for at in places]
-    for done, (number, arrays) in enumerate(_results(tasks), 1):
-        where = {dim: cuts[dim][k] for dim, k in places[number].items()}
-        yield where, dataset.isel(where).copy(data=dict(zip(dataset, arrays, strict=True)))
-        advance(f"chunk {done:,} of {len(tasks):,}")
+    for index in np.ndindex(*map(len, cuts.values())):
+        at = dict(zip(cuts, index, strict=True))
+        task = gather([each[tuple(at[dim] for dim in dims)] for dims, each in blocks.values()])
+        yield {dim: cuts[dim][k] for dim, k in at.items()}, task
+
+
+def computed_chunks(dataset: Any) -> Iterator[tuple[Any, dict[Any, slice], Any]]:
+    """The variable's name, the place and the values of each chunk, as they become ready.
+
+    Variables of the same dimensions are computed together, since they may share their work.
+    """
+    groups: dict[frozenset[Any], dict[Any, Any]] = {}
+    for name, array in dataset.items():
+        groups.setdefault(frozenset(array.dims), {})[name] = array.variable
+    jobs = [(group, *chunk) for group in groups.values() for chunk in _gathered(group)]
+    for done, (number, arrays) in enumerate(_results([task for _, _, task in jobs]), 1):
+        group, where, _ = jobs[number]
+        for (name, variable), values in zip(group.items(), arrays, strict=True):
+            yield name, {dim: where[dim] for dim in variable.dims}, values
+        advance(f"chunk {done:,} of {len(jobs):,}")

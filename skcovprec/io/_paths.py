@@ -1,5 +1,6 @@
 """Opening local files safely: a file is replaced whole or not at all."""
 
+import errno
 import os
 import shutil
 from collections.abc import Iterator
@@ -8,6 +9,27 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 PathLike = str | os.PathLike[str]
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+# Side files whose ending is added to the whole name: statistics, overviews, masks, tables of
+# classes, and the journals of a GeoPackage.
+_APPENDED = (
+    *(".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.aux.xml", ".msk.ovr"),
+    *(".vat.dbf", ".vat.cpg", "-wal", "-shm", "-journal"),
+)
+# Side files whose ending replaces the extension, by the extension of the output.
+_OF_TIFF = (".tfw", ".tifw", ".tiffw", ".wld", ".aux", ".rrd", ".prj")
+_REPLACING = {
+    ".tif": _OF_TIFF,
+    ".tiff": _OF_TIFF,
+    ".csv": (".csvt", ".prj"),
+    **dict.fromkeys((".nc", ".nc4", ".gpkg"), ()),
+}
+_OTHER_OWNERS = {".csvt": set(), **dict.fromkeys((".tfw", ".tifw", ".tiffw"), {".tif", ".tiff"})}
+_GEODATA = {
+    *(".tif", ".tiff", ".csv", ".shp", ".asc", ".txt", ".grd", ".bil", ".flt", ".hdr", ".img"),
+    *(".png", ".jpg", ".jpeg", ".jp2", ".gif", ".bmp", ".xyz", ".ag", ".dat", ".sdat", ".las"),
+}
 
 
 def readable(path: PathLike) -> Path:
@@ -34,15 +56,57 @@ def writable(path: PathLike) -> Path:
     return target
 
 
+def incomplete_write() -> OSError:
+    """The error of a library that failed to write and does not say why, for `atomic` to word."""
+    return OSError(errno.EIO, "it could not be written whole, most likely as the disk is full")
+
+
+def _side_files(path: Path) -> list[Path]:
+    """The files beside `path` that GIS programs read as part of it."""
+    suffix = path.suffix.lower()
+    if suffix not in _REPLACING:
+        return []
+    own = {f"{path.name}{ending}".lower() for ending in _APPENDED}
+    shared = {f"{path.stem}{ending}".lower() for ending in _REPLACING[suffix]}
+    namesakes = [p for p in path.parent.iterdir() if p.name.startswith(f"{path.stem}.")]
+    found = [p for p in namesakes if p.name.startswith(path.name) and p.name.lower() in own]
+    # Such a file as map.prj may belong to map.shp, and is then no business of map.csv.
+    rivals = {p.suffix.lower() for p in namesakes if p.stem == path.stem and p != path}
+    for side in namesakes if path.exists() else ():
+        owners = _OTHER_OWNERS.get(side.suffix.lower(), _GEODATA)
+        if side.name.lower() in shared and not rivals & owners:
+            found.append(side)
+    return [side for side in found if side.is_file()]
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """A scratch path of the same name, which becomes `path` if the block succeeds."""
-    target = writable(path)
+    """A scratch path of the same name, which becomes `path` if the block succeeds.
+
+    Files that the block leaves beside the scratch path, such as GDAL's .aux.xml, move with it.
+    The side files of the output that it replaces are removed.
+    """
+    target, named = writable(path), Path(path).expanduser().absolute()
     with TemporaryDirectory(prefix=".skcovprec-", dir=target.parent) as folder:
-        scratch = Path(folder) / Path(path).name
-        yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
+        scratch = Path(folder) / named.name
+        try:
+            yield scratch
+            written = list(Path(folder).iterdir())
+            for part in written:
+                with part.open("r+b") as file:
+                    os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            raise OSError(f"Cannot write {path}: {error.strerror}. It is as it was.") from None
+        stale = {*_side_files(target), *_side_files(named)}
         if target.exists():
             shutil.copymode(target, scratch)
         os.replace(scratch, target)
+        for side in stale:
+            side.unlink(missing_ok=True)
+        for side in set(written) - {scratch}:
+            ending = side.name.removeprefix(scratch.name)
+            os.replace(side, f"{target}{ending}")
+            if named.is_symlink():  # GDAL looks for side files beside the name that it is given.
+                os.symlink(f"{target}{ending}", f"{named}{ending}")

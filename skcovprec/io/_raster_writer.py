@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import re
-import warnings
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skcovprec._runtime._extras import optional
-from skcovprec.io._georeference import crs_of, georeference, mapping_name
-from skcovprec.io._paths import PathLike, atomic
+from skcovprec.io._georeference import crs_of, mapping_name
+from skcovprec.io._geotiff import write_geotiff
+from skcovprec.io._paths import PathLike, atomic, incomplete_write
+from skcovprec.io._pieces import pieces_of, template_of
 from skcovprec.io._tables import write_table
 from skcovprec.rasters._plane import is_geographic, map_dims
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-Piece = tuple[dict[Any, slice], "Dataset"]
-"""Where a part of a dataset lies along the dimensions that are cut, and that part in memory."""
-
 _FORMATS = {".tif": "GeoTIFF", ".tiff": "GeoTIFF", ".nc": "netCDF", ".nc4": "netCDF", ".csv": "CSV"}
-_MOST_BANDS = 65535
 
 
 def output_format(path: PathLike) -> str:
@@ -32,53 +28,9 @@ def output_format(path: PathLike) -> str:
     return kind
 
 
-def _template(dataset: Dataset) -> DataArray:
-    return min(dataset.values(), key=lambda variable: variable.ndim)
-
-
-def _band_names(dataset: Dataset, dims: tuple[Any, ...]) -> Iterator[str]:
-    for name, variable in dataset.items():
-        others = [dim for dim in variable.dims if dim not in dims]
-        labels = {dim: variable[dim].to_numpy() for dim in others if variable.sizes[dim] > 1}
-        for index in np.ndindex(*map(len, labels.values())):
-            each = (f"{dim}={v[i]}" for (dim, v), i in zip(labels.items(), index, strict=True))
-            yield " ".join([str(name), *each]).replace(".000000000", "")
-
-
-def _write_geotiff(dataset: Dataset, pieces: Iterable[Piece], path: Path) -> None:
-    rasterio, template = optional("rasterio"), _template(dataset)
-    place, dims = georeference(template), map_dims(template)
-    names, (height, width) = list(_band_names(dataset, dims)), (dataset.sizes[d] for d in dims)
-    if len(names) > _MOST_BANDS:
-        raise ValueError(f"A GeoTIFF cannot hold {len(names):,} bands. Write netCDF.")
-    dtype = np.result_type(np.float32, *(variable.dtype for variable in dataset.values()))
-    profile = {"height": height, "width": width, "count": len(names), "dtype": dtype.name}
-    profile |= {"transform": place.transform, "crs": place.crs and place.crs.to_wkt()}
-    profile |= {"compress": "deflate", "predictor": 3, "interleave": "band", "bigtiff": "if_safer"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        tiled = min(height, width) > 256
-        file = rasterio.open(path, "w", "GTiff", nodata=np.nan, tiled=tiled, **profile)
-    with file:
-        file.descriptions = names
-        if len(units := {str(v.attrs.get("units", "")) for v in dataset.values()}) == 1:
-            file.units = list(units) * len(names)
-        for spans, piece in pieces:
-            window = []
-            for dim, size in zip(dims, (height, width), strict=True):
-                start, stop, _ = spans.get(dim, slice(None)).indices(size)
-                window.append(
-                    (size - stop, size - start) if dim in place.flipped else (start, stop)
-                )
-            piece = piece.isel(dict.fromkeys(place.flipped, slice(None, None, -1)))
-            bands = [v.transpose(..., *dims).to_numpy() for v in piece.values()]
-            stack = np.concatenate([band.reshape(-1, *band.shape[-2:]) for band in bands])
-            file.write(stack.astype(dtype), window=tuple(window))
-
-
 def _with_cf_axes(dataset: Dataset) -> Dataset:
     """GDAL places a netCDF grid only if the attributes say which axes are x and y."""
-    template, dataset = _template(dataset), dataset.copy()
+    template, dataset = template_of(dataset), dataset.copy()
     dims, crs = map_dims(template), crs_of(template)
     if len(dims) == 2 and all(dim in dataset.coords for dim in dims):
         geographic = crs.is_geographic if crs else is_geographic(template)
@@ -98,7 +50,16 @@ def _with_cf_axes(dataset: Dataset) -> Dataset:
     return dataset.rename({old: new for old, new in names.items() if old != new})
 
 
-def _write_netcdf(dataset: Dataset, pieces: Iterable[Piece], path: Path) -> None:
+def _write_netcdf(dataset: Dataset, path: Path) -> None:
+    try:
+        _write_variables(dataset, path)
+    except (RuntimeError, PermissionError) as error:  # HDF5's words for a write that failed.
+        if not re.search("NetCDF|Permission denied", str(error)):
+            raise
+        raise incomplete_write() from error
+
+
+def _write_variables(dataset: Dataset, path: Path) -> None:
     """xarray writes the coordinates, and the variables follow piece by piece."""
     netcdf, named = optional("netCDF4"), _with_cf_axes(dataset)
     mapping = mapping_name(named)
@@ -121,15 +82,14 @@ def _write_netcdf(dataset: Dataset, pieces: Iterable[Piece], path: Path) -> None
             if extra := [str(k) for k in variable.coords if k not in (*variable.dims, mapping)]:
                 attrs["coordinates"] = " ".join(extra)
             stored[-1].setncatts(attrs | ({"grid_mapping": mapping} if mapping else {}))
-        for spans, piece in pieces:
-            for target, variable in zip(stored, piece.values(), strict=True):
-                index = tuple(spans.get(dim, slice(None)) for dim in variable.dims)
-                target[index] = variable.to_numpy()
+        targets = dict(zip(dataset, stored, strict=True))
+        for piece in pieces_of(dataset):
+            targets[piece.name][tuple(piece.spans.values())] = piece.values
 
 
 def as_table(dataset: Dataset) -> Any:
     """A row for each cell: x, y, the other coordinates, then the variables, with draws abreast."""
-    template, columns = _template(dataset), {}
+    template, columns = template_of(dataset), {}
     dims = map_dims(template)
     for name, variable in dataset.items():
         if extra := [dim for dim in variable.dims if dim not in template.dims]:
@@ -143,16 +103,6 @@ def as_table(dataset: Dataset) -> Any:
     every = {k: template[k].variable for k in placed} | columns
     flat = {k: v.set_dims(dict(template.sizes)).to_numpy().ravel() for k, v in every.items()}
     return optional("pandas").DataFrame(flat)
-
-
-def _pieces(dataset: Dataset) -> Iterator[Piece]:
-    """The whole dataset if it is in memory, or else each chunk of the map once it is ready."""
-    if not any(variable.chunks for variable in dataset.values()):
-        yield {}, dataset
-        return
-    from skcovprec.distributed._stream import computed_pieces
-
-    yield from computed_pieces(dataset, map_dims(_template(dataset)))
 
 
 def write_raster(raster: DataArray | Dataset, path: PathLike) -> None:
@@ -186,7 +136,4 @@ def write_raster(raster: DataArray | Dataset, path: PathLike) -> None:
     if kind == "CSV":
         return write_table(as_table(dataset.compute()), path)
     with atomic(path) as scratch:
-        (_write_geotiff if kind == "GeoTIFF" else _write_netcdf)(dataset, _pieces(dataset), scratch)
-    for stale in (".aux.xml", ".ovr") if kind == "GeoTIFF" else ():
-        # GDAL would show the statistics and overviews of the file that was replaced.
-        Path(f"{path}{stale}").unlink(missing_ok=True)
+        (write_geotiff if kind == "GeoTIFF" else _write_netcdf)(dataset, scratch)
