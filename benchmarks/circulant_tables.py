@@ -15,7 +15,7 @@ from benchmarks.harness import print_table
 from skcovprec.geometry._grid import Grid
 from skcovprec.kernels import Matern
 from skcovprec.kernels._anisotropy import Axes
-from skcovprec.operators._embedding import Embedding
+from skcovprec.operators.periodic._embedding import Embedding
 
 TAUS = {"1": 1, "17/16": 17 / 16, "9/8": 9 / 8, "5/4": 5 / 4, "3/2": 3 / 2, "5": 5}
 SIDES = (32, 48, 64, 80)

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from skcovprec import filters, io, kernels, markov, metrics, model_selection, plot, solvers
-    from skcovprec.estimators._auto import AutoKriging
+    from skcovprec.estimators.auto._estimator import AutoKriging
     from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
     from skcovprec.estimators._difference_filter import DifferenceFilterGP
     from skcovprec.estimators._tapered import TaperedMLE
     from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
-    from skcovprec.inference._unconditional import simulate
+    from skcovprec.inference.prediction._unconditional import simulate
     from skcovprec.rasters._fill import fill_gaps
 
 __version__ = "0.1.0"
@@ -34,13 +34,13 @@ __all__ = [
 
 # Each name is imported when it is first used. Those not listed here are modules.
 _HOMES = {
-    "AutoKriging": "estimators._auto",
+    "AutoKriging": "estimators.auto._estimator",
     "CirculantEmbeddingGP": "estimators._circulant_embedding",
     "DifferenceFilterGP": "estimators._difference_filter",
     "TaperedMLE": "estimators._tapered",
     "TaylorMaternGMRF": "estimators._taylor_matern",
     "fill_gaps": "rasters._fill",
-    "simulate": "inference._unconditional",
+    "simulate": "inference.prediction._unconditional",
 }
 
 

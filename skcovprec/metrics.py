@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from sklearn.utils import check_array
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference._crps import crps
+from skcovprec.inference.prediction._crps import crps
 
 __all__ = ["coverage_score", "crps_score", "interval_score", "log_score"]
 

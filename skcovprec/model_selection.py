@@ -12,8 +12,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import check_array, check_random_state, check_scalar
 
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.estimators._inputs import Columns, refuse_masked, split_columns
-from skcovprec.estimators._target_places import target_coordinates
+from skcovprec.estimators.base._inputs import Columns, refuse_masked, split_columns
+from skcovprec.estimators.auto._target_places import target_coordinates
 from skcovprec.geometry._folds import Fold, block_folds, gap_folds
 from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.metrics import crps_score, log_score

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators._summary import aligned_table
+from skcovprec.estimators.report._summary import aligned_table
 from skcovprec.io._models import frozen
 from skcovprec.metrics import coverage_score, crps_score
 from skcovprec.model_selection import GapKFold

@@ -17,14 +17,14 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._likelihood import SummedLikelihood
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Survey
-from skcovprec.estimators._auto import AutoKriging
-from skcovprec.estimators._auto_race import Entry
-from skcovprec.estimators._base import BaseGP
+from skcovprec.estimators.auto._estimator import AutoKriging
+from skcovprec.inference.selection._race import Entry
+from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
-from skcovprec.estimators._summary import _trend_table, parameter_table
-from skcovprec.inference._scoring import Optimum, fisher_scoring, invert_information
-from skcovprec.inference._search import fitted_kernel
-from skcovprec.inference._trend import build_trend
+from skcovprec.estimators.report._summary import _trend_table, parameter_table
+from skcovprec.inference.optimize._scoring import Optimum, fisher_scoring, invert_information
+from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.inference.data._trend import build_trend
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.rasters._fill import fit_for

@@ -19,8 +19,8 @@ from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Spans, Survey
 from skcovprec.filters._adaptive import filter_rows
 from skcovprec.geometry._stencils import Maximin, Ranking, Stencils
-from skcovprec.inference._likelihood import GeneralisedLeastSquares
-from skcovprec.inference._scoring import Evaluation
+from skcovprec.inference.gaussian._exact import GeneralisedLeastSquares
+from skcovprec.inference.optimize._scoring import Evaluation
 from skcovprec.kernels._covariance import Covariance, SingularCovariance
 
 MOST_ROWS = 400_000  # Beyond these, each chunk gives a sample of its rows.

@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.distributed._survey import Cells, Spans
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference._trend import Trend
+from skcovprec.inference.data._trend import Trend
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import stationary_covariance
 from skcovprec.rasters._plane import Plane, even_step

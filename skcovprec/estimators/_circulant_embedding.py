@@ -13,26 +13,26 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators._base import BaseGP
-from skcovprec.estimators._chain_report import ChainReport
-from skcovprec.estimators._fit import Fit
-from skcovprec.estimators._on_lattice import LatticeGP
-from skcovprec.estimators._periodic_notes import lattice_notes, range_advice
+from skcovprec.estimators.base._gp import BaseGP
+from skcovprec.estimators.report._chains import ChainReport
+from skcovprec.estimators.base._fit import Fit
+from skcovprec.estimators.base._lattice import LatticeGP
+from skcovprec.estimators.report._periodic_notes import lattice_notes, range_advice
 from skcovprec.geometry._cells import assign_to_cells, per_axis, shared_cell
-from skcovprec.inference._em import Expectation, monte_carlo_em
-from skcovprec.inference._kriging import Posterior
-from skcovprec.inference._mcmc import run_chains
-from skcovprec.inference._mixture import MixturePosterior
-from skcovprec.inference._observations import Observations
-from skcovprec.inference._periodic_model import PeriodicModel
-from skcovprec.inference._priors import Prior
-from skcovprec.inference._scoring import Optimum
-from skcovprec.inference._search import fitted_kernel, with_stencils
+from skcovprec.inference.periodic._em import Expectation, monte_carlo_em
+from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.periodic._mcmc import run_chains
+from skcovprec.inference.periodic._mixture import MixturePosterior
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.periodic._model import PeriodicModel
+from skcovprec.inference.periodic._priors import Prior
+from skcovprec.inference.optimize._scoring import Optimum
+from skcovprec.inference.optimize._starts import fitted_kernel, with_stencils
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._quasi_matern import on_lattice
 from skcovprec.kernels._translate import stationary_covariance, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
-from skcovprec.operators._embedding import KINDS, Embedding
+from skcovprec.operators.periodic._embedding import KINDS, Embedding
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._fft import FFTSolver
 from skcovprec.solvers._registry import make_solver

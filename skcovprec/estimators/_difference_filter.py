@@ -9,17 +9,17 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators._base import BaseGP
-from skcovprec.estimators._fit import Fit
+from skcovprec.estimators.base._gp import BaseGP
+from skcovprec.estimators.base._fit import Fit
 from skcovprec.filters._select import FILTERS
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference._filter_likelihood import FilterLikelihood
-from skcovprec.inference._kriging import Posterior
-from skcovprec.inference._likelihood import GaussianLikelihood
-from skcovprec.inference._line_likelihood import fit_line_likelihood
-from skcovprec.inference._observations import Observations
-from skcovprec.inference._scoring import Optimum, invert_information
-from skcovprec.inference._search import (
+from skcovprec.inference.gaussian._vecchia import FilterLikelihood
+from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.gaussian._exact import GaussianLikelihood
+from skcovprec.inference.gaussian._line import fit_line_likelihood
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.optimize._scoring import Optimum, invert_information
+from skcovprec.inference.optimize._starts import (
     climb_from_starts,
     fit_filter_likelihood,
     fitted_kernel,
@@ -29,7 +29,7 @@ from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import require_stationary, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
-from skcovprec.operators._line import decay_rate
+from skcovprec.operators.products._line import decay_rate
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._pcg import PCGSolver

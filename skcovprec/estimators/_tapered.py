@@ -8,26 +8,26 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils._param_validation import Hidden, Interval, StrOptions
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators._base import BaseGP
-from skcovprec.estimators._fit import Fit
-from skcovprec.estimators._working_memory import LEAST_PER_SITE
+from skcovprec.estimators.base._gp import BaseGP
+from skcovprec.estimators.base._fit import Fit
+from skcovprec.estimators.base._working_memory import LEAST_PER_SITE
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference._kriging import Posterior
-from skcovprec.inference._observations import Observations
-from skcovprec.inference._sandwich import EXACT_LIMIT
-from skcovprec.inference._search import fitted_kernel, with_stencils
-from skcovprec.inference._tapered_kriging import TaperedPosterior
-from skcovprec.inference._tapered_likelihood import OneTaper, TwoTapers
-from skcovprec.inference._tapered_search import maximise_tapered
+from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.tapered._sandwich import EXACT_LIMIT
+from skcovprec.inference.optimize._starts import fitted_kernel, with_stencils
+from skcovprec.inference.tapered._kriging import TaperedPosterior
+from skcovprec.inference.tapered._likelihood import OneTaper, TwoTapers
+from skcovprec.inference.tapered._search import maximise_tapered
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._taper import Taper, least_order, smooth_enough
 from skcovprec.kernels._translate import AnyCovariance, require_stationary, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators._tapered import TaperedMatrix, TaperPattern
+from skcovprec.operators.tapered._matrix import TaperedMatrix, TaperPattern
 from skcovprec.solvers._cholesky import CholeskySolver
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
@@ -99,7 +99,11 @@ class TaperedMLE(BaseGP):
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **BaseGP._parameter_constraints,
         "taper_range": [StrOptions({"auto"}), Interval(Real, 0, np.inf, closed="neither")],
-        "taper": [StrOptions({"auto", "wendland0", "wendland1", "wendland2", "spherical"})],
+        "taper": [
+            StrOptions({"auto", "wendland0", "wendland1", "wendland2", "spherical"}),
+            # "auto" may choose a higher order, and a stored model names the one that it chose.
+            Hidden(StrOptions({f"wendland{k}" for k in range(3, 1000)})),
+        ],
         "likelihood": [StrOptions({"two-taper", "one-taper"})],
         "kriging": [StrOptions({"exact", "tapered"})],
     }

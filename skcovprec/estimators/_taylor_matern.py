@@ -13,27 +13,27 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators._base import BaseGP
-from skcovprec.estimators._fit import Fit
-from skcovprec.estimators._on_lattice import LatticeGP
-from skcovprec.estimators._summary import microergodic_lines, parameter_table
-from skcovprec.estimators._working_memory import LEAST_PER_SITE
+from skcovprec.estimators.base._gp import BaseGP
+from skcovprec.estimators.base._fit import Fit
+from skcovprec.estimators.base._lattice import LatticeGP
+from skcovprec.estimators.report._summary import microergodic_lines, parameter_table
+from skcovprec.estimators.base._working_memory import LEAST_PER_SITE
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference._markov_kriging import MarkovPosterior
-from skcovprec.inference._markov_scheme import Settings
-from skcovprec.inference._markov_search import (
+from skcovprec.inference.markov._kriging import MarkovPosterior
+from skcovprec.inference.markov._scheme import Settings
+from skcovprec.inference.markov._search import (
     FEW_SITES,
     MarkovLikelihood,
     maximise_markov,
     with_nu_variance,
 )
-from skcovprec.inference._observations import Observations
-from skcovprec.inference._scoring import Optimum, invert_information
-from skcovprec.inference._search import fitted_kernel
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.optimize._scoring import Optimum, invert_information
+from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.kernels._parameters import parameters
-from skcovprec.operators._markov_matern import MaternParts
-from skcovprec.operators._markov_matrix import MarkovCovariance
-from skcovprec.operators._partial_fractions import MOST_POLES
+from skcovprec.operators.markov._matern import MaternParts
+from skcovprec.operators.markov._matrix import MarkovCovariance
+from skcovprec.operators.markov._partial_fractions import MOST_POLES
 from skcovprec.solvers._cholesky import CholeskySolver, CholmodSolver
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._markov import MarkovSolver

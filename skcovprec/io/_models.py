@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 import skcovprec
 from skcovprec import kernels
-from skcovprec.estimators._base import BaseGP
+from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.io._paths import PathLike, atomic, readable
 
 FORMAT, FORMAT_VERSION = "skcovprec-model", 1

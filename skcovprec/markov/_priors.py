@@ -15,8 +15,8 @@ from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._cells import per_axis
 from skcovprec.markov._arguments import check_field, check_positive
-from skcovprec.operators._markov import MarkovField, periodic_matrix
-from skcovprec.operators._taylor import binomial_series, orders_up_to, require_valid
+from skcovprec.operators.markov._field import MarkovField, periodic_matrix
+from skcovprec.operators.markov._taylor import binomial_series, orders_up_to, require_valid
 
 
 def taylor_coefficients(alpha: float, order: int, *, kappa: float = 1.0) -> Floats:

@@ -14,10 +14,10 @@ from skcovprec.geometry._grid import MAX_CELLS_PER_SITE
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import AnyCovariance, require_stationary
-from skcovprec.operators._grid import GridProduct
-from skcovprec.operators._kronecker import KroneckerProduct
-from skcovprec.operators._line import LineProduct, decay_rate
-from skcovprec.operators._scattered import scattered_cross_product, scattered_product
+from skcovprec.operators.products._grid import GridProduct
+from skcovprec.operators.products._kronecker import KroneckerProduct
+from skcovprec.operators.products._line import LineProduct, decay_rate
+from skcovprec.operators.products._scattered import scattered_cross_product, scattered_product
 
 # Up to this many pairs, plain NumPy is done before a compiler would be.
 _FEW_PAIRS = 20_000_000

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from skcovprec.inference._chain_diagnostics import effective_sample_size, r_hat
+from skcovprec.inference.periodic._chain_diagnostics import effective_sample_size, r_hat
 from skcovprec.plot._axes import axes_for
 
 

@@ -10,7 +10,7 @@ from sklearn.utils import check_array, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.estimators._inputs import refuse_masked
+from skcovprec.estimators.base._inputs import refuse_masked
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import translate
 from skcovprec.plot._axes import axes_for

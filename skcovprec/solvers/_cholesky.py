@@ -11,7 +11,7 @@ from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCo
 from skcovprec.kernels._taper import Taper, support
 from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators._tapered import TaperedMatrix, TaperPattern
+from skcovprec.operators.tapered._matrix import TaperedMatrix, TaperPattern
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._footprint import analyse_within_memory
 from skcovprec.solvers._sparse import Factor, NotPositiveDefinite, SelectedInverse, factorise

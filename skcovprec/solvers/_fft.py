@@ -10,8 +10,8 @@ from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._quasi_matern import RandomWalkProfile
 from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators._embedding import Embedding
-from skcovprec.operators._periodic import PeriodicMatrix
+from skcovprec.operators.periodic._embedding import Embedding
+from skcovprec.operators.periodic._matrix import PeriodicMatrix
 from skcovprec.solvers._cg import Operator, column_dots
 from skcovprec.solvers._contract import Factorization, Solver
 from skcovprec.solvers._information import exact_information

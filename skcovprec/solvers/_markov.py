@@ -15,8 +15,8 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._lattice import Interpolation
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators._markov import ILL_CONDITIONED
-from skcovprec.operators._markov_matrix import MarkovMatrix
+from skcovprec.operators.markov._field import ILL_CONDITIONED
+from skcovprec.operators.markov._matrix import MarkovMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._markov_pattern import MarkovPattern, Structure

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._lattice import neighbours
-from skcovprec.operators._markov import polynomial_stencil
+from skcovprec.operators.markov._field import polynomial_stencil
 from skcovprec.solvers._sparse import analyse
 
 _REMEDY = "Use a larger spacing, a smaller padding or a lower order, or DifferenceFilterGP."

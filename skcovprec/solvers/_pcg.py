@@ -16,7 +16,7 @@ from skcovprec.filters._select import check_choice, select_preconditioner
 from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, FieldProduct
-from skcovprec.operators._line import decay_rate
+from skcovprec.operators.products._line import decay_rate
 from skcovprec.solvers._block_cg import block_conjugate_gradients
 from skcovprec.solvers._cg import Iterate, Operator, column_dots, conjugate_gradients
 from skcovprec.solvers._contract import Factorization, Solver, Traces

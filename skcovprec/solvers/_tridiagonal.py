@@ -13,7 +13,7 @@ import numpy as np
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
-from skcovprec.operators._line import line_weights
+from skcovprec.operators.products._line import line_weights
 from skcovprec.solvers._contract import Factorization, Traces
 
 

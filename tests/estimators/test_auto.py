@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcovprec import AutoKriging, DifferenceFilterGP, TaperedMLE, simulate
-from skcovprec.estimators._auto_candidates import with_endless_scale_held
+from skcovprec.inference.selection._candidates import with_endless_scale_held
 from skcovprec.kernels import Matern, TwoScaleMatern
 from skcovprec.metrics import crps_score
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from skcovprec.inference._chain_diagnostics import effective_sample_size, r_hat
+from skcovprec.inference.periodic._chain_diagnostics import effective_sample_size, r_hat
 
 NOISE = np.random.default_rng(0).standard_normal((4, 100_000))
 

@@ -7,13 +7,13 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference._observations import observe
-from skcovprec.inference._sandwich import probed, summed
-from skcovprec.inference._tapered_likelihood import OneTaper, TwoTapers
+from skcovprec.inference.data._observations import observe
+from skcovprec.inference.tapered._sandwich import probed, summed
+from skcovprec.inference.tapered._likelihood import OneTaper, TwoTapers
 from skcovprec.kernels import Matern
 from skcovprec.kernels._taper import Taper
 from skcovprec.kernels._translate import translate
-from skcovprec.operators._tapered import TaperPattern
+from skcovprec.operators.tapered._matrix import TaperPattern
 from skcovprec.solvers import CholeskySolver, CholmodSolver, DenseSolver
 
 KERNEL = ConstantKernel(1.5) * Matern(

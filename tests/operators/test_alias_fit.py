@@ -4,7 +4,7 @@ import pytest
 from skcovprec.geometry._lattice import Lattice
 from skcovprec.kernels import Matern
 from skcovprec.operators import _markov_matern
-from skcovprec.operators._markov_matern import MaternParts, Scheme
+from skcovprec.operators.markov._matern import MaternParts, Scheme
 
 
 @pytest.mark.parametrize(("d", "nu"), [(1, 0.3), (1, 0.9), (2, 0.3), (2, 0.5), (2, 0.8)])

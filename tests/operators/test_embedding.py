@@ -10,8 +10,8 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels import Cauchy, Matern, PoweredExponential, QuasiMatern, Spherical
 from skcovprec.kernels._translate import translate
-from skcovprec.operators._embedding import Embedding
-from skcovprec.operators._periodic import PeriodicMatrix
+from skcovprec.operators.periodic._embedding import Embedding
+from skcovprec.operators.periodic._matrix import PeriodicMatrix
 from skcovprec.solvers import SingularCovariance
 
 STEPS = np.array([1.0, 0.7, 1.3])

@@ -8,7 +8,7 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.kernels import Matern, Separable, Wendland
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators._kronecker import KroneckerProduct
+from skcovprec.operators.products._kronecker import KroneckerProduct
 
 RNG = np.random.default_rng(0)
 SPACE = Matern([0.5, 0.2], nu=1.0, angle=30, angle_bounds="free")

@@ -7,7 +7,7 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.kernels import Cauchy, Matern, Spherical, Wendland
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators._hierarchical import HierarchicalProduct
+from skcovprec.operators.products._hierarchical import HierarchicalProduct
 
 
 def matrix_of(points, kernel, metric="euclidean"):

@@ -1,0 +1,27 @@
+"""Reading `X_target`, the places that a validation should resemble."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.base._inputs import Columns, refuse_masked
+
+
+def target_coordinates(X_target: Any, columns: Columns, names: list[str]) -> Floats:
+    """Its coordinates. It has the columns of `X`, called `names` if any, or those alone."""
+    refuse_masked(X_target=X_target)
+    wanted, width = columns.coordinates, len(columns.names)
+    if names and (own := list(getattr(X_target, "columns", ()))):
+        if missing := [names[column] for column in wanted if names[column] not in own]:
+            raise ValueError(f"X_target lacks the coordinate column(s) {missing}; it has {own}.")
+        table = np.column_stack([X_target[names[column]] for column in wanted])
+        return check_array(table, dtype=np.float64, input_name="X_target")
+    table = check_array(X_target, dtype=np.float64, input_name="X_target")
+    if table.shape[1] not in (width, len(wanted)):
+        raise ValueError(
+            f"X_target has {table.shape[1]} column(s). It needs the {width} of X, or the "
+            f"{len(wanted)} coordinate(s) alone."
+        )
+    return table[:, wanted] if table.shape[1] == width else table

@@ -1,0 +1,27 @@
+"""What an estimator's method finds."""
+
+from dataclasses import dataclass
+
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.optimize._scoring import Optimum
+from skcovprec.solvers._contract import Solver
+
+
+@dataclass(eq=False)
+class Fit:
+    """The fitted kernel, and the field given the data.
+
+    `optimum` is None if the kernel was not estimated. `theta_cov` is None if it is left
+    for `_theta_cov` to compute on demand. `notes` state each approximation made.
+    """
+
+    kernel: Kernel
+    posterior: Posterior
+    solver: Solver
+    optimum: Optimum | None = None
+    theta_cov: Floats | None = None
+    probe_cov: Floats | None = None
+    notes: tuple[str, ...] = ()

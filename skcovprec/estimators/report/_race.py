@@ -1,0 +1,50 @@
+"""How `AutoKriging` reports its race."""
+
+from textwrap import wrap
+from typing import Any
+
+import numpy as np
+
+from skcovprec.inference.selection._race import Outcome
+from skcovprec.estimators.report._summary import aligned_table
+
+
+def race_results(outcome: Outcome) -> dict[str, Any]:
+    """`cv_results_`."""
+    entries, table = outcome.entries, outcome.standings
+    results: dict[str, Any] = {
+        "name": [entry.name for entry in entries],
+        "kernel": [(entry.trial or entry.estimator).kernel for entry in entries],
+        "trend": [entry.estimator.trend for entry in entries],
+        "n_parameters": np.array([entry.complexity for entry in entries]),
+    }
+    for key in ("crps", "rmse", "coverage", "behind", "std_behind"):
+        results[key] = np.full(len(entries), np.nan)
+        if table:
+            results[key][[entry.trial is not None for entry in entries]] = getattr(table, key)
+    scores = np.nan_to_num(results["crps"], nan=np.inf)
+    results["rank"] = 1 + np.searchsorted(np.sort(scores), scores)
+    return results
+
+
+def race_table(results: dict[str, Any], winner: int, validation: str) -> list[str]:
+    """The lines of `summary()` above the winner's own."""
+    heading = wrap(f"AutoKriging: {validation}", 88)
+    if np.isnan(results["crps"]).all():
+        return heading
+    rows = [["candidate", "trend", "parameters", "CRPS", "behind", "s.e.", "RMSE", "coverage", ""]]
+    best = np.nanmin(results["crps"]) or 1.0
+    for k in np.argsort(results["rank"], kind="stable"):
+        scores = [
+            f"{results['crps'][k]:#.4g}",
+            *(f"{results[key][k] / best:.1%}" for key in ("behind", "std_behind")),
+            f"{results['rmse'][k]:#.4g}",
+            f"{results['coverage'][k]:.3f}",
+            "chosen" * bool(k == winner),
+        ]
+        if np.isnan(results["crps"][k]):
+            scores = [""] * 5 + ["failed"]
+        model = results["name"][k], str(results["trend"][k]), str(results["n_parameters"][k])
+        rows.append([*model, *scores])
+    rule = "The simplest candidate within one standard error of the best is chosen."
+    return [*heading, "", *aligned_table(rows), rule]

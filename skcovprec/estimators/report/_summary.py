@@ -1,0 +1,111 @@
+"""The text of `summary()`."""
+
+from collections.abc import Sequence
+from textwrap import fill
+
+import numpy as np
+from scipy.special import ndtri
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.base._fit import Fit
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference.gaussian._microergodic import log_microergodic
+from skcovprec.kernels._parameters import parameters
+
+Z95 = float(ndtri(0.975))
+
+
+class Report(str):
+    """A string that a notebook or prompt shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def aligned_table(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def parameter_table(kernel: Kernel, cov: Floats, probe_cov: Floats | None) -> list[str]:
+    """Estimates with intervals that are symmetric in `theta` and cut at its bounds."""
+    errors = np.sqrt(cov.diagonal())
+    noise = np.zeros_like(errors) if probe_cov is None else np.sqrt(probe_cov.diagonal())
+    rows = [["parameter", "estimate", "95% from", "to", "s.e. of theta", "probe error", ""]]
+    for p, theta, bounds, error, probes in zip(
+        parameters(kernel), kernel.theta, kernel.bounds, errors, noise, strict=True
+    ):
+        reach = Z95 * np.hypot(error, probes)
+        # The likelihood is nearly quadratic in a small nugget itself, not in its logarithm.
+        upwards = np.log1p(reach) if p.role == "nugget" and reach > Z95 else reach
+        downwards = -np.log(max(1 - reach, 1e-300)) if p.role == "nugget" else reach
+        ends = np.clip([theta - downwards, theta + upwards], *bounds)
+        on_bound = np.isclose(bounds, theta, rtol=0, atol=1e-6).any()
+        values = [f"{p.value(x):.6g}" for x in (theta, *ends)]
+        rows.append([p.name, *values, f"{error:.2g}", f"{probes:.2g}", "at bound" * bool(on_bound)])
+    return aligned_table([row if probe_cov is not None else row[:5] + row[6:] for row in rows])
+
+
+def microergodic_lines(kernel: Kernel, sites: Sites, cov: Floats) -> list[str]:
+    """What the data determine of a Matérn even if they cannot tell its variance from its range."""
+    value, error = log_microergodic(kernel, sites, cov)
+    if np.isnan(value):
+        return []
+    with np.errstate(over="ignore"):
+        estimate, low, high = np.exp(value + Z95 * error * np.array([0, -1, 1]))
+    return [
+        "",
+        f"microergodic σ²/ρ^(2ν), ρ = length_scale/√(2ν): {estimate:.6g} "
+        f"(95% from {low:.6g} to {high:.6g})",
+    ]
+
+
+def _trend_table(names: Sequence[str], coef: Floats, cov: Floats) -> list[str]:
+    """Coefficients, one column of `coef` per replicate, with their intervals."""
+    rows = [["mean", "estimate", "95% from", "to"]]
+    for k, column in enumerate(coef.T[:5]):
+        for name, value, variance in zip(names, column, cov.diagonal(), strict=True):
+            ends = value + Z95 * np.sqrt(variance) * np.array([0, -1, 1])
+            label = name if coef.shape[1] == 1 else f"{name} (y[:, {k}])"
+            rows.append([label, *(f"{x:.6g}" for x in ends)])
+    return aligned_table(rows) + ["The other replicates are in trend_coef_."] * (coef.shape[1] > 5)
+
+
+def trend_lines(fit: Fit, coef: Floats) -> list[str]:
+    trend = fit.posterior.data.trend
+    if not trend.terms:
+        return []
+    to_user = trend.to_user_units()
+    cov = to_user @ fit.posterior.trend.coef_cov @ to_user.T
+    return ["", *_trend_table(trend.names, np.atleast_2d(coef).T, cov)]
+
+
+def heading(name: str, fit: Fit, likelihood: tuple[float, float], restricted: bool) -> list[str]:
+    """`likelihood` is a value and its standard error."""
+    sites, (value, error), steps = (
+        fit.posterior.data.sites,
+        likelihood,
+        "the kernel was not estimated",
+    )
+    layout = f" on a {' x '.join(map(str, sites.grid.shape))} grid" if sites.grid else ""
+    if fit.optimum:
+        steps = f"{'NOT ' * (not fit.optimum.converged)}converged in {fit.optimum.n_iter} steps"
+    return [
+        f"{name}: {len(sites):,} sites{layout}, solver {fit.solver.name}",
+        f"kernel: {fit.kernel}",
+        f"{'restricted ' * restricted}log-likelihood: {value:.4f}"
+        + f" ± {error:.2g}" * (error > 0),
+        steps,
+    ]
+
+
+def cautions_and_notes(cautions: Sequence[str], fit: Fit) -> list[str]:
+    lines = []
+    for title, items in (("Cautions:", cautions), ("Approximations:", fit.notes or ["None."])):
+        lines += ["", title] * bool(items)
+        lines += [fill(item, 88, initial_indent="- ", subsequent_indent="  ") for item in items]
+    return lines

@@ -1,0 +1,1 @@
+"""The data and the model, in the form that every method works on."""

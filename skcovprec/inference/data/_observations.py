@@ -1,0 +1,80 @@
+"""The data in the form that every method works on."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.geometry._sites import Sites, repeats, spatial_order
+from skcovprec.inference.data._trend import Trend, build_trend
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Rows in spatial order, so that nothing depends on the order in which they came.
+
+    The user's `y[rows]`, one column per replicate, is `basis @ offset + values`. `basis` is
+    the trend's, and taking out the least-squares `offset` first keeps a large mean from
+    costing digits. `noise` is each row's known error variance. Each column of `merged` is a row
+    that counts no more, over the row that it repeats.
+    """
+
+    sites: Sites
+    values: Floats
+    noise: Floats
+    trend: Trend
+    basis: Floats
+    offset: Floats
+    rows: Ints
+    merged: Ints = field(default_factory=lambda: np.empty((2, 0), np.int64))
+
+    def in_user_order(self, values: Floats) -> Floats:
+        """One of `values` for each of the user's rows."""
+        out = np.empty((len(values) + self.merged.shape[1], *values.shape[1:]))
+        out[self.rows] = values
+        out[self.merged[0]] = out[self.merged[1]]
+        return out
+
+    @property
+    def spread(self) -> float:
+        """The variance about the least-squares trend. Zero if the trend explains the data."""
+        variance = float(np.mean(self.values**2))
+        level = float(np.sum(self.offset**2)) / self.values.size
+        return variance if variance > 1e-28 * level else 0.0
+
+
+def _repeated_rows(points: Floats, table: Floats, exact: Ints, rows: Ints) -> Ints:
+    """Positions over those that they repeat, when those in `exact` have no noise and must agree."""
+    first = exact[repeats(points[exact])]
+    clash = np.flatnonzero(np.any(table[exact] != table[first], axis=1))
+    if len(clash):
+        a, b = sorted(rows[[first[clash[0]], exact[clash[0]]]])
+        raise ValueError(
+            f"rows {a} and {b} have the same coordinates and different values, and the kernel "
+            "has no noise term. Add WhiteKernel() to the kernel, or pass noise_var."
+        )
+    return np.array([exact, first])[:, first != exact]
+
+
+def observe(
+    sites: Sites,
+    covariates: Floats,
+    y: Floats,
+    noise: Floats,
+    trend: str | None,
+    labels: list[str],
+    has_nugget: bool,
+) -> Observations:
+    """Order the rows, count exact repeats once if there is no noise, and set up the trend."""
+    table = np.hstack([y, covariates])
+    rows = spatial_order(sites.points, *table.T, noise)
+    merged = np.empty((2, 0), np.int64)
+    if not has_nugget and len(exact := np.flatnonzero(noise[rows] == 0)):
+        positions = _repeated_rows(sites.points[rows], table[rows], exact, rows)
+        rows, merged = np.delete(rows, positions[0]), rows[positions]
+    sites, covariates, y = sites.take(rows), covariates[rows], y[rows]
+    mean = build_trend(trend, sites.points, covariates, labels, sites.axes.sphere)
+    basis = mean.basis(sites.points, covariates)
+    offset = basis.T @ y
+    offset += basis.T @ (y - basis @ offset)
+    return Observations(sites, y - basis @ offset, noise[rows], mean, basis, offset, rows, merged)

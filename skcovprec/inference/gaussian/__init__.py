@@ -1,0 +1,1 @@
+"""Likelihoods of the exact Gaussian model, and Vecchia's approximation to them."""

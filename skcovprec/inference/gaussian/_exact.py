@@ -1,0 +1,161 @@
+"""The Gaussian likelihood of any covariance matrix, through a solver."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.optimize._scoring import (
+    Evaluation,
+    Optimum,
+    Secants,
+    fisher_scoring,
+    invert_information,
+)
+from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.kernels._family import family
+from skcovprec.kernels._translate import AnyCovariance
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.solvers._contract import Factorization, Solver, Traces
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralisedLeastSquares:
+    """The trend's estimate, given the products of the columns [H, Y] under K⁻¹.
+
+    `coef` are coefficients of the basis H, and `coef_cov` is (Hᵀ K⁻¹ H)⁻¹. `contrast` turns
+    the columns into the residuals Y - H `coef`.
+    """
+
+    coef: Floats
+    coef_cov: Floats
+    contrast: Floats
+    quadratic: float
+    logdet: float
+
+    @classmethod
+    def from_gram(cls, gram: Floats, q: int) -> "GeneralisedLeastSquares":
+        gram = (gram + gram.T) / 2
+        sign, logdet = np.linalg.slogdet(gram[:q, :q])
+        if not (sign > 0 and np.isfinite(gram).all()):
+            raise SingularCovariance
+        coef_cov = np.linalg.inv(gram[:q, :q]).astype(float)
+        coef = coef_cov @ gram[:q, q:]
+        contrast = np.vstack([-coef, np.eye(len(gram) - q)])
+        return cls(coef, coef_cov, contrast, float(np.vdot(contrast, gram @ contrast)), logdet)
+
+    def log_likelihood(self, n: int, logdet: float, reml: bool) -> float:
+        """With REML, it is the density of orthonormal contrasts (Harville 1974)."""
+        q, k = self.coef.shape
+        each = (n - reml * q) * np.log(2 * np.pi) + logdet + reml * self.logdet
+        return float(-(k * each + self.quadratic) / 2)
+
+    def score(self, gram_slopes: Floats, logdet_slopes: Floats, reml: bool) -> Floats:
+        """Its gradient, given the derivatives of the products and of log det K."""
+        q, k = self.coef.shape
+        each = logdet_slopes + reml * np.einsum("ab,jab->j", self.coef_cov, gram_slopes[:, :q, :q])
+        quadratic = np.einsum("ak,jak->j", self.contrast, gram_slopes @ self.contrast)
+        return -(k * each + quadratic) / 2
+
+
+class GaussianLikelihood:
+    """The objective of a matrix's own model, with the trend profiled out.
+
+    With an iterative solver it gives the score equations alone. Each call starts from the
+    work of the one before.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        kernel: Kernel,
+        matrix: CovarianceMatrix,
+        solver: Solver,
+        reml: bool,
+    ) -> None:
+        self.data, self.kernel, self.matrix = data, kernel, matrix
+        self.solver, self.reml = solver, reml
+        self._family = family(kernel, data.sites.axes)
+        self.columns = np.hstack([data.basis, data.values])
+        self.factorization: Factorization | None = None
+        self.solution: Floats | None = None
+        self.traces: Traces | None = None
+
+    def covariance(self, theta: Floats) -> AnyCovariance:
+        return self._family(theta)
+
+    def factor(self, covariance: AnyCovariance) -> Factorization:
+        self.matrix = self.matrix.updated(covariance)
+        self.factorization = self.solver.factor(self.matrix, self.factorization)
+        return self.factorization
+
+    def fit_trend(self, solution: Floats) -> GeneralisedLeastSquares:
+        self.solution = solution
+        q = self.data.basis.shape[1]
+        return GeneralisedLeastSquares.from_gram(self.columns.T @ solution, q)
+
+    def value(self, theta: Floats) -> tuple[float, float]:
+        """The log-likelihood and its standard error."""
+        factorization = self.factor(self.covariance(theta).fixed())
+        trend = self.fit_trend(factorization.solve(self.columns, self.solution))
+        logdet, error = factorization.logdet()
+        value = trend.log_likelihood(len(self.columns), logdet, self.reml)
+        return value, self.data.values.shape[1] * error / 2
+
+    def __call__(self, theta: Floats) -> Evaluation:
+        factorization = self.factor(self.covariance(theta))
+        solution, traces = factorization.solve_with_traces(self.columns, self.solution)
+        trend, self.traces = self.fit_trend(solution), replace(traces, products=None)
+        products = traces.products
+        if products is None:
+            products = self.matrix.derivative_products(solution)
+        gram_slopes = -solution.T @ products
+        value = None
+        if not factorization.iterative:
+            value = trend.log_likelihood(len(solution), factorization.logdet()[0], self.reml)
+        score = trend.score(gram_slopes, traces.values, self.reml)
+        return Evaluation(theta, value, score, self.data.values.shape[1] * traces.information)
+
+    def maximise(self, theta: Floats, secants: Secants = ()) -> Optimum:
+        """Climb from a good start: to many digits, or to the level of the probes' error."""
+        first = self(theta)
+
+        def objective(at: Floats) -> Evaluation:
+            return first if np.array_equal(at, theta) else self(at)
+
+        if first.value is not None:
+            return fisher_scoring(objective, self.kernel, theta, tol=1e-5, secants=secants)
+        return fisher_scoring(
+            objective, self.kernel, theta, 0.15, 30, self._with_full_traces, secants
+        )
+
+    def _with_full_traces(self, latest: Evaluation) -> Evaluation:
+        assert self.factorization is not None and self.traces is not None
+        rough, self.traces = self.traces, self.factorization.traces()
+        shift = self.data.values.shape[1] * (rough.values - self.traces.values) / 2
+        return replace(latest, score=latest.score + shift)
+
+    def probe_cov(self) -> Floats | None:
+        """What random traces add to the estimate's covariance (Stein et al. 2012, eq. 1.4)."""
+        if self.traces is None or self.traces.covariance is None:
+            return None
+        inverse = invert_information(self.traces.information)
+        return inverse @ self.traces.covariance @ inverse / 4
+
+    def theta_cov(self, theta: Floats) -> Floats:
+        """The inverse Fisher information."""
+        factorization, basis = self.factor(self.covariance(theta)), self.data.basis
+        information = factorization.information()
+        q, p = self.data.basis.shape[1], len(information)
+        if self.reml and q and p:
+            # Take away what the trend's coefficients use up.
+            unit = factorization.solve(basis)
+            unit = unit @ np.linalg.inv(np.linalg.cholesky(basis.T @ unit)).T
+            moved = self.matrix.derivative_products(unit)
+            solved = np.stack(np.hsplit(factorization.solve(np.hstack(list(moved))), p))
+            small = (unit.T @ moved).reshape(p, -1)
+            lost = moved.reshape(p, -1) @ solved.reshape(p, -1).T - small @ small.T / 2
+            information = information - (lost + lost.T) / 2
+        return invert_information(self.data.values.shape[1] * information)

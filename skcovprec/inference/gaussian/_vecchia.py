@@ -1,0 +1,76 @@
+"""The likelihood that treats the adaptively filtered data as white (Vecchia's)."""
+
+from dataclasses import replace
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._runtime._lanes import in_lanes
+from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.filters._adaptive import FilterSums, filter_sums
+from skcovprec.geometry._stencils import Maximin, Stencils
+from skcovprec.inference.gaussian._exact import GeneralisedLeastSquares
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.optimize._scoring import Evaluation
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._family import stationary_family
+
+
+class FilterLikelihood:
+    """A sum over the rows in `stencils`, each counted `counts` times. One call is O(rows)."""
+
+    def __init__(
+        self,
+        data: Observations,
+        kernel: Kernel,
+        reml: bool,
+        stencils: Stencils,
+        counts: Floats | None = None,
+    ) -> None:
+        self._data, self._reml, self._stencils = data, reml, stencils
+        self._family = stationary_family(kernel, data.sites.axes)
+        self._counts = np.ones(len(stencils.index)) if counts is None else counts
+        self._columns = in_lanes(np.hstack([data.basis, data.values]))
+        self._width = data.basis.shape[1] + data.values.shape[1]
+
+    @classmethod
+    def sampled(
+        cls,
+        data: Observations,
+        kernel: Kernel,
+        reml: bool,
+        maximin: Maximin,
+        size: int,
+        narrow: bool = True,
+    ) -> "FilterLikelihood":
+        """From about `size` rows: the coarsest, which tell of the range, then ever fewer."""
+        n = len(maximin.order)
+        ranks = np.arange(n)
+        if n > size:
+            fine = np.linspace(np.sqrt(size // 8), np.sqrt(n), size - size // 8) ** 2
+            ranks = np.unique(np.r_[ranks[: size // 8], fine.astype(int).clip(max=n - 1)])
+        stencils = maximin.stencils(True, maximin.order[ranks])
+        stencils = stencils.narrowed() if narrow else stencils
+        return cls(data, kernel, reml, stencils, np.diff(ranks, append=n).astype(float))
+
+    def _sums(self, covariance: Covariance, noise: Floats) -> FilterSums:
+        points, width = self._data.sites.points, self._width
+        sums = filter_sums(covariance, points, noise, self._stencils, self._counts, self._columns)
+        return replace(sums, products=sums.products[:, :width, :width])
+
+    def trend(self, covariance: Covariance, used: Bools) -> GeneralisedLeastSquares:
+        """The trend's estimate from the sites `used` alone: the others get a vast noise."""
+        data, vast = self._data, 1e12 * (abs(covariance.variance) + covariance.nugget)
+        sums = self._sums(covariance.fixed(), np.where(used, data.noise, vast))
+        return GeneralisedLeastSquares.from_gram(sums.products[0], data.basis.shape[1])
+
+    def __call__(self, theta: Floats) -> Evaluation:
+        data = self._data
+        sums = self._sums(self._family(theta), data.noise)
+        trend = GeneralisedLeastSquares.from_gram(sums.products[0], data.basis.shape[1])
+        return Evaluation(
+            theta,
+            trend.log_likelihood(len(data.sites), sums.logdet[0], self._reml),
+            trend.score(2 * sums.products[1:], sums.logdet[1:], self._reml),
+            data.values.shape[1] * sums.information,
+        )

@@ -1,0 +1,1 @@
+"""Inference under a Markov field (Roininen, Lasanen, Orispää and Särkkä)."""

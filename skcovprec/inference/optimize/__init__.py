@@ -1,0 +1,1 @@
+"""Maximising any likelihood: starts, and Fisher scoring within bounds."""

@@ -1,0 +1,1 @@
+"""Inference by periodic embedding (Guinness and Fuentes 2014)."""

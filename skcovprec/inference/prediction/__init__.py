@@ -1,0 +1,1 @@
+"""Kriging, its variances, and simulation."""

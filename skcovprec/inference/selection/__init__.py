@@ -1,0 +1,1 @@
+"""Candidate models, and their comparison on held-out sites."""

@@ -1,0 +1,1 @@
+"""Covariance tapering (Kaufman, Schervish and Nychka 2008)."""

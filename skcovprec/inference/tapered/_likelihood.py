@@ -1,0 +1,107 @@
+"""The one-taper and two-taper likelihoods (Kaufman, Schervish and Nychka 2008)."""
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._typing import Floats
+from skcovprec.inference.gaussian._exact import GeneralisedLeastSquares
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.gaussian._profiled import ProfiledLikelihood
+from skcovprec.inference.tapered._sandwich import score_covariance
+from skcovprec.inference.optimize._scoring import invert_information
+from skcovprec.kernels._translate import translate
+from skcovprec.operators.tapered._matrix import TaperedMatrix, TaperPattern
+from skcovprec.solvers._cholesky import SparseCholesky
+from skcovprec.solvers._contract import Factorization, Solver
+from skcovprec.solvers._sparse import SelectedInverse
+
+
+class OneTaper(ProfiledLikelihood):
+    """Eq. 3: the Gaussian likelihood of the tapered matrix A = K ∘ T."""
+
+    matrix: TaperedMatrix
+
+    def __init__(
+        self, data: Observations, kernel: Kernel, pattern: TaperPattern, solver: Solver, reml: bool
+    ) -> None:
+        matrix = TaperedMatrix(pattern, translate(kernel, data.sites.axes), data.noise)
+        super().__init__(data, kernel, matrix, solver, reml)
+        self.pattern = pattern
+
+    def _factor_at(self, theta: Floats, derivatives: bool = True) -> Factorization:
+        if isinstance(self.factorization, SparseCholesky):
+            self.factorization.recycle()
+        covariance, self.factorization = self.covariance(theta), None
+        factorization = self.factor(covariance if derivatives else covariance.fixed())
+        if factorization.iterative:
+            raise ValueError(
+                f"The tapered likelihoods need a direct solver, and {self.solver.name} is "
+                "iterative. These can serve: 'auto', 'cholesky', 'cholmod', 'dense'."
+            )
+        return factorization
+
+    def value(self, theta: Floats) -> tuple[float, float]:
+        factorization = self._factor_at(theta, derivatives=False)
+        logdet, n = factorization.logdet()[0], len(self.columns)
+        return self._regress(factorization).log_likelihood(n, logdet, self.reml), 0.0
+
+
+class _DenseInverse:
+    """What `SelectedInverse` gives, from any solver's whole inverse."""
+
+    def __init__(self, factorization: Factorization, pattern: TaperPattern) -> None:
+        n = len(pattern.sites)
+        require_memory(32.0 * n * n, f"The inverse for {n:,} sites", "Use solver='cholesky'.")
+        self._pattern, self._entries = pattern, (pattern.rows, pattern.lower.indices)
+        self._inverse = factorization.solve(np.eye(n))
+        self.values = self._inverse[self._entries]
+
+    def sandwich(self, values: Floats) -> Floats:
+        middle = self._pattern.symmetric(values).toarray()
+        return (self._inverse @ middle @ self._inverse)[self._entries]
+
+
+class TwoTapers(OneTaper):
+    """Eq. 5: the same with A⁻¹ ∘ T in the quadratic form, so that the score has mean zero."""
+
+    _dense_inverse: _DenseInverse
+
+    @property
+    def _inverse(self) -> SelectedInverse | _DenseInverse:
+        if isinstance(self.factorization, SparseCholesky):
+            return self.factorization.inverse
+        return self._dense_inverse
+
+    def _regress(self, factorization: Factorization) -> GeneralisedLeastSquares:
+        if not isinstance(factorization, SparseCholesky):
+            self._dense_inverse = _DenseInverse(factorization, self.pattern)
+        weighted = self.pattern.multiply(self._inverse.values * self.pattern.weights, self.columns)
+        return GeneralisedLeastSquares.from_gram(self.columns.T @ weighted, len(self.data.offset))
+
+    def _score(self, trend: GeneralisedLeastSquares, logdet_slopes: Floats) -> Floats:
+        """½ tr(Aⱼ A⁻¹ S A⁻¹) − ½ tr(Aⱼ A⁻¹), for the tapered sample covariance S.
+
+        One derivative of the selected inverse, along S, serves every parameter.
+        """
+        residuals, count = self.columns @ trend.contrast, self.data.values.shape[1]
+        if self.reml:
+            spread = self.data.basis @ np.linalg.cholesky(count * trend.coef_cov)
+            residuals = np.hstack([residuals, spread])
+        moved = self._inverse.sandwich(self.pattern.outer(residuals) * self.pattern.weights)
+        return (self.pattern.traces(self.matrix.values[1:], moved) - count * logdet_slopes) / 2
+
+    def theta_cov(self, theta: Floats) -> Floats:
+        """The inverse of the robust information, from eq. 9 and 10."""
+        self._regress(self._factor_at(theta))
+        pattern, slopes = self.pattern, self.matrix.values[1:]
+        forms = np.empty_like(slopes)
+        for form, slope in zip(forms, slopes, strict=True):
+            form[:] = self._inverse.sandwich(slope)
+        sensitivity = np.array([pattern.traces(slopes, form) for form in forms])
+        bread = invert_information((sensitivity + sensitivity.T) / 4)
+        forms *= pattern.weights
+        covariance, self.factorization = self.covariance(theta).fixed(), None
+        # Combining the forms first keeps a nearly singular bread from amplifying rounding.
+        result = score_covariance(pattern, bread @ forms, covariance, self.data.noise)
+        return result / self.data.values.shape[1]

@@ -1,0 +1,1 @@
+"""Markov fields on a lattice that stand for a Matérn."""

@@ -1,0 +1,1 @@
+"""Covariance matrices embedded in a periodic lattice."""

@@ -1,0 +1,202 @@
+"""Covariance products on scattered sites in near-linear time.
+
+This is a kernel-independent multipole scheme: distant groups of sites meet through their
+skeletons, and near ones directly.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._lanes import LANES, aligned_zeros, load, load_splat, splat, store
+from skcovprec._runtime._parallel import thread_map
+from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.geometry._balls import Balls
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._program import Program, program, run, workspace
+from skcovprec.operators.products._far_field import FarField, far_field
+from skcovprec.operators.products._skeletons import GROUP, Skeletons, build_skeletons, carry
+
+_BLOCK = 1024  # Values computed at a time, which stay in the fastest cache.
+
+
+class _Task(NamedTuple):
+    """Pairs of runs of slots, with a private buffer for their results.
+
+    A row of `runs` holds a run's first slot, its length and its place in the buffer.
+    """
+
+    pairs: Ints
+    runs: Ints
+
+
+def _meetings(balls: Balls, skeletons: Skeletons, far: FarField) -> Ints:
+    """Pairs of runs that cover each pair of sites once, as high in the tree as possible."""
+    n_nodes, found = len(balls.radius), []
+    pairs = np.array([[1], [1]])
+    while pairs.shape[1]:
+        nearest, farthest = balls.distances(*pairs)
+        smooth = far.is_smooth(nearest, farthest)[nearest < far.cutoff]
+        pairs = pairs[:, nearest < far.cutoff]
+        clear = np.array([balls.clearance(*pairs), balls.clearance(*pairs[::-1])])
+        compressed = (clear >= balls.reach[pairs]) & (skeletons.length[pairs] >= 0) & smooth
+        settled = compressed | (pairs >= n_nodes // 2)
+        done = settled.all(axis=0)
+        found.append((pairs + n_nodes * ~compressed)[:, done])
+        pairs, size = pairs[:, ~done], np.where(settled, -1.0, balls.radius[pairs])[:, ~done]
+        a, b = np.where(size[0] >= size[1], pairs, pairs[::-1])
+        own, a, b = 2 * a[a == b], 2 * a[a != b], b[a != b]
+        pairs = np.hstack([[a, b], [a + 1, b], [own, own], [own, own + 1], [own + 1, own + 1]])
+    meetings = np.hstack(found)
+    return meetings[:, skeletons.length[meetings].min(axis=0) > 0].T
+
+
+def _tasks(balls: Balls, skeletons: Skeletons, meetings: Ints) -> list[_Task]:
+    """The meetings in parts of equal cost, each within one region."""
+    if not len(meetings):
+        return []
+    length = -(-skeletons.length // GROUP) * GROUP
+    meetings = meetings[np.argsort(balls.tree.start[meetings % len(balls.radius)].min(axis=1))]
+    cost = np.cumsum(length[meetings].prod(axis=1))
+    count = int(np.clip(cost[-1] // 500_000, 1, 16) * (1 + cost[-1] // 200_000_000))
+    tasks = []
+    for part in np.split(meetings, np.searchsorted(cost, cost[-1] * np.arange(1, count) / count)):
+        runs, pairs = np.unique(part, return_inverse=True)
+        table = [skeletons.first[runs], length[runs], np.cumsum(length[runs]) - length[runs]]
+        tasks.append(_Task(pairs.reshape(-1, 2), np.column_stack(table)))
+    return [task for task in tasks if len(task.pairs)]
+
+
+@compiled
+def _exchange(steps: Program, points: Floats, task: _Task, x: Floats, out: Floats) -> None:
+    """Evaluate each pair's block once, and apply it both ways. `out` is (part, slot, column)."""
+    n_axes, width, runs = len(points), x.shape[1], task.runs
+    work = workspace(steps, _BLOCK + GROUP * runs[:, 1].max())
+    stride = work.shape[1]
+    for pair in range(len(task.pairs)):
+        a, b = task.pairs[pair, 0], task.pairs[pair, 1]
+        share, size = splat(0.5 if a == b else 1.0), runs[b, 1]
+        step = GROUP * (1 + _BLOCK // (GROUP * size))
+        for top in range(0, runs[a, 1], step):
+            height = min(step, runs[a, 1] - top)
+            for axis in range(n_axes):
+                others = axis * points.shape[1] + runs[b, 0]
+                for i in range(height):
+                    own = splat(points[axis, runs[a, 0] + top + i])
+                    for j in range(0, size, LANES):  # What runs over is overwritten or unused.
+                        store(work, axis * stride + i * size + j, own - load(points, others + j))
+            run(steps, work, height * size)
+            for part in range(len(out)):
+                for column in range(0, width, LANES):
+                    x_b = runs[b, 0] * width + column
+                    y_b = (part * out.shape[1] + runs[b, 2]) * width + column
+                    for i in range(0, height, GROUP):
+                        x_a = (runs[a, 0] + top + i) * width + column
+                        x0, x1 = share * load(x, x_a), share * load(x, x_a + width)
+                        x2, x3 = share * load(x, x_a + 2 * width), share * load(x, x_a + 3 * width)
+                        y0 = y1 = y2 = y3 = splat(0.0)
+                        block = (n_axes + part) * stride + i * size
+                        for j in range(size):
+                            k0, k1 = load_splat(work, block + j), load_splat(work, block + size + j)
+                            k2 = load_splat(work, block + 2 * size + j)
+                            k3 = load_splat(work, block + 3 * size + j)
+                            value, at = load(x, x_b + j * width), y_b + j * width
+                            y0, y1 = y0 + k0 * value, y1 + k1 * value
+                            y2, y3 = y2 + k2 * value, y3 + k3 * value
+                            store(out, at, load(out, at) + k0 * x0 + k1 * x1 + k2 * x2 + k3 * x3)
+                        at = (part * out.shape[1] + runs[a, 2] + top + i) * width + column
+                        for y in (y0, y1, y2, y3):
+                            store(out, at, load(out, at) + share * y)
+                            at += width
+
+
+@borrowing
+def _collect(runs: Ints, buffer: Floats, out: Floats) -> None:
+    width = len(out[0])
+    for k in range(len(runs)):
+        for j in range(0, runs[k, 1] * width, LANES):
+            at = runs[k, 0] * width + j
+            store(out, at, load(out, at) + load(buffer, runs[k, 2] * width + j))
+
+
+def _parts(covariance: Covariance) -> list[Covariance]:
+    """Far apart, one term may be zero while another is not, so each must be served alone."""
+    parts = [Covariance((term,)) for term in covariance.terms]
+    return parts + [d for d in covariance.derivatives if d.terms and d.fixed() not in parts]
+
+
+class HierarchicalProduct:
+    """Multiplies by one covariance, or its derivatives, among `points`. It is symmetric.
+
+    Entries are right to `tolerance` in root mean square. Set-up, product and memory are O(n) for a
+    kernel that is smooth away from zero lag; the edge of a compact support is not
+    compressed.
+    """
+
+    def __init__(
+        self, points: Floats, sphere: bool, covariance: Covariance, tolerance: float
+    ) -> None:
+        balls = Balls(points, covariance.whitening(points), sphere)
+        parts = _parts(covariance)
+        far = far_field(parts, balls.unwhitening, balls.diameter, tolerance / 5)
+        self._covariance, self._tolerance, self._far = covariance, tolerance, far
+        self._unwhitening, self._diameter = balls.unwhitening, balls.diameter
+        # The errors of a node's level and of those below it add up.
+        skeletons = build_skeletons(points, balls, parts, far, tolerance / 2.5)
+        self._tasks = _tasks(balls, skeletons, _meetings(balls, skeletons, far))
+        self._transfers = skeletons.transfers
+        self._points = points[np.r_[skeletons.site, np.zeros(LANES, int)]].T.copy()
+        self._slots = np.unique(skeletons.site, return_index=True)[1]
+
+    def serves(self, covariance: Covariance, tolerance: float) -> bool:
+        """Whether the set-up holds for another covariance: it spans the derivatives too."""
+        own, unwhitening = self._covariance, self._unwhitening
+        far = far_field(_parts(covariance), unwhitening, self._diameter, tolerance)
+        if (
+            not own.derivatives
+            or tolerance < self._tolerance / 1.5
+            or far.cutoff > self._far.cutoff
+        ):
+            return False
+        directions = np.vstack([unwhitening, unwhitening + np.roll(unwhitening, 1, axis=0)])
+        lags = list(directions.T[..., None] * self._diameter * np.geomspace(1e-4, 1, 20))
+        old, new = (c.variance - c.at(lags) for c in (own, covariance))
+        if len(far.edges) or not np.allclose(new, old, rtol=0.3, atol=tolerance):
+            return False
+        # Skeletons of very low rank, as on a line, have nothing to spare. Try some columns.
+        points = self._points[:, self._slots].T
+        picked = np.linspace(0, len(points) - 1, LANES, dtype=int)
+        units = np.zeros((len(points), LANES))
+        units[picked, np.arange(LANES)] = 1.0
+        errors = self.multiply([covariance], units)[0] - covariance.between(points, points[picked])
+        return bool(np.sqrt(np.mean(errors**2)) < tolerance)
+
+    def _carry(self, values: Floats, upwards: bool) -> None:
+        for level in self._transfers if upwards else reversed(self._transfers):
+            size = min(16, len(level) // 4 + 1)
+            bundles = [level[start : start + size] for start in range(0, len(level), size)]
+            thread_map(lambda bundle: [carry(t, values, upwards) for t in bundle], bundles)
+
+    def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
+        """The field of each part times `columns`, shape (len(parts), n, k)."""
+        steps, k = program(parts, len(self._points)), columns.shape[1]
+        x = aligned_zeros(self._points.shape[1], k + -k % LANES)
+        x[self._slots, :k] = columns
+        self._carry(x, upwards=True)
+
+        def exchange(task: _Task) -> Floats:
+            buffer = aligned_zeros(len(parts), task.runs[:, 1].sum(), x.shape[1])
+            _exchange(steps, self._points, task, x, buffer)
+            return buffer
+
+        out = aligned_zeros(len(parts), *x.shape)
+        for start in range(0, len(self._tasks), 16):
+            tasks = self._tasks[start : start + 16]
+            for task, buffers in zip(tasks, thread_map(exchange, tasks), strict=True):
+                for buffer, result in zip(buffers, out, strict=True):
+                    _collect(task.runs, buffer, result)
+        for result in out:
+            self._carry(result, upwards=False)
+        return np.take(out, self._slots, axis=1)[..., :k]

@@ -1,0 +1,267 @@
+"""For each node of a tree, a few of its points that stand for all of them from afar.
+
+Seen from proxy points around the node, the covariances of its other points are linear
+combinations of theirs, which a pivoted QR factorisation finds. A parent chooses among its
+children's skeletons.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._lanes import LANES, aligned, load, splat, store, total
+from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.geometry._balls import Balls
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._program import Program, fill_block, program, workspace
+from skcovprec.operators.products._far_field import FarField
+
+GROUP = 4
+"""Slots come in groups of this many. The spare ones repeat a point, and hold zero."""
+_MOST_CANDIDATES = 640
+_PROXY_BATCH = 4 * LANES
+
+
+class Transfer(NamedTuple):
+    """How some nodes' slots follow from their children's.
+
+    Node k has `sizes[k]` entries in `members`: its `ranks[k]` skeleton slots, which are
+    copied to the slots from `own[k]` on, then the rest, each with a row of `weights`.
+    """
+
+    own: Ints
+    ranks: Ints
+    sizes: Ints
+    members: Ints
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Skeletons:
+    """Runs of slots: one per node's skeleton, then one per leaf's own points.
+
+    Run r has `length[r]` slots from `first[r]` on, and a negative length if the node has no
+    skeleton. `site[s]` is the point in slot s. `transfers` go level by level from the leaves.
+    """
+
+    first: Ints
+    length: Ints
+    site: Ints
+    transfers: list[list[Transfer]]
+
+
+@compiled
+def _n_batches(size: int, n_terms: int) -> int:
+    """Batches of proxies for `size` candidates: four or more per skeleton point and term."""
+    return 2 + (1 + n_terms) * size // _PROXY_BATCH
+
+
+@compiled
+def _interpolate(a: Floats, tolerance: float, members: Ints, out: Floats) -> int:
+    """Move the rows that span `a` to the front of `members`; `out` gets the others' weights."""
+    size, width = a.shape
+    order, norms, upper = np.arange(size), np.zeros(size), np.empty((size, size))
+    for i in range(size):
+        for j in range(width):
+            norms[i] += a[i, j] ** 2
+    rank = 0
+    while rank < size:
+        best = rank
+        for i in range(rank, size):
+            if norms[order[i]] > norms[order[best]]:
+                best = i
+        pivot = order[best]
+        if norms[pivot] <= width * tolerance**2:
+            break
+        order[rank], order[best] = pivot, order[rank]
+        members[rank], members[best] = members[best], members[rank]
+        for i in range(rank + 1, size):
+            own, other = order[i] * width, pivot * width
+            even, odd = splat(0.0), splat(0.0)
+            for j in range(0, width, 2 * LANES):
+                even += load(a, own + j) * load(a, other + j)
+                odd += load(a, own + j + LANES) * load(a, other + j + LANES)
+            upper[order[i], rank] = total(even + odd) / norms[pivot]
+            share, square = splat(upper[order[i], rank]), splat(0.0)
+            for j in range(0, width, LANES):
+                rest = load(a, own + j) - share * load(a, other + j)
+                store(a, own + j, rest)
+                square += rest * rest
+            norms[order[i]] = total(square)
+        rank += 1
+    for i in range(rank, size):
+        weights = out[(i - rank) * rank :]
+        for k in range(rank):
+            weights[k] = upper[order[i], k]
+        for k in range(rank - 1, 0, -1):
+            row, weight = upper[order[k]], weights[k]
+            for j in range(k):
+                weights[j] -= weight * row[j]
+    return rank
+
+
+@compiled
+def _skeletonise(
+    steps: Program,
+    points: Floats,
+    proxies: Floats,
+    mixes: Floats,
+    n_terms: int,
+    tolerance: float,
+    transfer: Transfer,
+) -> int:
+    """Fill in `transfer`, whose members are at `points`. Returns the count of weights."""
+    n_axes, start, used = points.shape[1], 0, 0
+    for node in range(len(transfer.sizes)):
+        size = transfer.sizes[node]
+        own = np.empty((n_axes, size))
+        for i in range(size):
+            for axis in range(n_axes):
+                own[axis, i] = points[start + i, axis]
+        n_batches = min(proxies.shape[1], _n_batches(size, n_terms))
+        seen = aligned(size * n_batches * _PROXY_BATCH).reshape(size, n_batches * _PROXY_BATCH)
+        work = workspace(steps, size * _PROXY_BATCH)
+        for batch in range(n_batches):
+            fill_block(steps, own, proxies[node, batch], work)
+            for part in range(mixes.shape[2]):
+                values, mix = work[n_axes + part], mixes[node, batch, part]
+                for i in range(size):
+                    for j in range(0, _PROXY_BATCH, LANES):
+                        at = (i * n_batches + batch) * _PROXY_BATCH + j
+                        term = load(mix, j) * load(values, i * _PROXY_BATCH + j)
+                        store(seen, at, load(seen, at) + term if part else term)
+        members = transfer.members[start : start + size]
+        rank = _interpolate(seen, tolerance, members, transfer.weights[used:])
+        transfer.ranks[node] = rank
+        start, used = start + size, used + rank * (size - rank)
+    return used
+
+
+@borrowing
+def carry(transfer: Transfer, x: Floats, upwards: bool) -> None:
+    """Sources from the children's slots up to the nodes', or results from there down."""
+    width, members, weights = x.shape[1], transfer.members, transfer.weights
+    start, used = 0, 0
+    for node in range(len(transfer.sizes)):
+        rank, size = transfer.ranks[node], transfer.sizes[node]
+        for column in range(0, width, LANES):
+            own = transfer.own[node] * width + column
+            for i in range(size):
+                at, row = members[start + i] * width + column, used + (i - rank) * rank
+                value = load(x, at)
+                if upwards and i < rank:
+                    store(x, own + i * width, value)
+                elif upwards:
+                    for k in range(rank):
+                        to = own + k * width
+                        store(x, to, load(x, to) + splat(weights[row + k]) * value)
+                elif i < rank:
+                    store(x, at, value + load(x, own + i * width))
+                else:
+                    for k in range(rank):
+                        value += splat(weights[row + k]) * load(x, own + k * width)
+                    store(x, at, value)
+        start, used = start + size, used + rank * (size - rank)
+
+
+def _runs(first: Ints, length: Ints) -> Ints:
+    """The ranges from each `first` of each `length`, end to end."""
+    return np.repeat(first - np.cumsum(length) + length, length) + np.arange(length.sum())
+
+
+def _in_groups(sites: Ints, length: Ints) -> tuple[Ints, Ints]:
+    """Consecutive runs of `sites`, each filled to whole groups; and where each then starts."""
+    filled, ends = -(-length // GROUP) * GROUP, np.cumsum(length)
+    positions = np.minimum(_runs(ends - length, filled), np.repeat(ends - 1, filled))
+    return sites[positions], np.cumsum(filled) - filled
+
+
+class _Proxies:
+    """Points around a node: most at the edge of its far field, the others ever farther."""
+
+    def __init__(self, balls: Balls, far: FarField, n_parts: int, n_terms: int) -> None:
+        self._balls, self._far, self._n_terms = balls, far, n_terms
+        n_axes, count = balls.centre.shape[1], _n_batches(_MOST_CANDIDATES, n_terms) * _PROXY_BATCH
+        # A low-discrepancy sequence, of which every start is evenly spread.
+        strides = np.sqrt([5.0, 2.0, 3.0, 7.0, 11.0])[: n_axes + 1] / [2, *[1] * n_axes]
+        uniform = (np.outer(np.arange(count), strides) + 0.31) % 1
+        if n_axes in (2, 3):
+            height = 2 * uniform[:, 1] - 1 if n_axes == 3 else np.zeros(count)
+            ring = np.sqrt(1 - height**2) * np.exp(2j * np.pi * uniform[:, 0])
+            self._directions = np.column_stack([ring.real, ring.imag, height])[:, :n_axes]
+        else:
+            self._directions = ndtri(uniform[:, :-1])
+        self._depth = uniform[:, -1]
+        self._mixes = np.random.default_rng(0).choice([-1.0, 1.0], (n_parts, count))
+
+    def around(self, nodes: Ints, size: int) -> tuple[Floats, Floats]:
+        """Proxies (node, batch, axis, k), and the parts' weights at them (node, batch, part, k)."""
+        balls, count = self._balls, _n_batches(size, self._n_terms) * _PROXY_BATCH
+        depth, reach = self._depth[:count], balls.reach[nodes, None]
+        limit = np.maximum(min(balls.diameter, self._far.cutoff) / reach, 2.0)
+        near = 1 / (1 - 2.8 * (depth - 0.55).clip(0, 0.3))
+        distance = reach * np.where(
+            depth < 0.85, near.clip(max=limit), limit ** ((depth - 0.8) * 5)
+        )
+        directions = balls.along_surface(nodes, self._directions[:count])
+        points = balls.unwhitened(balls.centre[nodes, None] + distance[..., None] * directions)
+        radius = balls.radius[nodes, None]
+        smooth = self._far.is_smooth(distance - radius, distance + radius)
+        mixes = self._mixes[:, :count].T * smooth[..., None]
+
+        def batched(values: Floats) -> Floats:
+            return (
+                values.reshape(len(nodes), -1, _PROXY_BATCH, values.shape[2]).swapaxes(2, 3).copy()
+            )
+
+        return batched(points), batched(mixes)
+
+
+def build_skeletons(
+    points: Floats, balls: Balls, parts: Sequence[Covariance], far: FarField, tolerance: float
+) -> Skeletons:
+    """Skeletons that reproduce the far field of each of `parts` to about `tolerance`."""
+    tree, n_nodes = balls.tree, len(balls.radius)
+    leaves = np.arange(n_nodes // 2, n_nodes)
+    first, length = np.zeros(2 * n_nodes, np.int64), np.full(2 * n_nodes, -1)
+    length[n_nodes + leaves] = (tree.stop - tree.start)[leaves]
+    site, first[n_nodes + leaves] = _in_groups(tree.rows, length[n_nodes + leaves])
+    forms = {term.factors[0].form for part in parts for term in part.terms if term.factors}
+    n_terms = int(np.clip(len(forms), 1, 3))
+    steps, proxies = program(parts, points.shape[1]), _Proxies(balls, far, len(parts), n_terms)
+
+    def choose(nodes: Ints, sources: Ints) -> Transfer:
+        sizes = length[sources].sum(axis=1)
+        members = _runs(first[sources].ravel(), length[sources].ravel())
+        room = np.empty(int(np.sum(sizes**2 // 4)) + 1)
+        transfer = Transfer(np.empty_like(sizes), np.empty_like(sizes), sizes, members, room)
+        around = proxies.around(nodes, int(sizes.max()))
+        used = _skeletonise(steps, points[site[members]], *around, n_terms, tolerance, transfer)
+        return transfer._replace(weights=room[:used].copy())
+
+    transfers, nodes, sources = [], leaves, n_nodes + leaves[:, None]
+    support = far.edges.min(initial=np.inf)
+    while len(nodes) > 2:
+        sizes = length[sources]
+        able = (sizes.min(axis=1) >= 0) & (sizes.sum(axis=1) <= _MOST_CANDIDATES)
+        able &= balls.reach[nodes] < min(balls.diameter, support / 3)
+        if not able.any():
+            break
+        chunk = int(np.clip(4e6 // (sizes[able].sum(axis=1).mean() + 8) ** 3, 1, 64))
+        chunks = [np.flatnonzero(able)[span] for span in spans(int(able.sum()), chunk)]
+        level = thread_map(lambda job: choose(*job), [(nodes[k], sources[k]) for k in chunks])
+        ranks = np.concatenate([transfer.ranks for transfer in level])
+        kept = [t.members[_runs(np.cumsum(t.sizes) - t.sizes, t.ranks)] for t in level]
+        chosen, starts = _in_groups(site[np.concatenate(kept)], ranks)
+        first[nodes[able]], length[nodes[able]] = len(site) + starts, ranks
+        for transfer, k in zip(level, chunks, strict=True):
+            transfer.own[:] = first[nodes[k]]
+        site, nodes = np.r_[site, chosen], nodes[::2] // 2
+        sources = np.column_stack([2 * nodes, 2 * nodes + 1])
+        transfers.append(level)
+    return Skeletons(first, length, site, transfers)
