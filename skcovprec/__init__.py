@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from skcovprec import filters, io, kernels, markov, metrics, model_selection, plot, solvers
-    from skcovprec.estimators.auto._estimator import AutoKriging
     from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
     from skcovprec.estimators._difference_filter import DifferenceFilterGP
     from skcovprec.estimators._tapered import TaperedMLE
     from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
+    from skcovprec.estimators.auto._estimator import AutoKriging
     from skcovprec.inference.prediction._unconditional import simulate
     from skcovprec.rasters._fill import fill_gaps
 

@@ -22,15 +22,15 @@ def _errors(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Floats,
                 np.atleast_1d(values), dtype=float, ensure_2d=False, allow_nd=True, input_name=name
             )
         )
-    truth, centre, spread = arrays
-    if centre.shape != truth.shape or (np.ndim(std) and spread.shape != truth.shape):
+    truth, centre, deviation = arrays
+    if centre.shape != truth.shape or (np.ndim(std) and deviation.shape != truth.shape):
         raise ValueError(
             f"y_true, mean and std must have one shape, got {truth.shape}, {centre.shape} and "
-            f"{spread.shape}."
+            f"{deviation.shape}."
         )
-    if np.any(spread < 0):
-        raise ValueError(f"std must not be negative, got {spread.min()}.")
-    return np.abs(truth - centre), spread
+    if np.any(deviation < 0):
+        raise ValueError(f"std must not be negative, got {deviation.min()}.")
+    return np.abs(truth - centre), deviation
 
 
 def _quantile(level: float) -> float:
@@ -68,13 +68,13 @@ def log_score(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     >>> round(log_score([0.0], [0.0], [1.0]), 4)
     0.9189
     """
-    error, spread = _errors(y_true, mean, std)
-    if not spread.all():
+    error, deviation = _errors(y_true, mean, std)
+    if not deviation.all():
         raise ValueError(
             "The log score needs a positive std, and one is zero. Add a nugget (WhiteKernel) "
             "to the kernel, or use crps_score."
         )
-    return float(np.mean(np.log(spread) + (np.log(2 * np.pi) + (error / spread) ** 2) / 2))
+    return float(np.mean(np.log(deviation) + (np.log(2 * np.pi) + (error / deviation) ** 2) / 2))
 
 
 def interval_score(
@@ -92,8 +92,8 @@ def interval_score(
     >>> round(interval_score([0.0], [0.0], [1.0]), 2)
     3.92
     """
-    error, spread = _errors(y_true, mean, std)
-    half = _quantile(level) * spread
+    error, deviation = _errors(y_true, mean, std)
+    half = _quantile(level) * deviation
     return float(np.mean(2 * half + 2 / (1 - level) * (error - half).clip(min=0.0)))
 
 
@@ -112,5 +112,5 @@ def coverage_score(
     >>> coverage_score([0.0, 3.0], [0.0, 0.0], [1.0, 1.0])
     0.5
     """
-    error, spread = _errors(y_true, mean, std)
-    return float(np.mean(error <= _quantile(level) * spread))
+    error, deviation = _errors(y_true, mean, std)
+    return float(np.mean(error <= _quantile(level) * deviation))

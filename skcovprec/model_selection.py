@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
-from sklearn.utils import check_array, check_random_state, check_scalar
+from sklearn.utils import check_array, check_scalar
 
+from skcovprec._runtime._seeds import seed_from
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.estimators.base._inputs import Columns, refuse_masked, split_columns
 from skcovprec.estimators.auto._target_places import target_coordinates
+from skcovprec.estimators.base._columns import Columns, split_columns
+from skcovprec.estimators.base._encoding import Encoding
+from skcovprec.estimators.base._inputs import refuse_masked
 from skcovprec.geometry._folds import Fold, block_folds, gap_folds
 from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.metrics import crps_score, log_score
@@ -29,7 +32,7 @@ class _SpatialKFold(BaseCrossValidator):
 
     @abstractmethod
     def _folds(
-        self, sites: Sites, columns: Columns, names: list[str], rng: np.random.Generator
+        self, sites: Sites, X: Any, columns: Columns, rng: np.random.Generator
     ) -> list[Fold]:
         """Folds of `sites`, which are the `columns` of an `X` with these `names`."""
 
@@ -51,15 +54,15 @@ class _SpatialKFold(BaseCrossValidator):
             raise ValueError(f"metric must be 'euclidean' or 'lonlat', got {self.metric!r}.")
         refuse_masked(X=X)
         names = [name for name in getattr(X, "columns", ()) if isinstance(name, str)]
-        table = np.asarray(X)
+        table = np.asarray(Encoding.of(X).apply(X))
         if table.ndim != 2:
             raise ValueError(f"X must have one row per site, got shape {table.shape}.")
         columns = split_columns(self.coords, table.shape[1], names or None)
         coordinates = check_array(table[:, columns.coordinates], dtype=np.float64, input_name="X")
         sites = Sites.from_coordinates(coordinates, self.metric)
         rows = spatial_order(sites.points)
-        rng = np.random.default_rng(check_random_state(self.random_state).randint(2**31 - 1))
-        for fold in self._folds(sites.take(rows), columns, names, rng):
+        rng = np.random.default_rng(seed_from(self.random_state))
+        for fold in self._folds(sites.take(rows), X, columns, rng):
             yield np.sort(rows[fold.train]), np.sort(rows[fold.test])
 
 
@@ -102,7 +105,7 @@ class BlockKFold(_SpatialKFold):
         self.random_state = random_state
 
     def _folds(
-        self, sites: Sites, columns: Columns, names: list[str], rng: np.random.Generator
+        self, sites: Sites, X: Any, columns: Columns, rng: np.random.Generator
     ) -> list[Fold]:
         if self.block_size is None:
             return block_folds(sites, self.n_splits, None, rng)
@@ -159,11 +162,11 @@ class GapKFold(_SpatialKFold):
         self.random_state = random_state
 
     def _folds(
-        self, sites: Sites, columns: Columns, names: list[str], rng: np.random.Generator
+        self, sites: Sites, X: Any, columns: Columns, rng: np.random.Generator
     ) -> list[Fold]:
         sites, targets = sites.gridded(), None
         if self.X_target is not None:
-            targets = sites.embed(target_coordinates(self.X_target, columns, names))
+            targets = sites.embed(target_coordinates(self.X_target, X, columns))
         return gap_folds(sites, targets, self.n_splits, rng)
 
 

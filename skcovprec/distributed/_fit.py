@@ -1,10 +1,9 @@
 """One model for all the chunks of a layer."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -13,24 +12,30 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._parallel import serial_blas, threads
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._likelihood import SummedLikelihood
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Survey
-from skcovprec.estimators.auto._estimator import AutoKriging
-from skcovprec.inference.selection._race import Entry
-from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
-from skcovprec.estimators.report._summary import _trend_table, parameter_table
-from skcovprec.inference.optimize._scoring import Optimum, fisher_scoring, invert_information
-from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.estimators.auto._choice import choose, specification
+from skcovprec.estimators.auto._estimator import AutoKriging
+from skcovprec.estimators.base._access import check_parameters, fitted_model
+from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.report._summary import convergence, listed, parameter_table, trend_table
+from skcovprec.inference.data._default_kernels import with_wider_bounds
 from skcovprec.inference.data._trend import build_trend
+from skcovprec.inference.gaussian._estimation import search
+from skcovprec.inference.optimize._objective import Optimum, invert_information
+from skcovprec.inference.optimize._scoring import fisher_scoring
+from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import intrinsic_order
-from skcovprec.rasters._fill import fit_for
 from skcovprec.rasters._plane import Plane
+from skcovprec.solvers._cases import Case
 
-_PILOT_SIDE = 320
+_PILOT_SIDE = 320  # Cells. A race on 100,000 of them takes seconds.
+_LAYER_OVER_PILOT = 1e3  # How much larger a layer's range and variance may be than a window's.
 
 
 def _richness(values: Floats) -> tuple[bool, int, int]:
@@ -85,13 +90,11 @@ class LayerModel:
         ]
         if self.optimum:
             cov = invert_information(self.share * self.optimum.last.information)
-            outcome = "converged" if self.optimum.converged else "NOT converged"
-            lines += [f"{outcome} in {self.optimum.n_iter} steps", ""]
-            lines += parameter_table(self.kernel, cov, None)
+            lines += [convergence(self.optimum), "", *parameter_table(self.kernel, cov, None)]
         if (trend := self.mean.trend).terms:
             to_user = trend.to_user_units()
             cov = to_user @ self.mean.coef_cov @ to_user.T
-            lines += ["", *_trend_table(trend.names, to_user @ self.mean.coef[:, None], cov)]
+            lines += ["", *trend_table(trend.names, to_user @ self.mean.coef[:, None], cov)]
         notes = [
             "The likelihood is Vecchia's, with 30 neighbours, summed over the chunks"
             + (
@@ -101,8 +104,7 @@ class LayerModel:
             ),
             "Each chunk is kriged from the data in it and in a halo around its gaps.",
         ]
-        notes = [fill(note, 88, initial_indent="- ", subsequent_indent="  ") for note in notes]
-        return "\n".join([*lines, "", "Approximations:", *notes])
+        return "\n".join([*lines, *listed("Approximations:", notes)])
 
 
 def require_servable(estimator: Any) -> None:
@@ -115,44 +117,30 @@ def require_servable(estimator: Any) -> None:
         raise ValueError("A raster in chunks needs a stationary kernel. Use Matern for PowerLaw.")
 
 
-def _widened(kernel: Kernel) -> Kernel:
-    """Bounds that were set by a window must not hold back the whole layer."""
-    kernel, free = clone(kernel), {p.path: p.role for p in parameters(kernel)}
-    for h in kernel.hyperparameters:
-        if free.get(h.name) in ("variance", "length", "nugget"):
-            wider = np.squeeze(h.bounds * [1.0, 1e3]).tolist()
-            kernel.set_params(**{f"{h.name}_bounds": wider})
-    return kernel
-
-
-class _RaceOnly(AutoKriging):
-    """Its winner is only a start, which is not worth the exact score equations."""
-
-    def _fit_winner(self, entry: Entry, *data: Any, **named: Any) -> BaseGP:
-        if isinstance(entry.estimator, DifferenceFilterGP):
-            entry = replace(entry, estimator=clone(entry.estimator).set_params(likelihood="filter"))
-        return super()._fit_winner(entry, *data, **named)
-
-
 def _start(estimator: Any, pilot: Pilot) -> tuple[Any, Kernel]:
     """The estimator that settles the kind of model, and the kernel to climb from."""
-    if isinstance(estimator, AutoKriging):
-        own, estimator = estimator.candidates is None, _RaceOnly(**estimator.get_params(deep=False))
-    elif estimator.optimizer is None and estimator.kernel is not None:
+    check_parameters(estimator)
+    if (raced := isinstance(estimator, AutoKriging)) or estimator.kernel is None:
+        default_bounds = not raced or estimator.candidates is None
+    elif estimator.optimizer is None:
         return estimator, clone(estimator.kernel)
     else:
-        own, estimator = estimator.kernel is None, clone(estimator).set_params(likelihood="filter")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # It is only a start.
-        fitted = fit_for(estimator, pilot.X, pilot.y, pilot.targets)
-    chosen = getattr(fitted, "best_estimator_", fitted)
-    return chosen, _widened(chosen.kernel_) if own else chosen.kernel_
+        default_bounds = False
+    inputs = Inputs.read(estimator, pilot.X, pilot.y, None)
+    with threads(estimator.n_jobs), serial_blas:
+        chosen = choose(estimator, inputs, pilot.targets).winner if raced else estimator
+        dataset = inputs.dataset(inputs.columns(chosen.coords), chosen.metric)
+        problem = dataset.gridded.pose(specification(chosen))
+        kernel = search(problem, Case.ITERATIVE, vecchia=True)[0].kernel
+    # Bounds that were set by a window must not hold back the whole layer.
+    return chosen, with_wider_bounds(kernel, _LAYER_OVER_PILOT) if default_bounds else kernel
 
 
 def _exact_mean(estimator: DifferenceFilterGP, plane: Plane, parts: list[Cells]) -> Mean:
     cells = Cells.joined(parts)
     fitted = clone(estimator).set_params(n_jobs=1).fit(plane.points(cells.indices), cells.values)
-    data, found = fitted._fitted.posterior.data, fitted._fitted.posterior.trend
+    posterior = fitted_model(fitted).posterior
+    data, found = posterior.data, posterior.trend
     return Mean(data.trend, (data.offset + found.coef)[:, 0], found.coef_cov)
 
 
@@ -167,7 +155,9 @@ def _rough_mean(kind: str | None, space: Space, coarse: Cells) -> Mean:
 
 def _climb(likelihood: SummedLikelihood, kernel: Kernel) -> Optimum:
     # A sample's error is larger than the information of all the rows says.
-    optimum = fisher_scoring(likelihood, kernel, kernel.theta, 0.1 / likelihood.share**0.5)
+    optimum = fisher_scoring(
+        likelihood, parameters(kernel), kernel.theta, 0.1 / likelihood.share**0.5
+    )
     if not optimum.converged:
         warnings.warn(
             f"The fit did not converge in {optimum.n_iter} steps. Try a nugget (WhiteKernel), or "

@@ -1,4 +1,4 @@
-"""The filter's likelihood of a whole layer, as a sum of terms that stay on the workers.
+"""Vecchia's likelihood of a whole layer, as a sum of terms that stay on the workers.
 
 The coarse sample comes first in the order, and is one term. Each chunk's other cells are
 conditioned on it and on each other, so the sum is one Vecchia likelihood, in which the
@@ -6,22 +6,26 @@ coarse cells carry what is known of the range and the trend.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._lanes import in_lanes
 from skcovprec._runtime._parallel import serial_blas
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Spans, Survey
-from skcovprec.filters._adaptive import filter_rows
+from skcovprec.filters._adaptive import FilterSums
 from skcovprec.geometry._stencils import Maximin, Ranking, Stencils
-from skcovprec.inference.gaussian._exact import GeneralisedLeastSquares
-from skcovprec.inference.optimize._scoring import Evaluation
+from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
+from skcovprec.inference.gaussian._vecchia import vecchia_evaluation, vecchia_sums
+from skcovprec.inference.optimize._objective import Evaluation
 from skcovprec.kernels._covariance import Covariance, SingularCovariance
+from skcovprec.kernels._family import stationary_family
 
 MOST_ROWS = 400_000  # Beyond these, each chunk gives a sample of its rows.
 _LEAST_ROWS = 128
@@ -72,25 +76,16 @@ def _chunk_term(
         return setting.term(Cells.joined([given, Cells.observed(block, spans)]), len(given), share)
 
 
-def _sums(covariance: Covariance, term: _Term | None) -> list[Any] | None:
-    """Gram matrix, log-determinant, the slopes of both, and information. None if singular."""
+def _sums(covariance: Covariance, term: _Term | None) -> list[FilterSums] | None:
+    """Those of the term, if there is one. None if the covariance matrix is singular."""
     if term is None:
-        return [0.0] * 5
+        return []
+    rows = term.stencils, term.counts, in_lanes(term.columns), term.columns.shape[1]
     with serial_blas:
         try:
-            noise = np.zeros(len(term.points))
-            F = filter_rows(covariance, term.points, noise, term.stencils, term.counts)
+            return [vecchia_sums(covariance, term.points, np.zeros(len(term.points)), *rows)]
         except SingularCovariance:
             return None
-        white = F.apply(term.columns)
-        weighted = (term.counts[:, None] * white).T
-        return [
-            weighted @ white,
-            -2 * float(term.counts @ np.log(F.diagonal)),
-            2 * weighted @ F.apply_derivatives(term.columns),
-            -2 * F.diagonal_slopes @ term.counts,
-            F.information,
-        ]
 
 
 class SummedLikelihood:
@@ -106,6 +101,7 @@ class SummedLikelihood:
         self._dask, self._layer, self._survey = optional("dask"), layer, survey
         self._space, self._mean, self._kernel, self._reml = space, mean, kernel, reml
         self._n, self._q = survey.n_observed, len(mean.coef)
+        self._family = stationary_family(kernel, space.axes)
         self.share = min(1.0, MOST_ROWS / survey.n_observed)
 
     @cached_property
@@ -124,22 +120,18 @@ class SummedLikelihood:
         ]
         return self._dask.persist(setting.term(coarse, 0, 1.0), *terms)
 
-    def _total(self, covariance: Covariance) -> list[Any]:
+    def _total(self, covariance: Covariance) -> FilterSums:
         task = self._dask.delayed(partial(_sums, covariance))
         parts = self._dask.compute(*map(task, self._terms))
         if any(part is None for part in parts):
             raise SingularCovariance
-        return [sum(each) for each in zip(*parts, strict=True)]
+        return reduce(add, (sums for part in parts for sums in part))
 
     def trend(self, kernel: Kernel) -> GeneralisedLeastSquares:
         """What `kernel` adds to the coefficients that the terms were made with."""
-        gram = self._total(self._space.covariance(kernel).fixed())[0]
+        gram = self._total(self._space.covariance(kernel).fixed()).products[0]
         return GeneralisedLeastSquares.from_gram(gram, self._q)
 
     def __call__(self, theta: Floats) -> Evaluation:
-        covariance = self._space.covariance(self._kernel.clone_with_theta(theta))
-        gram, logdet, gram_slopes, logdet_slopes, information = self._total(covariance)
-        trend = GeneralisedLeastSquares.from_gram(gram, self._q)
-        value = trend.log_likelihood(self._n, logdet, self._reml)
-        score = trend.score(gram_slopes, logdet_slopes, self._reml)
-        return Evaluation(theta, value, score, information)
+        sums = self._total(self._family(theta))
+        return vecchia_evaluation(theta, sums, self._n, self._q, self._reml)

@@ -9,6 +9,7 @@ from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.distributed._survey import Cells, Spans
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._trend import Trend
+from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import stationary_covariance
 from skcovprec.rasters._plane import Plane, even_step
@@ -24,9 +25,13 @@ class Space:
     def sites(self, indices: tuple[Ints, Ints]) -> Sites:
         return Sites.from_coordinates(self.plane.points(indices), self.metric)
 
-    def covariance(self, kernel: Kernel) -> Covariance:
+    @property
+    def axes(self) -> Axes:
         corner = np.zeros(1, int)
-        return stationary_covariance(kernel, self.sites((corner, corner)).axes)
+        return self.sites((corner, corner)).axes
+
+    def covariance(self, kernel: Kernel) -> Covariance:
+        return stationary_covariance(kernel, self.axes)
 
     @property
     def wraps(self) -> bool:

@@ -13,22 +13,23 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
-from skcovprec.estimators.report._chains import ChainReport
-from skcovprec.estimators.base._fit import Fit
 from skcovprec.estimators.base._lattice import LatticeGP
+from skcovprec.estimators.report._chains import ChainReport
 from skcovprec.estimators.report._periodic_notes import lattice_notes, range_advice
 from skcovprec.geometry._cells import assign_to_cells, per_axis, shared_cell
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._vecchia_search import with_stencils
+from skcovprec.inference.optimize._objective import Optimum
+from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.inference.periodic._em import Expectation, monte_carlo_em
-from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.inference.periodic._mcmc import run_chains
 from skcovprec.inference.periodic._mixture import MixturePosterior
-from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.periodic._model import PeriodicModel
 from skcovprec.inference.periodic._priors import Prior
-from skcovprec.inference.optimize._scoring import Optimum
-from skcovprec.inference.optimize._starts import fitted_kernel, with_stencils
-from skcovprec.kernels._covariance import Covariance
+from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.kernels._quasi_matern import on_lattice
 from skcovprec.kernels._translate import stationary_covariance, translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
@@ -190,8 +191,8 @@ class CirculantEmbeddingGP(LatticeGP):
         return _DRAWS[self.method] if self.n_draws == "auto" else int(self.n_draws)
 
     def _on_cells(self, data: Observations, kernel: Kernel) -> Observations:
-        covariance = translate(kernel, data.sites.axes)
-        if not isinstance(covariance, Covariance):
+        covariance = translate(kernel, data.sites.axes).stationary
+        if covariance is None:
             raise ValueError(
                 f"A periodic embedding needs a stationary kernel, and {kernel} is not known to be "
                 "one. trend='linear' replaces a DotProduct, and DifferenceFilterGP takes any "
@@ -275,12 +276,13 @@ class CirculantEmbeddingGP(LatticeGP):
         covariances = [stationary_covariance(kernel, axes).fixed() for kernel in kernels]
         return MixturePosterior(data, matrix, solver, covariances)
 
-    def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
+    def _fit(self, problem: Problem, seed: int) -> Fit:
+        data, kernel = problem.data, problem.kernel
         for name in ("chain_", "ess_", "r_hat_", "_chains"):
             self.__dict__.pop(name, None)
         model = self._periodic(data, kernel, seed)
         kernel, found = model.kernel, _Estimate(None, kernel.theta[None])
-        if estimate:
+        if problem.estimate:
             model, start = model.started()
             model.require_definite(start.theta)
             found = (self._maximise if self.method == "em" else self._sample)(model, start, seed)
@@ -292,7 +294,7 @@ class CirculantEmbeddingGP(LatticeGP):
         self.averaged_kernel_ = kernel
         if self.average == "covariances" and len(kernels) > 1:
             self.averaged_kernel_ = ConstantKernel(1 / len(kernels), "fixed") * reduce(add, kernels)
-        self._model, embedding = model, model.embedding
+        self._periodic_model, embedding = model, model.embedding
         self.spacing_, self.lattice_shape_ = embedding.grid.spacing, embedding.grid.shape
         self.embedding_shape_, p = embedding.period, kernel.n_dims
         self.theta_probe_cov_ = np.zeros((p, p)) if found.noise_cov is None else found.noise_cov
@@ -302,25 +304,29 @@ class CirculantEmbeddingGP(LatticeGP):
             notes += (*range_advice(model, kernel, self.tau),)
         if model.imputes:
             notes += ("Solves are iterative. Predictive std is a close upper bound, from subsets.",)
-        return Fit(
-            kernel, posterior, model.solver, found.optimum, found.theta_cov, found.noise_cov, notes
-        )
+        estimate = found.optimum, found.theta_cov, found.noise_cov
+        return Fit(kernel, posterior, model.solver, *estimate, notes, self.averaged_kernel_)
 
-    def _failings(self, optimum: Optimum, kernel: Kernel) -> list[str]:
-        return self._chains.unmixed() if self._chains else super()._failings(optimum, kernel)
+    def _convergence_warnings(self, optimum: Optimum, kernel: Kernel) -> list[str]:
+        if self._chains:
+            return self._chains.unmixed()
+        return super()._convergence_warnings(optimum, kernel)
 
-    def _doubts(self) -> list[str]:
-        plugged_in = [] if self._chains else super()._doubts()
-        return range_advice(self._model, self.kernel_, self.tau) + plugged_in
+    def _interval_warnings(self) -> list[str]:
+        plugged_in = [] if self._chains else super()._interval_warnings()
+        return range_advice(self._periodic_model, self.kernel_, self.tau) + plugged_in
+
+    def _stored_parameters(self) -> dict[str, Any]:
+        return super()._stored_parameters() | {"kernel": self.averaged_kernel_}
 
     def _derived_lines(self) -> list[str]:
         return super()._derived_lines() + (["", *self._chains.table()] if self._chains else [])
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         if theta is not None:
-            return self._model.likelihood().value(theta)
-        averaged = replace(self._model, kernel=self.averaged_kernel_)
+            return self._periodic_model.likelihood().value(theta)
+        averaged = replace(self._periodic_model, kernel=self.averaged_kernel_)
         return averaged.likelihood().value(self.averaged_kernel_.theta)
 
     def _theta_cov(self) -> Floats:
-        return self._model.likelihood().theta_cov(self.kernel_.theta)
+        return self._periodic_model.likelihood().theta_cov(self.kernel_.theta)

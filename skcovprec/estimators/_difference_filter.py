@@ -9,34 +9,24 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
-from skcovprec.estimators.base._fit import Fit
 from skcovprec.filters._select import FILTERS
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference.gaussian._vecchia import FilterLikelihood
-from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference._working_memory import iterative_fit_bytes
+from skcovprec.inference.data._problem import Dataset, Problem
+from skcovprec.inference.gaussian._estimation import search
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
-from skcovprec.inference.gaussian._line import fit_line_likelihood
-from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.optimize._scoring import Optimum, invert_information
-from skcovprec.inference.optimize._starts import (
-    climb_from_starts,
-    fit_filter_likelihood,
-    fitted_kernel,
-    with_stencils,
-)
-from skcovprec.kernels._covariance import Covariance
+from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
+from skcovprec.inference.optimize._objective import Optimum, invert_information
+from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.kernels._power_law import intrinsic_order
-from skcovprec.kernels._translate import require_stationary, translate
-from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
-from skcovprec.operators.products._line import decay_rate
+from skcovprec.kernels._translate import translate
+from skcovprec.operators._covariance_matrix import require_dense_memory
+from skcovprec.solvers._cases import Case, choose_case, is_dense
 from skcovprec.solvers._contract import Solver
-from skcovprec.solvers._dense import DenseSolver
-from skcovprec.solvers._pcg import PCGSolver
-from skcovprec.solvers._registry import DENSE_LIMIT, make_solver
-
-_FEW_SITES = 500  # Up to here a dense search is quicker than compiling the filter.
-_MOST_OPAQUE = 10_000  # Sites up to which "auto" is dense for a kernel that only it serves.
+from skcovprec.solvers._registry import make_solver
 
 
 class DifferenceFilterGP(BaseGP):
@@ -63,8 +53,8 @@ class DifferenceFilterGP(BaseGP):
         How often the filter is applied: the order of the differences, or the number of
         Laplacians, which for "circulant" may be 0. "auto" follows the kernel's spectral decay.
     likelihood : {"exact", "filter"}, default="exact"
-        "filter" estimates the kernel from the adaptive filter's own likelihood (Vecchia's),
-        which is faster. Kriging is exact either way.
+        "filter" estimates the kernel from Vecchia's likelihood, which the adaptive filter
+        defines and which is faster. Kriging is exact either way.
     n_probes : int or "auto", default="auto"
         Random probes in the score equations. "auto" adds them until their error is at most
         6% of the statistical standard error.
@@ -135,60 +125,39 @@ class DifferenceFilterGP(BaseGP):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _make_solver(self, sites: Sites, seed: int) -> Solver:
-        choice = self.solver
+    @property
+    def _solver_name(self) -> str:
+        return self.solver if isinstance(self.solver, str) else self.solver.name
+
+    def _is_dense(self, sites: Sites) -> bool:
+        stationary = self.kernel is None or translate(self.kernel, sites.axes).stationary
+        return is_dense(self._solver_name, len(sites), bool(stationary))
+
+    def _arranged(self, dataset: Dataset) -> Dataset:
+        return dataset if self._is_dense(dataset.sites) else dataset.gridded
+
+    def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
+        n_probed = self._n_estimated if self.likelihood == "exact" else 0
+        return iterative_fit_bytes(sites, n_probed, n_replicates + 1)
+
+    def _choose_solver(self, problem: Problem, seed: int) -> tuple[Solver, Case]:
+        sites, choice = problem.data.sites, self.solver
         if choice == "auto":
-            opaque = self.kernel and not isinstance(translate(self.kernel, sites.axes), Covariance)
-            choice = "dense" if len(sites) <= (_MOST_OPAQUE if opaque else DENSE_LIMIT) else "pcg"
+            choice = "dense" if self._is_dense(sites) else "pcg"
         settings = {"n_probes": self.n_probes, "filter": self.filter, "tau": self.tau}
-        return make_solver(choice, ("dense", "pcg"), random_state=seed, **settings)
+        solver = make_solver(choice, ("dense", "pcg"), random_state=seed, **settings)
+        shortcuts = self.likelihood == "exact" and getattr(solver, "filter", None) == "auto"
+        case = choose_case(solver.name, problem.matrix(), shortcuts)
+        if case is Case.DENSE:
+            require_dense_memory(len(sites), problem.kernel.n_dims * problem.estimate)
+        return solver, case
 
-    def _sites(self, coordinates: Floats) -> Sites:
-        sites = super()._sites(coordinates)
-        return sites if isinstance(self._make_solver(sites, 0), DenseSolver) else sites.gridded()
-
-    def _exact(self, data: Observations, kernel: Kernel, solver: Solver) -> GaussianLikelihood:
-        matrix = CovarianceMatrix(data.sites, translate(kernel, data.sites.axes), data.noise)
-        return GaussianLikelihood(data, kernel, matrix, solver, self._restricted)
-
-    def _search(
-        self, data: Observations, kernel: Kernel, solver: Solver
-    ) -> tuple[Observations, Optimum]:
-        """The maximum of the filter's likelihood, or of the exact one if that is cheap."""
-        covariance = translate(kernel, data.sites.axes)
-        small = len(data.sites) <= _FEW_SITES or not isinstance(covariance, Covariance)
-        if small and self.likelihood == "exact" and not isinstance(solver, PCGSolver):
-            dense = self._exact(data, kernel, DenseSolver())
-            return data, climb_from_starts(dense, data, kernel, 0.01)
-        require_stationary(covariance)
-        tol = 0.1 if self.likelihood == "filter" else 0.2
-        return fit_filter_likelihood(data, kernel, self._restricted, tol)
-
-    def _has_line_likelihood(self, data: Observations, kernel: Kernel, solver: Solver) -> bool:
-        direct = (
-            type(solver) is PCGSolver and solver.filter == "auto" and self.likelihood == "exact"
-        )
-        return direct and bool(decay_rate(data.sites, translate(kernel, data.sites.axes)))
-
-    def _fit_line(self, data: Observations, kernel: Kernel, estimate: bool, solver: Solver) -> Fit:
-        optimum = fit_line_likelihood(data, kernel, self._restricted) if estimate else None
-        kernel = fitted_kernel(kernel, optimum.theta) if optimum else kernel
-        return self._conditioned(self._exact(data, kernel, solver), kernel, optimum)
-
-    def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
-        solver, optimum = self._make_solver(data.sites, seed), None
-        if isinstance(solver, DenseSolver):
-            require_dense_memory(len(data.sites), kernel.n_dims * estimate)
-        elif self._has_line_likelihood(data, kernel, solver):
-            return self._fit_line(data, kernel, estimate, solver)
-        if estimate:
-            data, optimum = self._search(data, kernel, solver)
-            kernel = fitted_kernel(kernel, optimum.theta)
-        elif isinstance(solver, PCGSolver) or self.likelihood == "filter":
-            data = with_stencils(data, kernel)
-        exact = self._exact(data, kernel, solver)
-        if optimum and self.likelihood == "exact":
-            optimum = exact.maximise(kernel.theta, optimum.secants)
+    def _fit(self, problem: Problem, seed: int) -> Fit:
+        solver, case = self._choose_solver(problem, seed)
+        problem, optimum = search(problem, case, vecchia=self.likelihood == "filter")
+        exact, kernel = GaussianLikelihood.of(problem, solver), problem.kernel
+        if optimum and self.likelihood == "exact" and case is not Case.LINE:
+            optimum = exact.maximise(kernel.theta, optimum.secants)  # The exact score equations.
             kernel = fitted_kernel(kernel, optimum.theta)
         return self._conditioned(exact, kernel, optimum)
 
@@ -228,23 +197,26 @@ class DifferenceFilterGP(BaseGP):
             notes.append(f"Sites were moved onto their grid, by at most {moved:.1g} of a cell.")
         return tuple(notes)
 
-    def _filter_likelihood(self) -> FilterLikelihood:
+    def _exact_likelihood(self) -> GaussianLikelihood:
+        problem = Problem(self._fitted.posterior.data, self.kernel_, self._restricted, False)
+        return GaussianLikelihood.of(problem, self._fitted.solver)
+
+    def _vecchia_likelihood(self) -> VecchiaLikelihood:
         data = self._fitted.posterior.data
         assert data.sites.stencils is not None
-        return FilterLikelihood(data, self.kernel_, self._restricted, data.sites.stencils)
+        return VecchiaLikelihood(data, self.kernel_, self._restricted, data.sites.stencils)
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         fit = self._fitted
         if self.likelihood == "filter":
-            value = self._filter_likelihood()(self.kernel_.theta if theta is None else theta).value
+            value = self._vecchia_likelihood()(self.kernel_.theta if theta is None else theta).value
             assert value is not None
             return value, 0.0
         if theta is None:
             return fit.posterior.log_likelihood(self._restricted)
-        return self._exact(fit.posterior.data, self.kernel_, fit.solver).value(theta)
+        return self._exact_likelihood().value(theta)
 
     def _theta_cov(self) -> Floats:
         if self.likelihood == "filter":
-            return invert_information(self._filter_likelihood()(self.kernel_.theta).information)
-        exact = self._exact(self._fitted.posterior.data, self.kernel_, self._fitted.solver)
-        return exact.theta_cov(self.kernel_.theta)
+            return invert_information(self._vecchia_likelihood()(self.kernel_.theta).information)
+        return self._exact_likelihood().theta_cov(self.kernel_.theta)

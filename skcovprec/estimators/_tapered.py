@@ -10,33 +10,35 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Hidden, Interval, StrOptions
 
+from skcovprec._runtime._sizes import DENSE_LIMIT, FEW_SITES, MOST_DENSE_SITES
 from skcovprec._runtime._typing import Floats
+from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
-from skcovprec.estimators.base._fit import Fit
-from skcovprec.estimators.base._working_memory import LEAST_PER_SITE
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference._working_memory import LEAST_PER_SITE
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.tapered._sandwich import EXACT_LIMIT
-from skcovprec.inference.optimize._starts import fitted_kernel, with_stencils
-from skcovprec.inference.tapered._kriging import TaperedPosterior
-from skcovprec.inference.tapered._likelihood import OneTaper, TwoTapers
+from skcovprec.inference.data._problem import Dataset, Problem
+from skcovprec.inference.gaussian._vecchia_search import with_stencils
+from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.tapered._kriging import tapered_posterior
+from skcovprec.inference.tapered._likelihood import OneTaper, TaperedLikelihood, TwoTapers
 from skcovprec.inference.tapered._search import maximise_tapered
-from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._contract import AnyCovariance, require_stationary
 from skcovprec.kernels._taper import Taper, least_order, smooth_enough
-from skcovprec.kernels._translate import AnyCovariance, require_stationary, translate
+from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators.tapered._matrix import TaperedMatrix, TaperPattern
+from skcovprec.operators.tapered._matrix import TaperedMatrix
+from skcovprec.operators.tapered._pattern import TaperPattern
 from skcovprec.solvers._cholesky import CholeskySolver
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._pcg import PCGSolver
-from skcovprec.solvers._registry import DENSE_LIMIT, make_solver
+from skcovprec.solvers._registry import make_solver
 
-_FEW_SITES = 400  # Up to here a dense inverse is as quick, and needs no compiling.
-_AUTO_NEIGHBOURS = 30, 100
-_AUTO_PAIRS = 3_000_000
+_AUTO_NEIGHBOURS = 30, 100  # The fewest and the most that taper_range="auto" gives a site.
+_AUTO_PAIRS = 3_000_000  # Between those, it aims at this many in all: a fit of about a minute.
 
 
 @dataclass(eq=False, kw_only=True)
@@ -57,7 +59,7 @@ class TaperedMLE(BaseGP):
     <coords>
     <metric>
     solver : {"auto", "cholesky", "cholmod", "dense"} or Solver, default="auto"
-        For the tapered matrix. "auto" is dense up to 400 sites, and then "cholesky".
+        For the tapered matrix. "auto" is dense up to 500 sites, and then "cholesky".
     <optimizer and reml>
     taper_range : float or "auto", default="auto"
         In the units of the coordinates, or km with "lonlat", where a further coordinate is not
@@ -143,9 +145,9 @@ class TaperedMLE(BaseGP):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _sites(self, coordinates: Floats) -> Sites:
-        sites = super()._sites(coordinates)
-        return sites.gridded() if self.kriging == "exact" and len(sites) > DENSE_LIMIT else sites
+    def _arranged(self, dataset: Dataset) -> Dataset:
+        iterative = self.kriging == "exact" and len(dataset.sites) > DENSE_LIMIT
+        return dataset.gridded if iterative else dataset
 
     def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
         exact = self.kriging == "exact"
@@ -154,7 +156,7 @@ class TaperedMLE(BaseGP):
     def _make_solver(self, n: int, covariance: AnyCovariance, seed: int) -> Solver:
         choice = self.solver
         if choice == "auto":
-            most = _FEW_SITES if isinstance(covariance, Covariance) else DENSE_LIMIT
+            most = FEW_SITES if covariance.stationary else DENSE_LIMIT
             choice = "dense" if n <= most else "cholesky"
         return make_solver(choice, ("cholesky", "cholmod", "dense"), random_state=seed)
 
@@ -171,7 +173,7 @@ class TaperedMLE(BaseGP):
 
     def _objective(
         self, data: Observations, kernel: Kernel, pattern: TaperPattern, solver: Solver
-    ) -> OneTaper:
+    ) -> TaperedLikelihood:
         kind = TwoTapers if self.likelihood == "two-taper" else OneTaper
         return kind(data, kernel, pattern, solver, self.reml)
 
@@ -180,22 +182,21 @@ class TaperedMLE(BaseGP):
     ) -> Posterior:
         covariance = translate(kernel, data.sites.axes).fixed()
         if self.kriging == "tapered":
-            tapered = TaperedMatrix(pattern, covariance, data.noise)
-            return TaperedPosterior(data, tapered, solver.factor(tapered))
+            return tapered_posterior(data, TaperedMatrix(pattern, covariance, data.noise), solver)
         exact: Solver = DenseSolver()
         if len(data.sites) > DENSE_LIMIT and not isinstance(solver, DenseSolver):
             data, exact = with_stencils(data, kernel), PCGSolver(random_state=seed)
         matrix = CovarianceMatrix(data.sites, covariance, data.noise)
         return Posterior(data, matrix, exact.factor(matrix))
 
-    def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
-        covariance, optimum = translate(kernel, data.sites.axes), None
+    def _fit(self, problem: Problem, seed: int) -> Fit:
+        data, kernel, covariance, optimum = problem.data, problem.kernel, problem.covariance, None
         solver = self._make_solver(len(data.sites), covariance, seed)
         pattern = self._make_pattern(data.sites, covariance)
         if isinstance(solver, CholeskySolver):
             require_stationary(covariance)
             solver.prepare(pattern)  # So that a factor too large is refused before any other work.
-        if estimate:
+        if problem.estimate:
             self._require_neighbours(pattern, kernel)
             make = partial(self._objective, solver=solver)
             pattern, optimum = maximise_tapered(make, data, kernel, pattern, self.taper == "auto")
@@ -222,14 +223,14 @@ class TaperedMLE(BaseGP):
             f"taper={taper.name!r} is too rough for {kernel}: the tapered field is equivalent to "
             f"the untapered one with a Wendland taper of order {order} or more. Use taper='auto'."
         )
-        warnings.warn(message, UserWarning, stacklevel=4)
+        warnings.warn(message, UserWarning, stacklevel=5)
         return (message,)
 
     def _notes(self, pattern: TaperPattern, posterior: Posterior) -> tuple[str, ...]:
-        taper = pattern.taper
+        taper, unit = pattern.taper, " km" if pattern.taper.axes.sphere else ""
         notes = [
             f"The likelihood is {self.likelihood}, with a {taper.name} taper of range "
-            f"{taper.range:.6g}{' km' * taper.axes.sphere}: about {pattern.neighbours:,.0f} "
+            f"{taper.range:.6g}{unit}: about {pattern.neighbours:,.0f} "
             "neighbours a site."
         ]
         if self.likelihood == "one-taper":
@@ -237,16 +238,24 @@ class TaperedMLE(BaseGP):
                 "The estimates and intervals are those of the tapered model. For the untapered "
                 "one they are biased, unless its correlation is small at taper_range."
             )
-        elif len(pattern.sites) > EXACT_LIMIT:
+        elif len(pattern.sites) > MOST_DENSE_SITES:
             notes.append("Intervals are from the sandwich, by the adaptive filter and probes.")
         else:
             notes.append("Intervals are from the sandwich.")
-        notes.append(f"Kriging uses the {'un' * (self.kriging == 'exact')}tapered model.")
+        notes.append(
+            f"Kriging uses the {'untapered' if self.kriging == 'exact' else 'tapered'} model."
+        )
         if posterior.factorization.iterative:
             notes.append("Predictive std is a close upper bound, from subsets of the data.")
         return tuple(notes)
 
-    def _fitted_objective(self) -> OneTaper:
+    def _stored_parameters(self) -> dict[str, Any]:
+        return super()._stored_parameters() | {
+            "taper": self.taper_,
+            "taper_range": self.taper_range_,
+        }
+
+    def _fitted_objective(self) -> TaperedLikelihood:
         fit = self._fitted
         return self._objective(fit.posterior.data, self.kernel_, fit.pattern, fit.solver)
 

@@ -12,27 +12,24 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
+from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
-from skcovprec.estimators.base._fit import Fit
 from skcovprec.estimators.base._lattice import LatticeGP
 from skcovprec.estimators.report._summary import microergodic_lines, parameter_table
-from skcovprec.estimators.base._working_memory import LEAST_PER_SITE
 from skcovprec.geometry._sites import Sites
+from skcovprec.inference._working_memory import LEAST_PER_SITE
+from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.markov._kriging import MarkovPosterior
+from skcovprec.inference.markov._likelihood import MarkovLikelihood
 from skcovprec.inference.markov._scheme import Settings
-from skcovprec.inference.markov._search import (
-    FEW_SITES,
-    MarkovLikelihood,
-    maximise_markov,
-    with_nu_variance,
-)
-from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.optimize._scoring import Optimum, invert_information
+from skcovprec.inference.markov._search import maximise_markov, with_nu_variance
+from skcovprec.inference.optimize._objective import Optimum, invert_information
 from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.kernels._parameters import parameters
+from skcovprec.operators.markov._covariance import MarkovCovariance
 from skcovprec.operators.markov._matern import MaternParts
-from skcovprec.operators.markov._matrix import MarkovCovariance
 from skcovprec.operators.markov._partial_fractions import MOST_POLES
 from skcovprec.solvers._cholesky import CholeskySolver, CholmodSolver
 from skcovprec.solvers._contract import Solver
@@ -42,7 +39,7 @@ from skcovprec.solvers._registry import make_solver
 _MISLEADING = 0.5  # An error of the covariance, over the variance, that deserves a warning.
 _HARMLESS_SHIFT = 0.5  # In standard errors. A 95% interval moved so far covers 92%.
 _HELD_NU = (
-    "nu and its interval are from the Matérn's own likelihood (the adaptive filter's beyond "
+    "nu and its interval are from the Matérn's own likelihood (Vecchia's beyond "
     f"{FEW_SITES} sites), since a lattice field's would be biased."
 )
 
@@ -130,6 +127,7 @@ class TaylorMaternGMRF(LatticeGP):
         "padding": [StrOptions({"auto"}), Interval(Real, 0, None, closed="left"), "array-like"],
     }
     _memory_remedy = "Use a larger spacing, a smaller padding or a lower order."
+    _computed_on_demand = ("theta_cov_", "precision_")
     _fitted: _MarkovFit
 
     def __init__(
@@ -187,11 +185,12 @@ class TaylorMaternGMRF(LatticeGP):
         padding = None if isinstance(self.padding, str) else self.padding
         return Settings(self.approximation, order, self.spacing, padding)
 
-    def _fit(self, data: Observations, kernel: Kernel, estimate: bool, seed: int) -> Fit:
+    def _fit(self, problem: Problem, seed: int) -> Fit:
+        data, kernel = problem.data, problem.kernel
         matern, settings = MaternParts.of(kernel, data.sites.points.shape[1]), self._settings()
         solver, found = self._make_solver(len(data.sites), seed), None
-        if estimate:
-            found = maximise_markov(data, kernel, settings, solver, self.reml)
+        if problem.estimate:
+            found = maximise_markov(problem, settings, solver)
             likelihood, kernel = found.likelihood, fitted_kernel(kernel, found.optimum.theta)
         else:
             scheme = settings.scheme(data.sites, matern)
@@ -205,7 +204,7 @@ class TaylorMaternGMRF(LatticeGP):
         fit = _MarkovFit(kernel, posterior, solver, notes=self._notes(covariance))
         if found:
             fit.optimum, fit.pilot, fit.nu_variance = found.optimum, found.pilot, found.nu_variance
-            fit.notes += (_HELD_NU,) * (found.nu_variance is not None)
+            fit.notes += () if found.nu_variance is None else (_HELD_NU,)
         return fit
 
     def _own_estimate(self) -> tuple[Kernel, Floats]:
@@ -220,18 +219,18 @@ class TaylorMaternGMRF(LatticeGP):
         lines += parameter_table(kernel, cov, None)
         return lines + microergodic_lines(kernel, self._fitted.posterior.data.sites, cov)
 
-    def _doubts(self) -> list[str]:
+    def _interval_warnings(self) -> list[str]:
         kernel, cov = self._own_estimate()
         errors = np.sqrt(cov.diagonal())
         shifts = np.where(errors < 1, np.abs(self.kernel_.theta - kernel.theta) / errors, 0.0)
         if shifts.max() <= _HARMLESS_SHIFT:
-            return super()._doubts()
+            return super()._interval_warnings()
         message = (
             f"The Markov field's {parameters(kernel)[shifts.argmax()].name} is {shifts.max():.1f} "
             "standard errors from the Matérn's own estimate, so its intervals are not those of a "
             "Matérn. To report a Matérn's parameters, take the second table of summary()."
         )
-        return [*super()._doubts(), message]
+        return [*super()._interval_warnings(), message]
 
     def _notes(self, covariance: MarkovCovariance) -> tuple[str, ...]:
         scheme, lattice = covariance.placement.scheme, covariance.placement.scheme.lattice
@@ -256,12 +255,12 @@ class TaylorMaternGMRF(LatticeGP):
                 f"{self.covariance_error_:.0%} of the variance. Try approximation='rational' for a "
                 "rough kernel, more padding for a long range, or a smaller spacing for a short "
                 "one; or use DifferenceFilterGP.",
-                stacklevel=4,
+                stacklevel=5,
             )
         return tuple(notes)
 
     @property
-    def _model(self) -> MarkovCovariance:
+    def _markov_covariance(self) -> MarkovCovariance:
         check_is_fitted(self)
         assert isinstance(self._fitted.posterior, MarkovPosterior)
         return self._fitted.posterior.matrix.covariance
@@ -269,10 +268,13 @@ class TaylorMaternGMRF(LatticeGP):
     @property
     def precision_(self) -> csr_array:
         """The prior precision of the field on the nodes."""
-        return self._model.field.precision()
+        return self._markov_covariance.field.precision()
+
+    def _stored_parameters(self) -> dict[str, Any]:
+        return super()._stored_parameters() | {"order": self.order_, "spacing": self.spacing_}
 
     def _likelihood(self) -> MarkovLikelihood:
-        fit, scheme = self._fitted, self._model.placement.scheme
+        fit, scheme = self._fitted, self._markov_covariance.placement.scheme
         return MarkovLikelihood(fit.posterior.data, self.kernel_, scheme, fit.solver, self.reml)
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:

@@ -7,6 +7,8 @@ follow Guinness (2021).
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -25,6 +27,7 @@ from skcovprec.filters._triangular import AdaptiveFilter, readable
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
+from skcovprec.kernels._noise import Noise
 from skcovprec.kernels._program import Program, program, run, workspace
 
 # The loops below treat eight rows of F at once, one per lane. A symmetric or triangular
@@ -85,6 +88,7 @@ def _fill_rows(
     nuggets: Floats,
     points: Floats,
     noise: Floats,
+    noise_slopes: Floats,
     index: Ints,
     counts: Floats,
     first: int,
@@ -122,6 +126,11 @@ def _fill_rows(
             diagonal = load(factor, at) + load(extra, i * LANES)
             store(factor, at, diagonal)
             store(floor, i * LANES, load(floor, i * LANES) + diagonal * splat(SMALLEST_PIVOT))
+        for part in range(len(noise_slopes)):
+            for lane in range(LANES):
+                for i in range(size):
+                    site = index[min(batch + lane, last - 1), i]
+                    work[n_axes + 1 + part, _at(i, i) + lane] += noise_slopes[part, site]
         _cholesky(factor, floor, size)
 
         vectors[0, :end], vectors[0, end:] = 0.0, 1.0
@@ -146,17 +155,19 @@ def _fill_rows(
                     weights[part, batch + lane, i] = sign * vectors[part, i * LANES + lane]
 
 
-def _filler(covariance: Covariance, points: Floats, noise: Floats) -> Callable[..., Floats]:
+def _filler(covariance: Covariance, points: Floats, noise: Noise) -> Callable[..., Floats]:
     """A function that fills some `rows` of `weights`, and gives their information."""
     parts = (covariance, *covariance.derivatives)
     steps, nuggets = program(parts, points.shape[1]), np.array([p.nugget for p in parts])
-    points, noise = (np.require(a, np.float64, ["C", "W"]) for a in (points, noise))
+    points, variances = (np.require(a, np.float64, ["C", "W"]) for a in (points, noise.variances))
+    slopes = np.empty((min(len(noise.slopes), len(parts) - 1), len(points)))
+    for row, slope in zip(slopes, noise.slopes, strict=False):
+        row[:] = slope
 
     def fill(index: Ints, counts: Floats, rows: slice, weights: Floats) -> Floats:
         lower = np.zeros((len(parts) - 1,) * 2)
-        _fill_rows(
-            steps, nuggets, points, noise, index, counts, rows.start, rows.stop, weights, lower
-        )
+        model = steps, nuggets, points, variances, slopes
+        _fill_rows(*model, index, counts, rows.start, rows.stop, weights, lower)
         if not np.all(weights[0, rows, -1] > 0):
             raise SingularCovariance
         return lower + np.tril(lower, -1).T
@@ -165,7 +176,7 @@ def _filler(covariance: Covariance, points: Floats, noise: Floats) -> Callable[.
 
 
 def filter_rows(
-    covariance: Covariance, points: Floats, noise: Floats, stencils: Stencils, counts: Floats
+    covariance: Covariance, points: Floats, noise: Noise, stencils: Stencils, counts: Floats
 ) -> AdaptiveFilter:
     """The rows of F that `stencils` lists, each counted `counts` times in the information."""
     fill, index = _filler(covariance, points, noise), stencils.index
@@ -182,11 +193,19 @@ class FilterSums:
     logdet: Floats
     information: Floats
 
+    def __add__(self, other: "FilterSums") -> "FilterSums":
+        """The sums over the rows of both."""
+        return FilterSums(
+            self.products + other.products,
+            self.logdet + other.logdet,
+            self.information + other.information,
+        )
+
 
 def filter_sums(
     covariance: Covariance,
     points: Floats,
-    noise: Floats,
+    noise: Noise,
     stencils: Stencils,
     counts: Floats,
     columns: Floats,
@@ -194,16 +213,15 @@ def filter_sums(
     """What a likelihood needs of `filter_rows`, which are made a few at a time and not kept."""
     fill, x = _filler(covariance, points, noise), readable(columns)
 
-    def sums(rows: slice) -> tuple[Floats, Floats, Floats]:
+    def sums(rows: slice) -> FilterSums:
         index, times = stencils.index[rows], counts[rows]
         weights = np.empty((1 + len(covariance.derivatives), *index.shape))
         information = fill(index, times, slice(0, len(index)), weights)
         F = AdaptiveFilter(index, stencils.order, weights, information)
         logdet = -2 * np.vstack([np.log(F.diagonal), F.diagonal_slopes]) @ times
-        return F.products(x, times), logdet, information
+        return FilterSums(F.products(x, times), logdet, information)
 
-    each = thread_map(sums, spans(len(counts), 1024))
-    return FilterSums(*(np.sum(terms, axis=0) for terms in zip(*each, strict=True)))
+    return reduce(add, thread_map(sums, spans(len(counts), 1024)))
 
 
 def choose_stencils(
@@ -226,8 +244,8 @@ def choose_stencils(
     return maximin.stencils(bool(short_scale or covariance.nugget + np.median(noise) > 0.1 * near))
 
 
-def adaptive_filter(covariance: Covariance, sites: Sites, noise: Floats) -> AdaptiveFilter:
+def adaptive_filter(covariance: Covariance, sites: Sites, noise: Noise | Floats) -> AdaptiveFilter:
     """The filter of the covariance matrix plus `diag(noise)`, in O(n m³) for m neighbours."""
-    points = sites.points
-    stencils = sites.stencils or choose_stencils(covariance, points, noise)
+    points, noise = sites.points, Noise.of(noise)
+    stencils = sites.stencils or choose_stencils(covariance, points, noise.variances)
     return filter_rows(covariance, points, noise, stencils, np.ones(len(points)))

@@ -144,7 +144,7 @@ class AdaptiveFilter:
             _gather(self.index, part, x, result)
         return (counts[:, None] * white[0]).T @ white
 
-    def _spread(self, columns: Floats, gather_first: bool, part: int = 0) -> Floats:
+    def _over_threads(self, columns: Floats, gather_first: bool, part: int = 0) -> Floats:
         x = readable(columns)
 
         def half(span: slice) -> Floats:
@@ -160,17 +160,19 @@ class AdaptiveFilter:
 
     def transpose(self, columns: Floats) -> Floats:
         """Fᵀ x."""
-        return self._spread(columns, gather_first=False)
+        return self._over_threads(columns, gather_first=False)
 
     def transpose_derivatives(self, columns: Floats) -> Floats:
         """∂Fᵀ/∂θⱼ x for each j, shape (p, n, k)."""
-        return np.stack([self._spread(columns, False, j) for j in range(1, len(self.weights))])
+        return np.stack(
+            [self._over_threads(columns, False, j) for j in range(1, len(self.weights))]
+        )
 
     def precondition(self, columns: Floats) -> Floats:
         """Fᵀ F x, which is close to K⁻¹ x."""
         n, k = columns.shape
         if k > 2:
-            return self._spread(columns, gather_first=True)
+            return self._over_threads(columns, gather_first=True)
         x = np.zeros((n, 2))  # Filling eight lanes would cost more than it saves.
         x[:, :k] = columns
 

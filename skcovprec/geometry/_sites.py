@@ -68,10 +68,10 @@ def _z_curve(leading: Floats) -> Ints:
     unit = (leading - leading.min(axis=0)) / np.where(extent > 0, extent, 1.0)
     # An irrational offset keeps lattice points off the cell edges, where rounding decides.
     cells = (unit * (2**bits - 1) + np.sqrt(0.5)).astype(np.int64)
-    spread = np.zeros(1, np.int64)  # Each cell number, with gaps between its bits.
+    dilated = np.zeros(1, np.int64)  # Each cell number, with gaps between its bits.
     for bit in range(bits):
-        spread = np.r_[spread, spread | 1 << bit * leading.shape[1]]
-    return np.sum([np.take(spread, column) << axis for axis, column in enumerate(cells.T)], axis=0)
+        dilated = np.r_[dilated, dilated | 1 << bit * leading.shape[1]]
+    return np.sum([np.take(dilated, column) << axis for axis, column in enumerate(cells.T)], axis=0)
 
 
 def repeats(points: Floats) -> Ints:

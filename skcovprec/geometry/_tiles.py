@@ -57,7 +57,7 @@ class Tiling:
     def __init__(self, sites: Sites, whitening: Floats, n_near: int, n_checks: int) -> None:
         points, n_axes = sites.points, sites.points.shape[1]
         self._origin, self._sphere, self._n_near = points.mean(axis=0), sites.axes.sphere, n_near
-        self._whitening, self._unwhitening = whitening, np.linalg.inv(whitening)
+        self.whitening, self._unwhitening = whitening, np.linalg.inv(whitening)
         if sites.stencils is None:
             self.ranking = Maximin(points, whitening).ranking
         else:
@@ -65,8 +65,8 @@ class Tiling:
             self.ranking = Ranking.of(tree, sites.stencils.order)
 
         corners = np.array(list(product([-1.0, 1.0], repeat=min(n_axes, 4))))
-        spread = np.outer(np.arange(n_checks), 2 ** (np.arange(1, n_axes + 1) / (n_axes + 1)))
-        self._pattern = (2.6 * ((spread + 0.5) % 1) - 1.3).clip(-1, 1)
+        steps = np.outer(np.arange(n_checks), 2 ** (np.arange(1, n_axes + 1) / (n_axes + 1)))
+        self._pattern = (2.6 * ((steps + 0.5) % 1) - 1.3).clip(-1, 1)
         self._pattern[-len(corners) :, : corners.shape[1]] = corners
 
     def _crowded(self, centres: Floats, radius: float) -> Bools:
@@ -79,9 +79,13 @@ class Tiling:
         )
         return counts >= most
 
+    def whitened(self, points: Floats) -> Floats:
+        """`points` in the space of the tiles and of the ranking's tree."""
+        return (points - self._origin) @ self.whitening
+
     def tiles(self, targets: Floats) -> Tiles:
         """The tiles that hold `targets`."""
-        space, tree = (targets - self._origin) @ self._whitening, self.ranking.tree
+        space, tree = self.whitened(targets), self.ranking.tree
         n_axes, extent = space.shape[1], np.max(tree.upper[1] - tree.lower[1])
         half = np.full(n_axes, 2.0**7 * extent)
         centres = np.full((1, n_axes), np.pi * 1e-2 * extent)  # Off any lattice.

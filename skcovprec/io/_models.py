@@ -13,6 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 import skcovprec
 from skcovprec import kernels
+from skcovprec.estimators.base._access import (
+    check_parameters,
+    fitted_model,
+    storable_class,
+    stored_parameters,
+)
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.io._paths import PathLike, atomic, readable
 
@@ -22,7 +28,6 @@ _MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 2**22, 100_000, 220
 _LONGEST_REASON = 300  # In characters. An error may quote what the file holds.
 # Anything else is skipped. A string runs to the end of the file if it is not closed.
 _STRING_OR_MARK = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[\]{},]', re.DOTALL)
-_ESTIMATORS = ("CirculantEmbeddingGP", "DifferenceFilterGP", "TaperedMLE", "TaylorMaternGMRF")
 _SCIKIT_LEARN = (
     *("CompoundKernel", "ConstantKernel", "DotProduct", "ExpSineSquared", "Exponentiation"),
     *("Matern", "PairwiseKernel", "Product", "RBF", "RationalQuadratic", "Sum", "WhiteKernel"),
@@ -109,13 +114,7 @@ def _decode(value: Any) -> Any:
 
 def _settled(estimator: Any) -> dict[str, Any]:
     """The parameters, with what the fit chose in place of what it started from."""
-    parameters = estimator.get_params(deep=False)
-    for name in ("taper", "taper_range", "order"):
-        if name in parameters:
-            parameters[name] = getattr(estimator, name + "_")
-    if "order" in parameters:
-        parameters["spacing"] = estimator.spacing_
-    parameters["kernel"] = getattr(estimator, "averaged_kernel_", estimator.kernel_)
+    parameters = stored_parameters(estimator)
     if hasattr(parameters["coords"], "tolist"):
         parameters["coords"] = parameters["coords"].tolist()
     if not isinstance(parameters["solver"], str):
@@ -136,9 +135,9 @@ def write_model(estimator: Any, path: PathLike, log: bool) -> None:
     check_is_fitted(estimator)
     estimator = getattr(estimator, "best_estimator_", estimator)
     name = type(estimator).__name__
-    if name not in _ESTIMATORS or type(estimator) is not getattr(skcovprec, name):
+    if type(estimator) is not storable_class(name):
         raise ValueError(f"A model file holds one of skcovprec's estimators, not a {name}.")
-    columns = estimator._columns
+    columns = fitted_model(estimator).columns
     document = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -167,11 +166,11 @@ def _model(document: Any) -> Model:
             "covariates": list(covariates),
             "log": bool(log),
         }:
-            if name not in _ESTIMATORS:
+            if (kind := storable_class(name)) is None:
                 raise ValueError(f"{name!r} is not an estimator that a model file may name")
             parameters = _decode({"dict": {k: stored[k] for k in stored.keys() - _NOT_STORED}})
-            estimator = getattr(skcovprec, name)(**parameters, optimizer=None)
-            estimator._validate_params()
+            estimator = kind(**parameters, optimizer=None)
+            check_parameters(estimator)
             with np.errstate(all="ignore"):
                 if np.isnan(estimator.kernel.theta).any():
                     raise ValueError("its kernel has a negative or missing parameter")

@@ -17,12 +17,14 @@ class Axes:
 
     On the sphere the points are Cartesian: longitude stands for the two axes in the plane
     of the equator, and latitude for the polar axis. `extent` is the side of the data's box on
-    each axis, which an intrinsic kernel needs in order to be a proper covariance there.
+    each axis, which an intrinsic kernel needs in order to be a proper covariance there. `timed`
+    says that one of the coordinates is a date, and so has other units than the rest.
     """
 
     columns: tuple[tuple[int, ...], ...]
     sphere: bool = False
     extent: tuple[float, ...] | None = None
+    timed: bool = False
 
     @classmethod
     def euclidean(cls, n_columns: int) -> "Axes":

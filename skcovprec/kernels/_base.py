@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from sklearn.gaussian_process.kernels import Hyperparameter, Kernel
 from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Anisotropy, Axes, anisotropy
 from skcovprec.kernels._covariance import Covariance, Factor, Term
+from skcovprec.kernels._parameters import ANGLE, LENGTH, Meaning, meaning
 from skcovprec.kernels._profiles import Identity, Profile, ShapeDerivative, Slope
 
 Bounds = tuple[float, float] | Sequence[tuple[float, float]] | str
@@ -38,7 +39,13 @@ def radial_covariance(
 
 
 class StationaryKernel(Kernel):
-    """A kernel that states its internal covariance, and is evaluated from it."""
+    """A kernel that states its internal covariance, and is evaluated from it.
+
+    `_meanings` declares the role and the transform of each hyperparameter that is not a
+    positive shape parameter.
+    """
+
+    _meanings: ClassVar[dict[str, Meaning]] = {"length_scale": LENGTH}
 
     @abstractmethod
     def _covariance(self, axes: Axes) -> Covariance:
@@ -93,6 +100,8 @@ class RadialKernel(StationaryKernel):
     `theta` holds logarithms, as in scikit-learn, except for angles, which are in radians.
     """
 
+    _meanings: ClassVar[dict[str, Meaning]] = {"length_scale": LENGTH, "angle": ANGLE}
+
     length_scale: ArrayLike
     length_scale_bounds: Bounds
     angle: ArrayLike
@@ -126,11 +135,9 @@ class RadialKernel(StationaryKernel):
 
     def _free(self) -> list[tuple[Hyperparameter, Any, Any]]:
         """Each free hyperparameter, with the maps from its value to `theta` and back."""
-        return [
-            (h, np.radians, np.degrees) if h.name == "angle" else (h, np.log, np.exp)
-            for h in self.hyperparameters
-            if not h.fixed
-        ]
+        free = [h for h in self.hyperparameters if not h.fixed]
+        transforms = (meaning(self, h.name).transform for h in free)
+        return [(h, t.to_theta, t.to_value) for h, t in zip(free, transforms, strict=True)]
 
     @property
     def theta(self) -> Floats:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._profiles import Profile
 from skcovprec.kernels._table import interpolate
 
@@ -62,7 +63,7 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Covariance:
+class Covariance(AnyCovariance):
     """A stationary covariance, with its derivatives in the kernel's `theta`.
 
     The derivatives are of this class too, so whatever evaluates or multiplies by a
@@ -97,8 +98,17 @@ class Covariance:
         )
 
     def fixed(self) -> "Covariance":
-        """The same covariance without derivatives."""
         return Covariance(self.terms, self.nugget) if self.derivatives else self
+
+    @property
+    def stationary(self) -> "Covariance":
+        return self
+
+    def times(self, correlation: "Covariance") -> "Covariance":
+        return self * correlation
+
+    def nugget_at(self, points: Floats) -> Floats:
+        return np.full(len(points), self.nugget)
 
     @cached_property
     def variance(self) -> float:
@@ -110,11 +120,9 @@ class Covariance:
         return evaluate([self], lags.__getitem__, np.broadcast_shapes(*map(np.shape, lags)))[0]
 
     def between(self, a: Floats, b: Floats) -> Floats:
-        """The field's covariance between two sets of points, shape (len(a), len(b))."""
         return evaluate([self], lambda axis: a[:, axis, None] - b[:, axis], (len(a), len(b)))[0]
 
     def matrices(self, points: Floats) -> Floats:
-        """The covariance matrix with its nugget, then each derivative: (1 + p, n, n)."""
         parts, n = (self, *self.derivatives), len(points)
         out = np.empty((len(parts), n, n))
         height = 64
@@ -130,7 +138,6 @@ class Covariance:
         return out
 
     def prior_variance(self, points: Floats, include_noise: bool) -> Floats:
-        """The variance at each point, with or without the nugget."""
         return np.full(len(points), self.variance + include_noise * self.nugget)
 
     def whitening(self, points: Floats) -> Floats:

@@ -11,9 +11,11 @@ from sklearn.gaussian_process import kernels as sk
 from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes, anisotropy
 from skcovprec.kernels._base import RadialKernel, radial_covariance
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance, Term
+from skcovprec.kernels._parameters import meaning
 from skcovprec.kernels._profiles import MaternProfile
-from skcovprec.kernels._translate import AnyCovariance, stationary_covariance, translate
+from skcovprec.kernels._translate import stationary_covariance, translate
 
 Family = Callable[[Floats], Covariance]
 
@@ -34,7 +36,7 @@ def _radial(
     kernel = copy.copy(kernel)
     for h in free:
         values, theta = theta[: h.n_elements], theta[h.n_elements :]
-        values = np.degrees(values) if h.name == "angle" else np.exp(values)
+        values = meaning(kernel, h.name).transform.to_value(values)
         setattr(kernel, h.name, values if h.n_elements > 1 else float(values[0]))
     if isinstance(kernel, RadialKernel):
         profile = kernel._profile(sum(map(len, axes.columns)))
@@ -76,6 +78,6 @@ def stationary_family(kernel: sk.Kernel, axes: Axes) -> Family:
 
 def family(kernel: sk.Kernel, axes: Axes) -> Callable[[Floats], AnyCovariance]:
     """`theta` to `translate(kernel.clone_with_theta(theta), axes)`, for any kernel."""
-    if isinstance(translate(kernel, axes), Covariance):
+    if translate(kernel, axes).stationary:
         return stationary_family(kernel, axes)
     return partial(_cloned, translate, kernel, axes)

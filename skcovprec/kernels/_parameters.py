@@ -1,27 +1,63 @@
-"""What each entry of a kernel's `theta` means."""
+"""What each entry of `theta` means."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
 
 from skcovprec._runtime._typing import Floats
 
-_ROLES = {
-    "constant_value": "variance",
-    "noise_level": "nugget",
-    "length_scale": "length",
-    "angle": "angle",
+Role = Literal["variance", "nugget", "length", "angle", "shape"]
+"""What a parameter does, which decides its starting values, its steps and its interval."""
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The maps from a parameter's value to its entry of `theta`, and back."""
+
+    to_theta: Callable[[Any], Any]
+    to_value: Callable[[Any], Any]
+
+
+LOGARITHM = Transform(np.log, np.exp)
+RADIANS = Transform(np.radians, np.degrees)
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What the owner of a parameter declares about it."""
+
+    role: Role
+    transform: Transform = LOGARITHM
+
+
+LENGTH, ANGLE, SHAPE = Meaning("length"), Meaning("angle", RADIANS), Meaning("shape")
+
+# scikit-learn's kernels declare nothing, but their names are part of its interface.
+_IN_SCIKIT_LEARN = {
+    "constant_value": Meaning("variance"),
+    "noise_level": Meaning("nugget"),
+    "length_scale": LENGTH,
 }
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One entry of `theta`: element `index` of `size` in the hyperparameter `path`."""
+    """One entry of `theta`: element `index` of the `size` that are called `path`.
+
+    It may belong to a kernel, to the noise, or to anything else that a likelihood depends on.
+    `bounds` are on the scale of `theta`.
+    """
 
     path: str
-    index: int
-    size: int
+    role: Role
+    bounds: tuple[float, float]
+    transform: Transform = LOGARITHM
+    index: int = 0
+    size: int = 1
 
     @property
     def own_name(self) -> str:
@@ -31,21 +67,28 @@ class Parameter:
     def name(self) -> str:
         return self.path if self.size == 1 else f"{self.path}[{self.index}]"
 
-    @property
-    def role(self) -> str:
-        """One of "variance", "nugget", "length", "angle" and "shape"."""
-        return _ROLES.get(self.own_name, "shape")
-
     def value(self, theta: float) -> float:
         """`theta` in the user's units."""
         with np.errstate(over="ignore"):
-            return float(np.degrees(theta) if self.role == "angle" else np.exp(theta))
+            return float(self.transform.to_value(theta))
+
+
+def meaning(kernel: sk.Kernel, path: str) -> Meaning:
+    """What the part of `kernel` that has the hyperparameter `path` declares about it."""
+    *parts, name = path.split("__")
+    owner = reduce(lambda whole, part: getattr(whole, part, whole), parts, kernel)
+    return getattr(owner, "_meanings", _IN_SCIKIT_LEARN).get(name, SHAPE)
 
 
 def parameters(kernel: sk.Kernel) -> list[Parameter]:
     """The entries of `kernel.theta`, in order."""
-    free = (h for h in kernel.hyperparameters if not h.fixed)
-    return [Parameter(h.name, i, h.n_elements) for h in free for i in range(h.n_elements)]
+    found, bounds = [], iter(kernel.bounds.tolist())
+    for h in (h for h in kernel.hyperparameters if not h.fixed):
+        declared = meaning(kernel, h.name)
+        for index, (low, high) in zip(range(h.n_elements), bounds, strict=False):
+            limits, size = (low, high), h.n_elements
+            found.append(Parameter(h.name, declared.role, limits, declared.transform, index, size))
+    return found
 
 
 def scale_direction(kernel: sk.Kernel) -> tuple[Floats, bool]:

@@ -6,11 +6,10 @@ from math import comb, floor, inf, isfinite
 
 import numpy as np
 
-from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance, Factor, Term, as_matrix
 from skcovprec.kernels._profiles import SPHERICAL, CompactProfile, MaternProfile
-from skcovprec.kernels._translate import AnyCovariance, OpaqueCovariance
 
 
 def wendland(order: int, dimension: int) -> CompactProfile:
@@ -43,7 +42,7 @@ def least_order(covariance: AnyCovariance, axes: Axes) -> int | None:
     With it the tapered and untapered fields are equivalent (Kaufman, Schervish and Nychka
     2008, Theorems 1 and 2). The roughest factor sets ν, as it does the field's smoothness.
     """
-    terms = covariance.terms if isinstance(covariance, Covariance) else ()
+    terms = covariance.stationary.terms if covariance.stationary else ()
     profiles = [factor.profile for term in terms for factor in term.factors]
     nus = [p.nu for p in profiles if isinstance(p, MaternProfile) and isfinite(p.nu)]
     return floor(max(0.5, min(nus) + (_dimension(axes) - 2) / 4) + 1e-9) + 1 if nus else None
@@ -87,11 +86,7 @@ class Taper:
 
     def apply(self, covariance: AnyCovariance) -> AnyCovariance:
         """The tapered covariance, with the same parameters."""
-        if isinstance(covariance, Covariance):
-            return covariance * self.correlation
-        return _TaperedOpaque(
-            covariance.kernel, covariance.reason, covariance.differentiate, self.correlation
-        )
+        return covariance.times(self.correlation)
 
 
 def smooth_enough(covariance: AnyCovariance, radius: float, axes: Axes) -> Taper:
@@ -110,14 +105,3 @@ def support(covariance: Covariance, axes: Axes) -> float:
         return float(np.linalg.eigvalsh(np.linalg.inv(form)[:tapered, :tapered])[-1] ** 0.5)
 
     return max((min(map(reach, t.factors), default=inf) for t in covariance.terms), default=0.0)
-
-
-@dataclass(frozen=True)
-class _TaperedOpaque(OpaqueCovariance):
-    taper: Covariance = Covariance()
-
-    def between(self, a: Floats, b: Floats) -> Floats:
-        return super().between(a, b) * self.taper.between(a, b)
-
-    def matrices(self, points: Floats) -> Floats:
-        return super().matrices(points) * self.taper.between(points, points)

@@ -1,6 +1,7 @@
 """From a scikit-learn kernel to the internal covariance."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from sklearn.gaussian_process import kernels as sk
@@ -8,23 +9,24 @@ from sklearn.gaussian_process import kernels as sk
 from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._anisotropy import Axes, anisotropy
 from skcovprec.kernels._base import StationaryKernel, radial_covariance
+from skcovprec.kernels._contract import AnyCovariance, UnknownKernel
 from skcovprec.kernels._covariance import Covariance, Term
 from skcovprec.kernels._profiles import MaternProfile, Profile, RationalQuadraticProfile
 
 
-class UnknownKernel(ValueError):
-    """A part of a kernel has no internal covariance."""
-
-
 @dataclass(frozen=True)
-class OpaqueCovariance:
+class OpaqueCovariance(AnyCovariance):
     """Any other kernel, which can only be called. It serves dense matrices alone."""
 
     kernel: sk.Kernel
     reason: str
     differentiate: bool = True
 
-    def fixed(self) -> "OpaqueCovariance":
+    @property
+    def obstacle(self) -> str:
+        return self.reason
+
+    def fixed(self) -> Self:
         return replace(self, differentiate=False)
 
     def between(self, a: Floats, b: Floats) -> Floats:
@@ -41,9 +43,6 @@ class OpaqueCovariance:
             return np.array(self.kernel.diag(points), dtype=float)
         blocks = np.array_split(points, len(points) // 64 + 1)
         return np.concatenate([self.kernel(block, block).diagonal() for block in blocks])
-
-
-AnyCovariance = Covariance | OpaqueCovariance
 
 
 def _scalable(covariance: Covariance, kernel: sk.Kernel) -> Covariance:
@@ -89,10 +88,3 @@ def translate(kernel: sk.Kernel, axes: Axes) -> AnyCovariance:
         return stationary_covariance(kernel, axes)
     except UnknownKernel as error:
         return OpaqueCovariance(kernel, str(error))
-
-
-def require_stationary(covariance: AnyCovariance) -> Covariance:
-    """`covariance` itself, or an error that names the kernel and what to use."""
-    if isinstance(covariance, OpaqueCovariance):
-        raise UnknownKernel(covariance.reason)
-    return covariance

@@ -1,38 +1,27 @@
 """The covariance matrix of the data, as an operator."""
 
 import copy
-from collections.abc import Sequence
-from typing import Protocol, Self
+from collections.abc import Iterable, Sequence
+from typing import Self
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._parallel import over_rows, spans
+from skcovprec._runtime._sizes import FEW_PAIRS
 from skcovprec._runtime._typing import Floats
-from skcovprec.geometry._grid import MAX_CELLS_PER_SITE
 from skcovprec.geometry._sites import Sites
+from skcovprec.kernels._contract import AnyCovariance, require_stationary
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._translate import AnyCovariance, require_stationary
-from skcovprec.operators.products._grid import GridProduct
-from skcovprec.operators.products._kronecker import KroneckerProduct
-from skcovprec.operators.products._line import LineProduct, decay_rate
-from skcovprec.operators.products._scattered import scattered_cross_product, scattered_product
-
-# Up to this many pairs, plain NumPy is done before a compiler would be.
-_FEW_PAIRS = 20_000_000
+from skcovprec.kernels._noise import Noise
+from skcovprec.operators.products._table import FieldProduct, field_product, multiply_across
 
 
 def require_dense_memory(n: int, n_parameters: int) -> None:
     """Refuse dense work on `n` sites if its matrices would not fit."""
     n_bytes = 8.0 * n * n * (3 + 2 * n_parameters)
     require_memory(n_bytes, f"A dense matrix of {n:,} sites", "Use solver='auto'.")
-
-
-class FieldProduct(Protocol):
-    """A way to multiply by covariances between fixed sets of points."""
-
-    def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats: ...
 
 
 class CovarianceMatrix(LinearOperator):
@@ -42,24 +31,35 @@ class CovarianceMatrix(LinearOperator):
     near-linear time, and whose rows are in an order of skcovprec's choosing.
     """
 
-    def __init__(self, sites: Sites, covariance: AnyCovariance, noise: Floats) -> None:
+    def __init__(self, sites: Sites, covariance: AnyCovariance, noise: Noise | Floats) -> None:
         super().__init__(np.float64, (len(sites), len(sites)))
-        self.sites, self.covariance, self.noise = sites, covariance, noise
+        self.sites, self.covariance, self.own_noise = sites, covariance, Noise.of(noise)
         self._product: FieldProduct | None = None
         self._previous: FieldProduct | None = None
         self._arrays: Floats | None = None
+        self._total_noise: Noise | None = None
         self._resolution = 0.0
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_product": None, "_previous": None, "_arrays": None}
+        return self.__dict__ | dict.fromkeys(["_product", "_previous", "_arrays", "_total_noise"])
 
-    def updated(self, covariance: AnyCovariance) -> Self:
-        """The matrix of another covariance, sharing the work that depends on the sites."""
+    @property
+    def noise(self) -> Floats:
+        """The error variance of each row, without the nugget."""
+        return self.own_noise.variances
+
+    @property
+    def total_noise(self) -> Noise:
+        """All that is on the diagonal alone: the rows' own noise and the nugget."""
+        if self._total_noise is None:
+            self._total_noise = self.own_noise.with_nugget(require_stationary(self.covariance))
+        return self._total_noise
+
+    def updated(self, covariance: AnyCovariance, noise: Noise | None = None) -> Self:
+        """The matrix of another covariance or noise, sharing the work that depends on the sites."""
         other = copy.copy(self)
-        other.covariance, other._resolution = covariance, 0.0
-        reusable = self.sites.grid and not isinstance(self._product, LineProduct)
-        other._product = self._product if reusable else None
-        other._previous = self._product or self._previous
+        other.covariance, other.own_noise = covariance, noise or self.own_noise
+        other._previous, other._resolution = self._product or self._previous, 0.0
         return other
 
     def resolve(self, variances: Floats) -> None:
@@ -69,14 +69,17 @@ class CovarianceMatrix(LinearOperator):
         """
         self._resolution = min(float(np.quantile(variances, 0.01)), 1e3 * float(variances.min()))
 
+    def _with_own_noise(self, arrays: Floats) -> Floats:
+        for array, diagonal in zip(arrays, (self.noise, *self.own_noise.slopes), strict=False):
+            array.flat[:: len(array) + 1] += diagonal
+        return arrays
+
     def arrays(self) -> Floats:
         """K, then its derivative in each entry of `theta`, dense: shape (1 + p, n, n)."""
         if self._arrays is None:
-            n = self.shape[0]
-            require_dense_memory(n, len(self.covariance.matrices(self.sites.points[:1])) - 1)
-            arrays = self.covariance.matrices(self.sites.points)
-            arrays[0].flat[:: n + 1] += self.noise
-            self._arrays = arrays
+            n_parameters = len(self.covariance.matrices(self.sites.points[:1])) - 1
+            require_dense_memory(self.shape[0], n_parameters)
+            self._arrays = self._with_own_noise(self.covariance.matrices(self.sites.points))
         return self._arrays
 
     def toarray(self) -> Floats:
@@ -85,27 +88,27 @@ class CovarianceMatrix(LinearOperator):
 
     def _field_product(self) -> FieldProduct:
         if self._product is None:
-            sites, covariance = self.sites, require_stationary(self.covariance)
-            previous, self._previous = self._previous, None
-            if decay_rate(sites, covariance):
-                self._product = LineProduct(sites.points)
-            elif split := KroneckerProduct.if_fastest(sites, covariance):
-                self._product = split
-            elif sites.grid is None:
-                self._product = scattered_product(sites, covariance, self._resolution, previous)
-            else:
-                self._product = GridProduct(sites.grid.spacing, sites.grid.indices(sites.points))
+            covariance, previous = require_stationary(self.covariance), self._previous
+            self._previous = None
+            self._product = field_product(self.sites, covariance, self._resolution, previous)
         return self._product
 
-    def _multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
+    def _fields(self, parts: Sequence[Covariance], columns: Floats) -> Iterable[Floats]:
+        """The field of each part times `columns`."""
+        return self._field_product().multiply(parts, columns)
+
+    def _multiply(
+        self, parts: Sequence[Covariance], diagonals: Sequence[Floats | float], columns: Floats
+    ) -> Floats:
         varying = [part for part in parts if part.terms]
-        fields = iter(self._field_product().multiply(varying, columns) if varying else ())
+        fields = iter(self._fields(varying, columns) if varying else ())
         each = [next(fields) if part.terms else None for part in parts]
+        scales = [np.broadcast_to(diagonal, len(columns))[:, None] for diagonal in diagonals]
         out = np.empty((len(parts), *columns.shape))
 
         def add(rows: slice) -> None:
-            for result, part, field in zip(out[:, rows], parts, each, strict=True):
-                np.multiply(columns[rows], part.nugget, out=result)
+            for result, scale, field in zip(out[:, rows], scales, each, strict=True):
+                np.multiply(columns[rows], scale[rows], out=result)
                 if field is not None:
                     result += field[rows]
 
@@ -115,39 +118,25 @@ class CovarianceMatrix(LinearOperator):
     def _matmat(self, columns: Floats) -> Floats:
         if self._arrays is not None:
             return self._arrays[0] @ columns
-        (out,) = self._multiply([require_stationary(self.covariance)], columns)
-        return out + self.noise[:, None] * columns if self.noise.any() else out
+        covariance = require_stationary(self.covariance)
+        return self._multiply([covariance], [self.total_noise.variances], columns)[0]
 
     def _adjoint(self) -> Self:
         return self
 
     def derivative_products(self, columns: Floats) -> Floats:
         """∂K/∂θⱼ times `columns` (n, k) for each j, shape (p, n, k)."""
-        if self._arrays is not None or not isinstance(self.covariance, Covariance):
+        if self._arrays is not None or (covariance := self.covariance.stationary) is None:
             return self.arrays()[1:] @ columns
-        return self._multiply(self.covariance.derivatives, columns)
+        return self._multiply(covariance.derivatives, self.total_noise.slopes, columns)
 
     def cross_product(self, targets: Floats, columns: Floats) -> Floats:
         """The field's covariance from `targets` to the sites, times `columns`."""
-        points, grid, covariance = self.sites.points, self.sites.grid, self.covariance
+        points, stationary = self.sites.points, self.covariance.stationary
+        if stationary and len(targets) * len(points) > FEW_PAIRS:
+            field = stationary.fixed()
+            return multiply_across(self.sites, field, self._resolution, targets, columns)
         out = np.empty((len(targets), columns.shape[1]))
-        if len(targets) * len(points) <= _FEW_PAIRS or not isinstance(covariance, Covariance):
-            for span in spans(len(targets), 1 + 2**16 // len(points)):
-                out[span] = covariance.between(targets[span], points) @ columns
-            return out
-        if decay_rate(self.sites, covariance):
-            return LineProduct(points, targets).multiply([covariance], columns)[0]
-        parts, near = [covariance.fixed()], np.zeros(len(targets), bool)
-        if grid is not None:
-            nodes = grid.indices(targets)
-            margin = np.array(grid.shape) * (MAX_CELLS_PER_SITE ** (1 / len(grid.shape)) - 1) / 4
-            inside = np.all((nodes >= -margin) & (nodes < grid.shape + margin), axis=1)
-            near = grid.holds(targets) & inside
-            if near.any():
-                product = GridProduct(grid.spacing, grid.indices(points), nodes[near])
-                out[near] = product.multiply(parts, columns)[0]
-        if not near.all():
-            out[~near] = scattered_cross_product(
-                self.sites, parts[0], self._resolution, targets[~near], columns
-            )
+        for span in spans(len(targets), 1 + 2**16 // len(points)):
+            out[span] = self.covariance.between(targets[span], points) @ columns
         return out

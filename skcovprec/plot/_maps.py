@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.base._access import fitted_model
+from skcovprec.estimators.base._predicting import PredictingEstimator
 from skcovprec.geometry._grid import detect_grid
 from skcovprec.plot._axes import axes_for
 from skcovprec.rasters._plane import Plane, even_step, is_geographic, map_dims
@@ -141,8 +143,9 @@ class MapDisplay:
     def from_estimator(cls, estimator: Any, X: ArrayLike, **plot_kwargs: Any) -> Self:
         """Predict with a fitted estimator at the places `X`, and draw the result."""
         mean, std = estimator.predict(X, return_std=True)
-        columns = getattr(getattr(estimator, "best_estimator_", estimator), "_columns", None)
-        if columns is not None:
+        if isinstance(
+            chosen := getattr(estimator, "best_estimator_", estimator), PredictingEstimator
+        ):
             table = X.iloc if hasattr(X, "iloc") else np.asarray(X)
-            X = table[:, columns.coordinates]
+            X = table[:, fitted_model(chosen).columns.coordinates]
         return cls(mean, std, X).plot(**plot_kwargs)

@@ -10,6 +10,7 @@ from sklearn.utils import check_array, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.estimators.base._access import fitted_model, split_rows
 from skcovprec.estimators.base._inputs import refuse_masked
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import translate
@@ -101,7 +102,7 @@ class VariogramDisplay:
             self.lines_ += ax.plot(self.model_lags, curve)
             style = {"color": self.lines_[-1].get_color(), "label": label}
             if isotropic:  # One curve serves all the directions.
-                self.lines_[-1].set(color="black", label="_" * bool(k) + "model")
+                self.lines_[-1].set(color="black", label="_model" if k else "model")
             self.points_.append(ax.scatter(self.lags[k], self.semivariance[k], sizes[k], **style))
         ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
         ax.legend(loc="lower right")
@@ -141,12 +142,13 @@ class VariogramDisplay:
         check_scalar(n_bins, "n_bins", int, min_val=1)
         refuse_masked(y=y)
         check_consistent_length(X, y)
-        fitted = getattr(estimator, "best_estimator_", estimator)
-        posterior, targets = fitted._fitted.posterior, fitted._targets(X)
+        chosen = getattr(estimator, "best_estimator_", estimator)
+        fitted, (coordinates, covariates) = fitted_model(chosen), split_rows(chosen, X)
+        posterior, targets = fitted.posterior, fitted.targets(coordinates, covariates)
         points, axes = targets.points, posterior.data.sites.axes
-        covariance = translate(getattr(fitted, "averaged_kernel_", fitted.kernel_), axes)
-        if not isinstance(covariance, Covariance):
-            raise ValueError(f"A variogram needs a stationary kernel, not {fitted.kernel_}.")
+        covariance = translate(fitted.kernel, axes).stationary
+        if covariance is None:
+            raise ValueError(f"A variogram needs a stationary kernel, not {fitted.kernel}.")
         values = check_array(y, ensure_2d=False, input_name="y").reshape(len(points), -1)
         residuals = values - targets.basis @ (posterior.data.offset + posterior.trend.coef)
         space = points[:, :3] if axes.sphere else points
@@ -161,7 +163,6 @@ class VariogramDisplay:
         if directions is not None:
             if points.shape[1] < 2 or not len(directions):
                 raise ValueError("directions needs at least one angle, and two coordinates.")
-            coordinates = np.asarray(X, dtype=float)[:, fitted._columns.coordinates]
             bearing = _bearings(coordinates, a, b, axes.sphere)
             groups = [np.abs((bearing - d + 90) % 180 - 90) <= tolerance for d in directions]
         counts, lags, sums = (

@@ -7,11 +7,12 @@ import numpy as np
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
+from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
 from skcovprec.kernels._taper import Taper, support
-from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators.tapered._matrix import TaperedMatrix, TaperPattern
+from skcovprec.operators.tapered._matrix import TaperedMatrix
+from skcovprec.operators.tapered._pattern import TaperPattern
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._footprint import analyse_within_memory
 from skcovprec.solvers._sparse import Factor, NotPositiveDefinite, SelectedInverse, factorise
@@ -46,7 +47,7 @@ class CholeskySolver(Solver):
         if not isinstance(matrix, TaperedMatrix):
             last = previous.pattern if isinstance(previous, SparseCholesky) else None
             pattern = _own_pattern(matrix.sites, covariance, last)
-            matrix = TaperedMatrix(pattern, covariance, matrix.noise)
+            matrix = TaperedMatrix(pattern, covariance, matrix.own_noise)
         return SparseCholesky(matrix, self.prepare(matrix.pattern))
 
 

@@ -4,8 +4,7 @@ import numpy as np
 from scipy.linalg import blas, lapack, solve_triangular
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
-from skcovprec.kernels._translate import require_stationary
+from skcovprec.kernels._covariance import SMALLEST_PIVOT, SingularCovariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 
@@ -40,8 +39,8 @@ class _Cholesky(Factorization):
 
         Those of the sill and the nugget are. A subclass of the matrix has its own derivatives.
         """
-        model, found = self._matrix.covariance, {}
-        if type(self._matrix) is CovarianceMatrix and isinstance(model, Covariance):
+        model, found = self._matrix.covariance.stationary, {}
+        if type(self._matrix) is CovarianceMatrix and model and not self._matrix.own_noise.slopes:
             for j, part in enumerate(model.derivatives):
                 if part.terms == model.terms and not part.nugget:
                     found[j] = 1.0, -1.0
@@ -52,7 +51,7 @@ class _Cholesky(Factorization):
     def _whitened_noise(self) -> Floats:
         """The upper triangle of L⁻¹ D L⁻ᵀ."""
         inverse = lapack.dtrtri(self._lower, lower=True)[0]
-        inverse *= np.sqrt(self._matrix.noise + require_stationary(self._matrix.covariance).nugget)
+        inverse *= np.sqrt(self._matrix.total_noise.variances)
         return blas.dsyrk(1.0, inverse, lower=True).T
 
     def traces(self) -> Traces:

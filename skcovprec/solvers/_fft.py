@@ -6,9 +6,9 @@ import numpy as np
 
 from skcovprec._runtime._parallel import spans
 from skcovprec._runtime._typing import Floats
+from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._quasi_matern import RandomWalkProfile
-from skcovprec.kernels._translate import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators.periodic._embedding import Embedding
 from skcovprec.operators.periodic._matrix import PeriodicMatrix
@@ -104,7 +104,7 @@ def _precision_block(matrix: CovarianceMatrix) -> Operator:
         assert matrix.sites.grid is not None
         embedding = Embedding.expanding(matrix.sites.grid, 1.25, "wrapped")
         matrix = PeriodicMatrix(matrix.sites, matrix.covariance.fixed(), matrix.noise, embedding)
-    torus, noise = matrix.torus, matrix.nuggets[0] + matrix.noise
+    torus, noise = matrix.torus, matrix.total_noise.variances
     counts = np.bincount(torus.cells)[torus.cells]
     if np.any(np.bincount(torus.cells, noise == 0) > 1):
         raise SingularCovariance

@@ -4,7 +4,7 @@ import numpy as np
 
 from skcovprec._runtime._memory import memory_available, require_memory
 from skcovprec.geometry._pairs import Neighbourhoods
-from skcovprec.operators.tapered._matrix import BYTES_PER_ENTRY, TaperPattern
+from skcovprec.operators.tapered._pattern import BYTES_PER_ENTRY, TaperPattern
 from skcovprec.solvers._sparse import Analysis, analyse
 
 _COPIES = 3  # The factor, the selected inverse and one derivative of that.

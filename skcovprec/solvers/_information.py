@@ -70,7 +70,7 @@ def exact_information(
         u = signs(slice(len(samples), len(samples) + _BATCH))
         samples = np.vstack([samples, _corrections(matrix, F, solve, directions, u, filtered)])
         ratio = np.eye(len(roots)) + samples.mean(axis=0)
-        spread = np.einsum("ij,cjk,ik->ci", rows, samples, rows).std(axis=0, ddof=1)
-        settled = spread / np.sqrt(len(samples)) <= _ERROR * np.sum(rows @ ratio * rows, axis=1)
+        deviation = np.einsum("ij,cjk,ik->ci", rows, samples, rows).std(axis=0, ddof=1)
+        settled = deviation / np.sqrt(len(samples)) <= _ERROR * np.sum(rows @ ratio * rows, axis=1)
         if settled.all() or len(samples) >= _MOST:
             return back @ ratio @ back.T

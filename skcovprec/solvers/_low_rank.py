@@ -14,6 +14,7 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, evaluate
+from skcovprec.kernels._noise import Noise
 from skcovprec.solvers._contract import Factorization, Traces
 
 _CANDIDATES, _MOST_RANK, _MOST_BYTES = 1500, 700, 3e9
@@ -53,13 +54,11 @@ def _whitened(covariance: Covariance, points: Floats, basis: Floats, lower: Floa
     return out
 
 
-def low_rank(covariance: Covariance, sites: Sites, noise: Floats) -> "LowRank | None":
+def low_rank(covariance: Covariance, sites: Sites, noise: Noise) -> "LowRank | None":
     """The factorization, or None if the rank is too high. `noise` includes the nugget."""
     points = sites.points
-    if not looks_low_rank(covariance, points, noise):
-        return None
     order = (sites.stencils or Maximin(points, covariance.whitening(points))).order[:_CANDIDATES]
-    allowance = _allowance(covariance, noise)
+    allowance = _allowance(covariance, noise.variances)
     matrix = Covariance(covariance.terms).matrices(points[order])[0]
     lower, pivots, rank, _ = lapack.dpstrf(matrix, tol=allowance / 30, lower=True)
     n_bytes = 8 * len(points) * rank * (len(covariance.derivatives) + 5)
@@ -71,7 +70,7 @@ def low_rank(covariance: Covariance, sites: Sites, noise: Floats) -> "LowRank | 
         return None
     for slope in factors[1:]:  # So that each derivative of L Lᵀ is V Lᵀ + L Vᵀ.
         slope -= factors[0] @ solve_triangular(lower, slope[chosen], lower=True) / 2
-    return LowRank(covariance, points[chosen], lower, factors, noise)
+    return LowRank(points[chosen], lower, factors, noise)
 
 
 class LowRank(Factorization):
@@ -79,12 +78,10 @@ class LowRank(Factorization):
 
     iterative = True  # A solve per predicted point would be too slow; see `landmarks`.
 
-    def __init__(
-        self, covariance: Covariance, chosen: Floats, lower: Floats, factors: Floats, noise: Floats
-    ) -> None:
+    def __init__(self, chosen: Floats, lower: Floats, factors: Floats, noise: Noise) -> None:
         self._chosen, self._lower = chosen, lower
-        self._nuggets = np.array([part.nugget for part in covariance.derivatives])
-        self._scale = np.sqrt(noise)[:, None]
+        self._nuggets = np.array(noise.slopes)
+        self._scale = np.sqrt(noise.variances)[:, None]
         factors /= self._scale
         basis, upper = np.linalg.qr(factors[0])
         left, self._sizes, self._right = np.linalg.svd(upper)
@@ -121,9 +118,8 @@ class LowRank(Factorization):
 
     def inverse_diagonal(self, n: int) -> Floats:
         gain = self._sizes**2 / (1 + self._sizes**2)
-        return (1 - np.einsum("ij,ij,j->i", self._basis, self._basis, gain)) / self._scale[
-            :, 0
-        ] ** 2
+        explained = np.einsum("ij,ij,j->i", self._basis, self._basis, gain)
+        return (1 - explained) / self._scale[:, 0] ** 2
 
     def draw(self, normals: Floats) -> Floats:
         return self._scale * self._power(0.5, normals)

@@ -14,10 +14,11 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.filters._select import check_choice, select_preconditioner
 from skcovprec.filters._triangular import AdaptiveFilter
-from skcovprec.kernels._translate import require_stationary
-from skcovprec.operators._covariance_matrix import CovarianceMatrix, FieldProduct
-from skcovprec.operators.products._line import decay_rate
+from skcovprec.kernels._contract import require_stationary
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.operators.products._table import FieldProduct
 from skcovprec.solvers._block_cg import block_conjugate_gradients
+from skcovprec.solvers._cases import Case, choose_case
 from skcovprec.solvers._cg import Iterate, Operator, column_dots, conjugate_gradients
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._information import exact_information
@@ -93,11 +94,11 @@ class PCGSolver(Solver):
             raise ValueError(f"block must be 'auto', True or False, got {self.block!r}.")
         check_choice(self.filter, self.tau)
         covariance = require_stationary(matrix.covariance)
-        if self.filter == "auto" and decay_rate(matrix.sites, covariance):
-            return Tridiagonal(matrix.sites.points[:, 0], covariance, matrix.noise)
-        noise = matrix.noise + covariance.nugget
-        if self.filter == "auto" and (direct := low_rank(covariance, matrix.sites, noise)):
-            matrix.resolve(noise)
+        case, noise = choose_case("pcg", matrix, self.filter == "auto"), matrix.total_noise
+        if case is Case.LINE:
+            return Tridiagonal(matrix.sites.points[:, 0], covariance, noise)
+        if case is Case.LOW_RANK and (direct := low_rank(covariance, matrix.sites, noise)):
+            matrix.resolve(noise.variances)
             return direct
         return FilteredFactorization(
             self, matrix, previous if isinstance(previous, FilteredFactorization) else None
@@ -139,11 +140,11 @@ class FilteredFactorization(Factorization):
 
     @property
     def _noise(self) -> Floats:
-        return self._matrix.noise + self._covariance.nugget
+        return self._matrix.total_noise.variances
 
     @cached_property
     def _filter(self) -> AdaptiveFilter:
-        F = adaptive_filter(self._covariance, self._matrix.sites, self._matrix.noise)
+        F = adaptive_filter(self._covariance, self._matrix.sites, self._matrix.own_noise)
         left = F.diagonal**-2  # Without noise, points beside a site have far less than this.
         self._matrix.resolve((10 * self._noise).clip(left / 30, left))
         return F

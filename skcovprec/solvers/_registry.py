@@ -16,9 +16,6 @@ SOLVERS: dict[str, type[Solver]] = {
     "cholmod": CholmodSolver,
 }
 
-DENSE_LIMIT = 2000
-"""Sites up to which `solver="auto"` is dense."""
-
 
 def make_solver(choice: str | Solver, able: tuple[str, ...], **settings: object) -> Solver:
     """A fresh solver. `settings` fill those of its parameters that are None or "auto".

@@ -13,6 +13,7 @@ import numpy as np
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._typing import Floats
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance
+from skcovprec.kernels._noise import Noise
 from skcovprec.operators.products._line import line_weights
 from skcovprec.solvers._contract import Factorization, Traces
 
@@ -106,14 +107,14 @@ class Products:
 
 
 class Tridiagonal(Factorization):
-    """Exact throughout. `x` ascends, and `noise` is the known part of each row's error."""
+    """Exact throughout. `x` ascends, and `noise` includes the nugget."""
 
     iterative = True  # A solve for each predicted point would cost O(n) each.
 
-    def __init__(self, x: Floats, covariance: Covariance, noise: Floats) -> None:
+    def __init__(self, x: Floats, covariance: Covariance, noise: Noise) -> None:
         self._x, self._covariance = x, covariance
         self._sill, _, self._rate = line_weights(covariance)
-        self._noise = noise + covariance.nugget
+        self._noise, self._noise_slopes = noise.variances, noise.slopes
         self._steps = self._rate * np.diff(x, append=x[-1])
         self._fresh, self._predicted = -np.expm1(-2 * self._steps), np.empty(len(x))
         _variances(self._sill, self._fresh, self._noise, self._predicted)
@@ -165,7 +166,8 @@ class Tridiagonal(Factorization):
         white, logdet, lower = np.empty((4, *columns.shape)), np.zeros(3), np.zeros((3, 3))
         arrays = self._steps, self._fresh, self._predicted, self._total
         _differentiate(self._sill, *arrays, np.ascontiguousarray(columns), white, logdet, lower)
-        parts = [(*line_weights(part)[:2], part.nugget) for part in self._covariance.derivatives]
+        pairs = zip(self._covariance.derivatives, self._noise_slopes, strict=True)
+        parts = [(*line_weights(part)[:2], float(noise)) for part, noise in pairs]
         chain = np.reshape(parts, (-1, 3)) / [1.0, self._sill, 1.0]
         traces = Traces(chain @ logdet, chain @ (lower + np.tril(lower, -1).T) @ chain.T)
         gram, *halves = white[0].T @ white

@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcovprec import AutoKriging, DifferenceFilterGP, TaperedMLE, simulate
-from skcovprec.inference.selection._candidates import with_endless_scale_held
+from skcovprec.inference.selection._candidates import with_long_ratio_fixed
 from skcovprec.kernels import Matern, TwoScaleMatern
 from skcovprec.metrics import crps_score
 
@@ -97,4 +97,4 @@ def test_a_failing_candidate_is_reported_and_another_estimator_may_win():
 @pytest.mark.parametrize(("ratio", "n_free"), [(3.0, 5), (30.0, 4)])
 def test_a_second_scale_is_held_only_where_it_outruns_the_data(ratio, n_free):
     kernel = 1.0 * TwoScaleMatern(0.1, (1e-8, 100.0), ratio) + WhiteKernel()
-    assert with_endless_scale_held(kernel).n_dims == n_free and kernel.n_dims == 5
+    assert with_long_ratio_fixed(kernel).n_dims == n_free and kernel.n_dims == 5

@@ -492,6 +492,6 @@ def test_verbose_shows_progress(capsys):
 def test_many_points_are_kriged_in_parts(monkeypatch):
     gp = DifferenceFilterGP(NOISY, optimizer=None).fit(X[:7], np.c_[y, -y][:7])
     whole = kriged(gp)
-    monkeypatch.setattr("skcovprec.estimators.base._gp._TARGETS_AT_ONCE", 8)
+    monkeypatch.setattr("skcovprec.inference.prediction._kriging._TARGETS_AT_ONCE", 8)
     assert_allclose(kriged(gp), whole, atol=1e-12)
     assert_allclose(gp.predict(X_new), whole[0], atol=1e-12)

@@ -66,7 +66,7 @@ def dense_model(gp, points):
     inverse = np.linalg.inv(gp.precision_.toarray())
     on_nodes = sum(inverse[k : k + n, k : k + n] for k in range(0, len(inverse), n))
     weights = RegularGridInterpolator(gp.lattice_, np.eye(n).reshape(*shape, n))(points)
-    everywhere, centre = gp._model.fine
+    everywhere, centre = gp._markov_covariance.fine
     depth = (1 - np.sum(weights**2, axis=1)) / (1 - 0.5**d)
     return weights @ on_nodes @ weights.T + np.diag(everywhere + centre * depth)
 

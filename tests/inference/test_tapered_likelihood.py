@@ -8,12 +8,12 @@ from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._observations import observe
-from skcovprec.inference.tapered._sandwich import probed, summed
 from skcovprec.inference.tapered._likelihood import OneTaper, TwoTapers
+from skcovprec.inference.tapered._sandwich import probed, summed
 from skcovprec.kernels import Matern
 from skcovprec.kernels._taper import Taper
 from skcovprec.kernels._translate import translate
-from skcovprec.operators.tapered._matrix import TaperPattern
+from skcovprec.operators.tapered._pattern import TaperPattern
 from skcovprec.solvers import CholeskySolver, CholmodSolver, DenseSolver
 
 KERNEL = ConstantKernel(1.5) * Matern(

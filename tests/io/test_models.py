@@ -148,3 +148,13 @@ def test_a_model_that_would_not_open_is_not_saved(tmp_path):
     with pytest.raises(ValueError, match="not saved.*220 levels"):
         save_model(gp, tmp_path / "m.json")
     assert_array_equal(load_model(tmp_path / "m.json").kernel.theta, hundred.theta)
+
+
+@pytest.mark.parametrize("nu", [0.5, 2.5, 10.0, 60.0])
+def test_a_taper_of_any_order_comes_back(tmp_path, nu):
+    kernel = kernels.Matern(3.0, nu=nu) + sk.WhiteKernel(0.01)
+    gp = skcovprec.TaperedMLE(kernel, optimizer=None, kriging="tapered").fit(X, y)
+    save_model(gp, tmp_path / "m.json")
+    again = load_model(tmp_path / "m.json").fit(X, y)
+    assert again.taper_ == gp.taper_ == f"wendland{int(nu) + 1}"
+    assert_array_equal(again.predict(NEW, return_std=True), gp.predict(NEW, return_std=True))

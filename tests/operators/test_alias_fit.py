@@ -3,7 +3,7 @@ import pytest
 
 from skcovprec.geometry._lattice import Lattice
 from skcovprec.kernels import Matern
-from skcovprec.operators import _markov_matern
+from skcovprec.operators.markov import _matern
 from skcovprec.operators.markov._matern import MaternParts, Scheme
 
 
@@ -20,5 +20,5 @@ def test_reweighting_brings_the_spectrum_nearer_to_the_sampled_materns(d, nu, mo
         return np.mean(np.log((field.spectrum + fine[0]) / sampled) ** 2)
 
     fitted = error()
-    monkeypatch.setattr(_markov_matern, "alias_factors", lambda *arguments: np.ones(4))
+    monkeypatch.setattr(_matern, "alias_factors", lambda *arguments: np.ones(4))
     assert fitted < 0.7 * error()

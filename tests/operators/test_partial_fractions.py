@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
 
-from skcovprec.operators.markov._partial_fractions import MOST_POLES, partial_fractions, relative_error
+from skcovprec.operators.markov._partial_fractions import (
+    MOST_POLES,
+    partial_fractions,
+    relative_error,
+)
 
 
 @pytest.mark.parametrize("top", [1.0, 50.0, 1e4, 1e6])

@@ -24,6 +24,9 @@ OPTIONS = {
     "power": "--kernel power",
     "tapered": "--estimator tapered --kernel exponential",
     "tapered_kriging": "--estimator tapered --kernel exponential --set kriging=tapered",
+    # The release could not open these two, so their maps are those of the runs that saved them.
+    "tapered_smooth": "--estimator tapered --kernel matern52",
+    "tapered_free_nu": "--estimator tapered --kernel matern --set kriging=tapered",
     "circulant": "--estimator circulant --kernel exponential",
     "markov": "--estimator markov --kernel matern32",
 }

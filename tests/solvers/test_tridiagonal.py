@@ -5,7 +5,7 @@ from sklearn.gaussian_process import kernels as sk
 
 from skcovprec import DifferenceFilterGP
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference import _line_likelihood
+from skcovprec.inference.gaussian import _line
 from skcovprec.kernels import Matern
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
@@ -45,7 +45,7 @@ def test_factor_and_products_match_dense(kernel):
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("sample", [100, 30_000])
 def test_fit_and_kriging_match_dense(reml, sample, monkeypatch):
-    monkeypatch.setattr(_line_likelihood, "_SAMPLE", sample)
+    monkeypatch.setattr(_line, "_SAMPLE", sample)
     X, y, noise = series()
     ours, dense = (
         DifferenceFilterGP(KERNELS[0], trend="linear", reml=reml, solver=name).fit(X, y, noise)

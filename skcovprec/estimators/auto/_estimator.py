@@ -4,26 +4,18 @@ import warnings
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
-from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcovprec._runtime._parallel import serial_blas, threads
-from skcovprec._runtime._progress import progress
-from skcovprec._runtime._typing import Floats
-from skcovprec.inference.selection._candidates import with_endless_scale_held
-from skcovprec.inference.selection._race import Entry, Race
+from skcovprec.estimators.auto._choice import SHARED, choose
+from skcovprec.estimators.base._access import fit_inputs, fitted_model
+from skcovprec.estimators.base._fitted_model import FittedModel
+from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
+from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.base._predicting import PredictingEstimator
 from skcovprec.estimators.report._race import race_results, race_table
-from skcovprec.estimators.base._gp import BaseGP
-from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.report._summary import Report
-
-_SHARED = ("coords", "metric", "n_jobs", "random_state", "verbose")
-# A long range can take hundreds of probes to pin down, and a map gains nothing by it.
-_MANY_SITES, _FEW_PROBES = 20_000, 6
 
 
 def _of_the_winner(name: str) -> Any:
@@ -34,10 +26,10 @@ def _of_the_winner(name: str) -> Any:
     return property(get, doc=f"`best_estimator_.{name}`.")
 
 
-class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class AutoKriging(PredictingEstimator):
     """Kriging that chooses smoothness, anisotropy, trend, and one or two scales.
 
-    Each candidate is fitted on a sample of the filter's likelihood, and scored by CRPS at
+    Each candidate is fitted on a sample of Vecchia's likelihood, and scored by CRPS at
     held-out sites that are as far from the others as the places to be predicted. The
     simplest candidate within a standard error of the best wins, and is fitted exactly.
     Beyond 20,000 sites a default candidate uses 6 probes, and a second scale that is longer
@@ -101,7 +93,7 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             list,
             tuple,
         ],
-        **{name: BaseGP._parameter_constraints[name] for name in _SHARED},
+        **{name: BaseGP._parameter_constraints[name] for name in SHARED},
     }
 
     kernel_ = _of_the_winner("kernel_")
@@ -130,33 +122,6 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _entries(self) -> list[Entry]:
-        entries = []
-        for number, candidate in enumerate(self.candidates):
-            if not isinstance(candidate, Kernel | BaseGP):
-                raise TypeError(
-                    f"candidates[{number}] is {candidate!r}. Each must be a kernel, or an "
-                    "estimator such as DifferenceFilterGP."
-                )
-            model = DifferenceFilterGP(candidate) if isinstance(candidate, Kernel) else candidate
-            entries.append(Entry(f"candidates[{number}]", model))
-        if not entries:
-            raise ValueError("candidates is empty. Give at least one, or None for the default.")
-        return entries
-
-    def _fit_winner(
-        self, entry: Entry, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None
-    ) -> BaseGP:
-        winner = clone(entry.estimator).set_params(**{key: getattr(self, key) for key in _SHARED})
-        if entry.trial and winner.kernel is not None:
-            winner.set_params(kernel=entry.trial.kernel)
-        if self.candidates is None and len(np.asarray(y)) > _MANY_SITES:
-            winner.set_params(kernel=with_endless_scale_held(winner.kernel), n_probes=_FEW_PROBES)
-        with warnings.catch_warnings():
-            if self.candidates is None:  # The bounds are our own, and summary() marks them.
-                warnings.filterwarnings("ignore", "The estimate of .* is at its bound")
-            return winner.fit(X, y, noise_var)
-
     def fit(
         self,
         X: ArrayLike,
@@ -182,15 +147,16 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
             If the fit fails or is interrupted, the estimator stays as it was.
         """
         self._validate_params()
-        entries = None if self.candidates is None else self._entries()
-        title = f"{type(self).__name__}.fit"
-        with threads(self.n_jobs), serial_blas, progress(title, bool(self.verbose)):
-            race = Race(X, y, noise_var, self.coords, self.metric)
-            outcome = race.run(entries, self.cv, X_target, self.random_state)
-        winner = self._fit_winner(outcome.entries[outcome.winner], X, y, noise_var)
+        inputs = Inputs.read(self, X, y, noise_var)
+        with self._running("fit", FEWER_SITES):
+            choice = choose(self, inputs, X_target)
+        with warnings.catch_warnings():
+            if self.candidates is None:  # The bounds are our own, and summary() marks them.
+                warnings.filterwarnings("ignore", "The estimate of .* is at its bound")
+            winner = fit_inputs(choice.winner, inputs)
         validate_data(self, X, y, skip_check_array=True)
-        self.best_estimator_, self.best_index_ = winner, outcome.winner
-        self.cv_results_, self._validation = race_results(outcome), outcome.validation
+        self.best_estimator_, self.best_index_ = winner, choice.outcome.winner
+        self.cv_results_, self._validation = race_results(choice.outcome), choice.validation
         return self
 
     @property
@@ -198,30 +164,11 @@ class AutoKriging(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "best_estimator_")
         return self.best_estimator_
 
+    def _fitted_model(self) -> FittedModel:
+        return fitted_model(self.best_estimator_)
+
     def __sklearn_is_fitted__(self) -> bool:
         return "best_estimator_" in vars(self)
-
-    def predict(
-        self,
-        X: ArrayLike,
-        return_std: bool = False,
-        return_cov: bool = False,
-        include_noise: bool = True,
-    ) -> Any:
-        """Krige, as `DifferenceFilterGP.predict` does."""
-        return self._winner.predict(X, return_std, return_cov, include_noise)
-
-    def predict_block(self, X: ArrayLike, size: ArrayLike, return_std: bool = False) -> Any:
-        """Krige averages over boxes, as `DifferenceFilterGP.predict_block` does."""
-        return self._winner.predict_block(X, size, return_std)
-
-    def loo_predict(self) -> tuple[Floats, Floats]:
-        """The winner's leave-one-out mean and `std`, for each training row."""
-        return self._winner.loo_predict()
-
-    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Floats:
-        """Joint draws, as `DifferenceFilterGP.sample_y` gives them."""
-        return self._winner.sample_y(X, n_samples, random_state)
 
     def log_marginal_likelihood(self, theta: ArrayLike | None = None) -> float:
         """The winner's objective, at its fitted `theta` or another."""

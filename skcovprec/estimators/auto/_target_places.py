@@ -6,17 +6,25 @@ import numpy as np
 from sklearn.utils import check_array
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators.base._inputs import Columns, refuse_masked
+from skcovprec.estimators.base._columns import Columns
+from skcovprec.estimators.base._encoding import Encoding
+from skcovprec.estimators.base._inputs import refuse_masked
 
 
-def target_coordinates(X_target: Any, columns: Columns, names: list[str]) -> Floats:
-    """Its coordinates. It has the columns of `X`, called `names` if any, or those alone."""
+def target_coordinates(X_target: Any, X: Any, columns: Columns) -> Floats:
+    """Its coordinates. It has the columns of `X`, or its coordinates alone."""
     refuse_masked(X_target=X_target)
-    wanted, width = columns.coordinates, len(columns.names)
-    if names and (own := list(getattr(X_target, "columns", ()))):
-        if missing := [names[column] for column in wanted if names[column] not in own]:
+    X_target, wanted, width = (
+        Encoding.of(X).apply(X_target),
+        columns.coordinates,
+        len(columns.names),
+    )
+    by_name = list(getattr(X, "columns", ())) == columns.names
+    if by_name and (own := list(getattr(X_target, "columns", ()))):
+        names = [columns.names[column] for column in wanted]
+        if missing := [name for name in names if name not in own]:
             raise ValueError(f"X_target lacks the coordinate column(s) {missing}; it has {own}.")
-        table = np.column_stack([X_target[names[column]] for column in wanted])
+        table = np.column_stack([X_target[name] for name in names])
         return check_array(table, dtype=np.float64, input_name="X_target")
     table = check_array(X_target, dtype=np.float64, input_name="X_target")
     if table.shape[1] not in (width, len(wanted)):

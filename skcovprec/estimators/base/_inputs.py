@@ -1,51 +1,17 @@
-"""Checking what the user passes, and splitting `X` into coordinates and covariates."""
+"""Checking what the user passes."""
 
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import check_X_y
 
 from skcovprec._runtime._typing import Floats
-
-
-@dataclass(frozen=True)
-class Columns:
-    """Which columns of `X` are coordinates and which are covariates."""
-
-    coordinates: list[int]
-    covariates: list[int]
-    names: list[str]
-
-    def labels(self, sphere: bool) -> list[str]:
-        """Names for the axes of the sites, then for the covariates."""
-        labels = [self.names[column] for column in self.coordinates + self.covariates]
-        return ["x_km", "y_km", "z_km", *labels[2:]] if sphere else labels
-
-
-def split_columns(coords: Any, n_columns: int, feature_names: Any) -> Columns:
-    """Resolve `coords`, which holds indices or names, or is None for all columns."""
-    named = [] if feature_names is None else list(feature_names)
-    if coords is None:
-        coords = range(n_columns)
-    chosen = []
-    for key in [coords] if isinstance(coords, str | Integral) else coords:
-        if isinstance(key, str):
-            if key not in named:
-                has = f"its columns are {named}" if named else "it is not a DataFrame with names"
-                raise ValueError(f"coords names the column {key!r}, which X lacks: {has}.")
-            chosen.append(named.index(key))
-        elif isinstance(key, Integral) and not isinstance(key, bool):
-            if not -n_columns <= int(key) < n_columns:
-                raise ValueError(f"coords holds {key}, but X has {n_columns} feature(s).")
-            chosen.append(int(key) % n_columns)
-        else:
-            raise ValueError(f"coords must hold column indices or names, got {key!r}.")
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError(f"coords must list at least one column, and each once; got {coords}.")
-    others = [column for column in range(n_columns) if column not in chosen]
-    return Columns(chosen, others, named or [f"x{column}" for column in range(n_columns)])
+from skcovprec.estimators.base._columns import Columns, split_columns
+from skcovprec.estimators.base._encoding import Encoding
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference.data._problem import Dataset
 
 
 def refuse_masked(**arrays: Any) -> None:
@@ -89,3 +55,49 @@ def check_size(size: ArrayLike, n_coordinates: int, sphere: bool) -> Floats:
             f"With metric='lonlat', size is in degrees, at most 360 by 180; got {size!r}."
         )
     return sides
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The arguments of `fit`, checked once for all the estimators that are fitted to them."""
+
+    X: Any
+    encoding: Encoding
+    table: Floats
+    values: Floats
+    noise: Floats
+    _datasets: dict[Any, Dataset] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def read(cls, estimator: Any, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None) -> Self:
+        """`estimator` is only named in messages."""
+        refuse_masked(X=X, y=y, noise_var=noise_var)
+        encoding = Encoding.of(X)
+        table, target = check_X_y(
+            encoding.apply(X),
+            y,
+            dtype=np.float64,
+            multi_output=True,
+            y_numeric=True,
+            estimator=estimator,
+        )
+        values = np.asarray(target, dtype=np.float64).reshape(len(table), -1)
+        return cls(X, encoding, table, values, check_noise(noise_var, len(table)))
+
+    def columns(self, coords: Any) -> Columns:
+        names = list(getattr(self.X, "columns", ()))
+        named = names and all(isinstance(name, str) for name in names)
+        return split_columns(coords, self.table.shape[1], names if named else None)
+
+    def dataset(self, columns: Columns, metric: str) -> Dataset:
+        key = tuple(columns.coordinates), metric
+        if key not in self._datasets:
+            sites = Sites.from_coordinates(self.table[:, columns.coordinates], metric)
+            timed = any(column in self.encoding.dates for column in columns.coordinates)
+            sites = replace(sites, axes=replace(sites.axes, timed=timed))
+            covariates, labels = (
+                self.table[:, columns.covariates],
+                columns.labels(sites.axes.sphere),
+            )
+            self._datasets[key] = Dataset(sites, covariates, self.values, self.noise, labels)
+        return self._datasets[key]

@@ -3,9 +3,8 @@
 import warnings
 from typing import Any
 
-from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._gp import BaseGP
-from skcovprec.geometry._sites import Sites
+from skcovprec.inference.data._problem import Dataset
 
 
 class LatticeGP(BaseGP):
@@ -21,12 +20,12 @@ class LatticeGP(BaseGP):
             return [0, 1]
         return self.coords
 
-    def _sites(self, coordinates: Floats) -> Sites:
-        sites = super()._sites(coordinates)
-        if self.metric != "euclidean" or coordinates.shape[1] > 3:
+    def _arranged(self, dataset: Dataset) -> Dataset:
+        n_coordinates = len(dataset.sites.axes.columns)
+        if self.metric != "euclidean" or n_coordinates > 3:
             raise ValueError(
                 f"A lattice is flat and has at most 3 axes, so it cannot serve metric="
-                f"{self.metric!r} with {coordinates.shape[1]} coordinates. Use DifferenceFilterGP, "
+                f"{self.metric!r} with {n_coordinates} coordinates. Use DifferenceFilterGP, "
                 "or choose up to 3 projected coordinates with coords=."
             )
-        return sites.gridded()
+        return dataset.gridded

@@ -4,8 +4,8 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators.base._fit import Fit
-from skcovprec.inference.optimize._scoring import Optimum
+from skcovprec.estimators._fit import Fit
+from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import translate
@@ -24,12 +24,12 @@ def unconverged(optimum: Optimum, kernel: Kernel) -> list[str]:
 
 
 def on_bounds(optimum: Optimum, kernel: Kernel) -> list[str]:
-    each = zip(parameters(kernel), kernel.theta, optimum.pressing, strict=True)
+    each = zip(parameters(kernel), kernel.theta, optimum.on_bound, strict=True)
     return [
         f"The estimate of {p.name} is at its bound {p.value(theta):.3g}. A better one may lie "
         f"beyond it. Widen {p.path}_bounds, or rescale the data."
-        for p, theta, pressing in each
-        if pressing
+        for p, theta, held in each
+        if held
     ]
 
 
@@ -50,8 +50,8 @@ def too_few_values(fit: Fit, restricted: bool) -> list[str]:
 def too_long_a_range(fit: Fit) -> list[str]:
     """A bounded region cannot tell a long range from a large variance."""
     sites, roles = fit.posterior.data.sites, {p.role for p in parameters(fit.kernel)}
-    covariance = translate(fit.kernel, sites.axes)
-    if not isinstance(covariance, Covariance) or not {"variance", "length"} <= roles:
+    covariance = translate(fit.kernel, sites.axes).stationary
+    if covariance is None or not {"variance", "length"} <= roles:
         return []
     field = Covariance(tuple(term for term in covariance.terms if term.factors))
     across = field.at(list(np.diag(np.ptp(sites.points, axis=0) / 2))).min()

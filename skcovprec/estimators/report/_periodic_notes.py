@@ -16,7 +16,7 @@ def range_advice(model: PeriodicModel, kernel: Kernel, tau: ArrayLike) -> list[s
     return [
         f"The range is too long for tau={tau!s}: the period gives the two ends of axis "
         f"{axis} a correlation of {correlation:.2f}, which biases the estimates. Use "
-        + f"tau={enough:g}, " * bool(np.isfinite(enough))
+        + (f"tau={enough:g}, " if np.isfinite(enough) else "")
         + "a trend, or DifferenceFilterGP."
     ]
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from skcovprec.inference.selection._race import Outcome
 from skcovprec.estimators.report._summary import aligned_table
+from skcovprec.inference.selection._race import Outcome
 
 
 def race_results(outcome: Outcome) -> dict[str, Any]:
     """`cv_results_`."""
-    entries, table = outcome.entries, outcome.standings
+    entries, table = outcome.candidates, outcome.standings
     results: dict[str, Any] = {
         "name": [entry.name for entry in entries],
-        "kernel": [(entry.trial or entry.estimator).kernel for entry in entries],
-        "trend": [entry.estimator.trend for entry in entries],
+        "kernel": [entry.kernel for entry in entries],
+        "trend": [entry.model.trend for entry in entries],
         "n_parameters": np.array([entry.complexity for entry in entries]),
     }
     for key in ("crps", "rmse", "coverage", "behind", "std_behind"):
@@ -40,7 +40,7 @@ def race_table(results: dict[str, Any], winner: int, validation: str) -> list[st
             *(f"{results[key][k] / best:.1%}" for key in ("behind", "std_behind")),
             f"{results['rmse'][k]:#.4g}",
             f"{results['coverage'][k]:.3f}",
-            "chosen" * bool(k == winner),
+            "chosen" if k == winner else "",
         ]
         if np.isnan(results["crps"][k]):
             scores = [""] * 5 + ["failed"]

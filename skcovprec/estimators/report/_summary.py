@@ -8,12 +8,14 @@ from scipy.special import ndtri
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators.base._fit import Fit
+from skcovprec.estimators._fit import Fit
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.gaussian._microergodic import log_microergodic
+from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.kernels._parameters import parameters
 
 Z95 = float(ndtri(0.975))
+_REPLICATES_SHOWN = 5
 
 
 class Report(str):
@@ -46,7 +48,9 @@ def parameter_table(kernel: Kernel, cov: Floats, probe_cov: Floats | None) -> li
         ends = np.clip([theta - downwards, theta + upwards], *bounds)
         on_bound = np.isclose(bounds, theta, rtol=0, atol=1e-6).any()
         values = [f"{p.value(x):.6g}" for x in (theta, *ends)]
-        rows.append([p.name, *values, f"{error:.2g}", f"{probes:.2g}", "at bound" * bool(on_bound)])
+        rows.append(
+            [p.name, *values, f"{error:.2g}", f"{probes:.2g}", "at bound" if on_bound else ""]
+        )
     return aligned_table([row if probe_cov is not None else row[:5] + row[6:] for row in rows])
 
 
@@ -64,15 +68,16 @@ def microergodic_lines(kernel: Kernel, sites: Sites, cov: Floats) -> list[str]:
     ]
 
 
-def _trend_table(names: Sequence[str], coef: Floats, cov: Floats) -> list[str]:
+def trend_table(names: Sequence[str], coef: Floats, cov: Floats) -> list[str]:
     """Coefficients, one column of `coef` per replicate, with their intervals."""
     rows = [["mean", "estimate", "95% from", "to"]]
-    for k, column in enumerate(coef.T[:5]):
+    for k, column in enumerate(coef.T[:_REPLICATES_SHOWN]):
         for name, value, variance in zip(names, column, cov.diagonal(), strict=True):
             ends = value + Z95 * np.sqrt(variance) * np.array([0, -1, 1])
             label = name if coef.shape[1] == 1 else f"{name} (y[:, {k}])"
             rows.append([label, *(f"{x:.6g}" for x in ends)])
-    return aligned_table(rows) + ["The other replicates are in trend_coef_."] * (coef.shape[1] > 5)
+    more = ["The other replicates are in trend_coef_."] if coef.shape[1] > _REPLICATES_SHOWN else []
+    return aligned_table(rows) + more
 
 
 def trend_lines(fit: Fit, coef: Floats) -> list[str]:
@@ -81,31 +86,31 @@ def trend_lines(fit: Fit, coef: Floats) -> list[str]:
         return []
     to_user = trend.to_user_units()
     cov = to_user @ fit.posterior.trend.coef_cov @ to_user.T
-    return ["", *_trend_table(trend.names, np.atleast_2d(coef).T, cov)]
+    return ["", *trend_table(trend.names, np.atleast_2d(coef).T, cov)]
 
 
 def heading(name: str, fit: Fit, likelihood: tuple[float, float], restricted: bool) -> list[str]:
     """`likelihood` is a value and its standard error."""
-    sites, (value, error), steps = (
-        fit.posterior.data.sites,
-        likelihood,
-        "the kernel was not estimated",
-    )
+    sites, (value, error) = fit.posterior.data.sites, likelihood
     layout = f" on a {' x '.join(map(str, sites.grid.shape))} grid" if sites.grid else ""
-    if fit.optimum:
-        steps = f"{'NOT ' * (not fit.optimum.converged)}converged in {fit.optimum.n_iter} steps"
+    objective = "restricted log-likelihood" if restricted else "log-likelihood"
     return [
         f"{name}: {len(sites):,} sites{layout}, solver {fit.solver.name}",
         f"kernel: {fit.kernel}",
-        f"{'restricted ' * restricted}log-likelihood: {value:.4f}"
-        + f" ± {error:.2g}" * (error > 0),
-        steps,
+        f"{objective}: {value:.4f}" + (f" ± {error:.2g}" if error > 0 else ""),
+        convergence(fit.optimum) if fit.optimum else "the kernel was not estimated",
     ]
 
 
+def convergence(optimum: Optimum) -> str:
+    return f"{'converged' if optimum.converged else 'NOT converged'} in {optimum.n_iter} steps"
+
+
+def listed(title: str, items: Sequence[str]) -> list[str]:
+    """A blank line, the title and a bullet for each item; or nothing if there are none."""
+    bullets = [fill(item, 88, initial_indent="- ", subsequent_indent="  ") for item in items]
+    return ["", title, *bullets] if items else []
+
+
 def cautions_and_notes(cautions: Sequence[str], fit: Fit) -> list[str]:
-    lines = []
-    for title, items in (("Cautions:", cautions), ("Approximations:", fit.notes or ["None."])):
-        lines += ["", title] * bool(items)
-        lines += [fill(item, 88, initial_indent="- ", subsequent_indent="  ") for item in items]
-    return lines
+    return listed("Cautions:", cautions) + listed("Approximations:", fit.notes or ["None."])

@@ -1,17 +1,27 @@
-"""Kernels and starting values that take their scales from the data."""
+"""Kernels whose starting values and bounds take their scales from the data."""
+
+from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, WhiteKernel
 
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._observations import Observations
-from skcovprec.kernels._family import family
-from skcovprec.kernels._parameters import parameters, scale_direction
+from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._power_law import PowerLaw
 from skcovprec.kernels._radial import Matern
 
+LONGEST_RANGE = 100.0
+"""The upper bound on a default length scale, in extents of the data."""
 
-def _extents(sites: Sites, n_scales: int) -> Floats:
+_SHORTEST_RANGE = 1e-8
+FREE_NU: dict[str, Any] = {"nu": 1.0, "nu_bounds": (0.1, 10.0)}
+
+
+def extents_of(sites: Sites, n_scales: int) -> Floats:
     """The size of the data along the axes of each of `n_scales` length scales."""
     sides = np.ptp(sites.points, axis=0)
     if sites.axes.sphere:
@@ -26,52 +36,52 @@ def _extents(sites: Sites, n_scales: int) -> Floats:
 
 def data_variance(data: Observations) -> float:
     """A positive scale for variances, at rounding level if the trend explains the data."""
-    return data.spread or 1e-24 * (float(np.sum(data.offset**2)) / data.values.size or 1.0)
+    level = float(np.sum(data.offset**2)) / data.values.size
+    return data.residual_variance or 1e-24 * (level or 1.0)
 
 
-def with_sill_and_nugget(data: Observations, correlation: Kernel) -> Kernel:
-    """Variance × `correlation` + nugget, with starts and bounds in the units of the data."""
-    variance = data_variance(data)
+def _geometry(sites: Sites, anisotropic: bool) -> dict[str, Any]:
+    """The length scales and the angle of a radial kernel.
+
+    A time, or a coordinate beside the sphere, has other units and always has its own length.
+    """
+    axes = sites.axes
+    fewest = len(axes.columns) - 1 if axes.sphere else len(axes.columns) if axes.timed else 1
+    extents = extents_of(sites, len(axes.columns) if anisotropic else fewest)
+    in_a_plane = len(extents) - axes.timed >= 2 and not axes.sphere
+    if anisotropic and (in_a_plane or axes.sphere):
+        extents[:2] = extents[:2].max()
+    bounds = [(_SHORTEST_RANGE * float(x), LONGEST_RANGE * float(x)) for x in extents]
+    return {
+        "length_scale": 0.1 * extents if len(extents) > 1 else 0.1 * float(extents[0]),
+        "length_scale_bounds": bounds if len(extents) > 1 else bounds[0],
+        "angle_bounds": "free" if anisotropic and in_a_plane and len(extents) <= 3 else "fixed",
+    }
+
+
+def scaled_kernel(
+    sites: Sites, variance: float, kind: type, anisotropic: bool = False, **shape: Any
+) -> Kernel:
+    """Sill × `kind(**shape)` + nugget, for values of this `variance` at `sites`."""
+    geometry = _geometry(sites, anisotropic)
     sill = ConstantKernel(0.9 * variance, (1e-6 * variance, 1e3 * variance))
-    least = 1e-8 * float(np.sqrt(max(len(data.sites) / 500, 1)))  # Rounding errors grow with n.
-    return sill * correlation + WhiteKernel(0.1 * variance, (least * variance, 1e2 * variance))
+    if kind is PowerLaw:  # It has no sill, so its lengths carry the scale and need more room.
+        sill = ConstantKernel(variance, "fixed")
+        geometry["length_scale_bounds"] = np.multiply(geometry["length_scale_bounds"], 1e3).tolist()
+    least = 1e-8 * float(np.sqrt(max(len(sites) / FEW_SITES, 1)))  # Rounding errors grow with n.
+    nugget = WhiteKernel(0.1 * variance, (least * variance, 1e2 * variance))
+    return sill * kind(**geometry, **shape) + nugget
 
 
 def default_kernel(data: Observations) -> Kernel:
-    """Variance × isotropic Matérn + nugget, with ν free."""
-    axes = data.sites.axes
-    extents = _extents(data.sites, len(axes.columns) - 1 if axes.sphere else 1)
-    bounds = [(1e-8 * float(extent), 1e2 * float(extent)) for extent in extents]
-    if len(extents) == 1:
-        matern = Matern(0.1 * float(extents[0]), bounds[0], nu=1.0, nu_bounds=(0.1, 10.0))
-    else:
-        matern = Matern(0.1 * extents, bounds, nu=1.0, nu_bounds=(0.1, 10.0))
-    return with_sill_and_nugget(data, matern)
+    """Sill × isotropic Matérn + nugget, with ν free."""
+    return scaled_kernel(data.sites, data_variance(data), Matern, **FREE_NU)
 
 
-def data_starts(data: Observations, kernel: Kernel) -> list[Floats]:
-    """Values of `theta` with ranges from short to long, and the variance of the data."""
-    entries, bounds = parameters(kernel), kernel.bounds.T
-    radial = list(dict.fromkeys(p.path for p in entries if p.role == "length"))
-    rotated = any(p.role == "angle" for p in entries)
-    direction, _ = scale_direction(kernel)
-    given, at, variance = kernel.theta, family(kernel, data.sites.axes), data_variance(data)
-    sizes = {p.size: _extents(data.sites, p.size) for p in entries if p.role == "length"}
-    starts = []
-    for share in (0.003, 0.03, 0.2) if radial else (1.0,):
-        for angle in np.radians([0, 45, 90, -45]) if rotated else (0.0,):
-            theta = given.copy()
-            for j, p in enumerate(entries):
-                if p.role == "length":
-                    # Several scales must start apart, and an angle needs a long axis to turn.
-                    extents = sizes[p.size].copy()
-                    if rotated and p.size > 1:
-                        extents[:2] = extents[:2].mean() * np.array([1.2, 0.8])
-                    theta[j] = np.log(share * extents[p.index] / 6 ** radial.index(p.path))
-                elif p.role != "shape":
-                    first_angle = p.role == "angle" and p.index == 0
-                    theta[j] = np.log(0.1) if p.role == "nugget" else angle * first_angle
-            covariance = at(theta)
-            prior = abs(covariance.prior_variance(data.sites.points[:100], True).mean()) or 1.0
-            starts.append((theta + direction * np.log(variance / prior)).clip(*bounds))
-    return starts
+def with_wider_bounds(kernel: Kernel, factor: float) -> Kernel:
+    """A default kernel for data of which those that it was scaled to are a small part."""
+    kernel, free = clone(kernel), {p.path: p.role for p in parameters(kernel)}
+    for h in kernel.hyperparameters:
+        if free.get(h.name) in ("variance", "length", "nugget"):
+            kernel.set_params(**{f"{h.name}_bounds": np.squeeze(h.bounds * [1.0, factor]).tolist()})
+    return kernel

@@ -1,6 +1,6 @@
 """The data in the form that every method works on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,8 +35,15 @@ class Observations:
         out[self.merged[0]] = out[self.merged[1]]
         return out
 
+    def take(self, positions: Ints) -> "Observations":
+        """Some of the rows, in spatial order if `positions` ascend, about the same `offset`."""
+        parts = {
+            name: getattr(self, name)[positions] for name in ("values", "noise", "basis", "rows")
+        }
+        return replace(self, sites=self.sites.take(positions), merged=self.merged[:, :0], **parts)
+
     @property
-    def spread(self) -> float:
+    def residual_variance(self) -> float:
         """The variance about the least-squares trend. Zero if the trend explains the data."""
         variance = float(np.mean(self.values**2))
         level = float(np.sum(self.offset**2)) / self.values.size

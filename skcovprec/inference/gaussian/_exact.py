@@ -1,63 +1,21 @@
 """The Gaussian likelihood of any covariance matrix, through a solver."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.optimize._scoring import (
-    Evaluation,
-    Optimum,
-    Secants,
-    fisher_scoring,
-    invert_information,
-)
-from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
+from skcovprec.inference.optimize._objective import Evaluation, Optimum, Secants, invert_information
+from skcovprec.inference.optimize._scoring import fisher_scoring
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._family import family
-from skcovprec.kernels._translate import AnyCovariance
+from skcovprec.kernels._parameters import parameters
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
-
-
-@dataclass(frozen=True, eq=False)
-class GeneralisedLeastSquares:
-    """The trend's estimate, given the products of the columns [H, Y] under K⁻¹.
-
-    `coef` are coefficients of the basis H, and `coef_cov` is (Hᵀ K⁻¹ H)⁻¹. `contrast` turns
-    the columns into the residuals Y - H `coef`.
-    """
-
-    coef: Floats
-    coef_cov: Floats
-    contrast: Floats
-    quadratic: float
-    logdet: float
-
-    @classmethod
-    def from_gram(cls, gram: Floats, q: int) -> "GeneralisedLeastSquares":
-        gram = (gram + gram.T) / 2
-        sign, logdet = np.linalg.slogdet(gram[:q, :q])
-        if not (sign > 0 and np.isfinite(gram).all()):
-            raise SingularCovariance
-        coef_cov = np.linalg.inv(gram[:q, :q]).astype(float)
-        coef = coef_cov @ gram[:q, q:]
-        contrast = np.vstack([-coef, np.eye(len(gram) - q)])
-        return cls(coef, coef_cov, contrast, float(np.vdot(contrast, gram @ contrast)), logdet)
-
-    def log_likelihood(self, n: int, logdet: float, reml: bool) -> float:
-        """With REML, it is the density of orthonormal contrasts (Harville 1974)."""
-        q, k = self.coef.shape
-        each = (n - reml * q) * np.log(2 * np.pi) + logdet + reml * self.logdet
-        return float(-(k * each + self.quadratic) / 2)
-
-    def score(self, gram_slopes: Floats, logdet_slopes: Floats, reml: bool) -> Floats:
-        """Its gradient, given the derivatives of the products and of log det K."""
-        q, k = self.coef.shape
-        each = logdet_slopes + reml * np.einsum("ab,jab->j", self.coef_cov, gram_slopes[:, :q, :q])
-        quadratic = np.einsum("ak,jak->j", self.contrast, gram_slopes @ self.contrast)
-        return -(k * each + quadratic) / 2
 
 
 class GaussianLikelihood:
@@ -82,6 +40,13 @@ class GaussianLikelihood:
         self.factorization: Factorization | None = None
         self.solution: Floats | None = None
         self.traces: Traces | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, solver: Solver) -> "GaussianLikelihood":
+        """That of the exact model."""
+        return GaussianLikelihood(
+            problem.data, problem.kernel, problem.matrix(), solver, problem.reml
+        )
 
     def covariance(self, theta: Floats) -> AnyCovariance:
         return self._family(theta)
@@ -120,16 +85,14 @@ class GaussianLikelihood:
 
     def maximise(self, theta: Floats, secants: Secants = ()) -> Optimum:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
-        first = self(theta)
+        first, entries = self(theta), parameters(self.kernel)
 
         def objective(at: Floats) -> Evaluation:
             return first if np.array_equal(at, theta) else self(at)
 
         if first.value is not None:
-            return fisher_scoring(objective, self.kernel, theta, tol=1e-5, secants=secants)
-        return fisher_scoring(
-            objective, self.kernel, theta, 0.15, 30, self._with_full_traces, secants
-        )
+            return fisher_scoring(objective, entries, theta, tol=1e-5, secants=secants)
+        return fisher_scoring(objective, entries, theta, 0.15, 30, self._with_full_traces, secants)
 
     def _with_full_traces(self, latest: Evaluation) -> Evaluation:
         assert self.factorization is not None and self.traces is not None

@@ -7,13 +7,14 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
-from skcovprec.kernels._covariance import Covariance, as_matrix
+from skcovprec.kernels._contract import AnyCovariance
+from skcovprec.kernels._covariance import as_matrix
 from skcovprec.kernels._profiles import MaternProfile
-from skcovprec.kernels._translate import AnyCovariance, translate
+from skcovprec.kernels._translate import translate
 
 
 def _logarithm(covariance: AnyCovariance, n_axes: int) -> float:
-    terms = covariance.terms if isinstance(covariance, Covariance) else ()
+    terms = covariance.stationary.terms if covariance.stationary else ()
     varying = [term for term in terms if term.factors]
     if len(varying) != 1 or len(varying[0].factors) != 1 or varying[0].weight <= 0:
         return np.nan

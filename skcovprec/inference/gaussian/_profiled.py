@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.gaussian._exact import GaussianLikelihood, GeneralisedLeastSquares
-from skcovprec.inference.optimize._scoring import Evaluation
+from skcovprec.inference.gaussian._exact import GaussianLikelihood
+from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
+from skcovprec.inference.optimize._objective import Evaluation
 from skcovprec.kernels._parameters import scale_direction
 from skcovprec.solvers._contract import Factorization
 

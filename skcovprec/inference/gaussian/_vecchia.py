@@ -1,4 +1,4 @@
-"""The likelihood that treats the adaptively filtered data as white (Vecchia's)."""
+"""Vecchia's likelihood, which treats the adaptively filtered data as white noise."""
 
 from dataclasses import replace
 
@@ -9,14 +9,43 @@ from skcovprec._runtime._lanes import in_lanes
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.filters._adaptive import FilterSums, filter_sums
 from skcovprec.geometry._stencils import Maximin, Stencils
-from skcovprec.inference.gaussian._exact import GeneralisedLeastSquares
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.optimize._scoring import Evaluation
+from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
+from skcovprec.inference.optimize._objective import Evaluation
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._family import stationary_family
+from skcovprec.kernels._noise import Noise
 
 
-class FilterLikelihood:
+def vecchia_sums(
+    covariance: Covariance,
+    points: Floats,
+    noise: Floats,
+    stencils: Stencils,
+    counts: Floats,
+    columns: Floats,
+    width: int,
+) -> FilterSums:
+    """The sums over the rows in `stencils`, for the `width` columns [basis, values].
+
+    `columns` are those, padded by `in_lanes`.
+    """
+    sums = filter_sums(covariance, points, Noise(noise), stencils, counts, columns)
+    return replace(sums, products=sums.products[:, :width, :width])
+
+
+def vecchia_evaluation(theta: Floats, sums: FilterSums, n: int, q: int, reml: bool) -> Evaluation:
+    """The likelihood of `n` rows from their `sums`, whose first `q` columns are the trend's."""
+    trend = GeneralisedLeastSquares.from_gram(sums.products[0], q)
+    return Evaluation(
+        theta,
+        trend.log_likelihood(n, sums.logdet[0], reml),
+        trend.score(2 * sums.products[1:], sums.logdet[1:], reml),
+        trend.coef.shape[1] * sums.information,
+    )
+
+
+class VecchiaLikelihood:
     """A sum over the rows in `stencils`, each counted `counts` times. One call is O(rows)."""
 
     def __init__(
@@ -42,7 +71,7 @@ class FilterLikelihood:
         maximin: Maximin,
         size: int,
         narrow: bool = True,
-    ) -> "FilterLikelihood":
+    ) -> "VecchiaLikelihood":
         """From about `size` rows: the coarsest, which tell of the range, then ever fewer."""
         n = len(maximin.order)
         ranks = np.arange(n)
@@ -54,9 +83,8 @@ class FilterLikelihood:
         return cls(data, kernel, reml, stencils, np.diff(ranks, append=n).astype(float))
 
     def _sums(self, covariance: Covariance, noise: Floats) -> FilterSums:
-        points, width = self._data.sites.points, self._width
-        sums = filter_sums(covariance, points, noise, self._stencils, self._counts, self._columns)
-        return replace(sums, products=sums.products[:, :width, :width])
+        rows = self._stencils, self._counts, self._columns, self._width
+        return vecchia_sums(covariance, self._data.sites.points, noise, *rows)
 
     def trend(self, covariance: Covariance, used: Bools) -> GeneralisedLeastSquares:
         """The trend's estimate from the sites `used` alone: the others get a vast noise."""
@@ -65,12 +93,5 @@ class FilterLikelihood:
         return GeneralisedLeastSquares.from_gram(sums.products[0], data.basis.shape[1])
 
     def __call__(self, theta: Floats) -> Evaluation:
-        data = self._data
-        sums = self._sums(self._family(theta), data.noise)
-        trend = GeneralisedLeastSquares.from_gram(sums.products[0], data.basis.shape[1])
-        return Evaluation(
-            theta,
-            trend.log_likelihood(len(data.sites), sums.logdet[0], self._reml),
-            trend.score(2 * sums.products[1:], sums.logdet[1:], self._reml),
-            data.values.shape[1] * sums.information,
-        )
+        sums, (n, q) = self._sums(self._family(theta), self._data.noise), self._data.basis.shape
+        return vecchia_evaluation(theta, sums, n, q, self._reml)

@@ -13,7 +13,8 @@ from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._lattice import Interpolation
 from skcovprec.geometry._sites import spatial_order
 from skcovprec.inference.prediction._blocks import Blocks
-from skcovprec.inference.prediction._kriging import Posterior, Targets
+from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._predictive import Targets
 from skcovprec.inference.prediction._simulation import field_sampler
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import stationary_covariance
@@ -89,7 +90,7 @@ class MarkovPosterior(Posterior):
         if isinstance(self.factorization, MarkovCholesky):
             return self.factorization.draw_nodes(count, rng)
         field, data = self.matrix.draws(count, rng)
-        return field - self.matrix.spread(self.factorization.solve(data))
+        return field - self.matrix.kriged_nodes(self.factorization.solve(data))
 
     def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
         points, axes, m = targets.points, self.data.sites.axes, len(targets.points)
@@ -102,7 +103,9 @@ class MarkovPosterior(Posterior):
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             errors = np.sqrt(fine)[:, None] * rng.standard_normal((m, count))[place]
-            errors += np.sqrt(self._nugget(points))[:, None] * rng.standard_normal((m, count))
+            errors += np.sqrt(self.matrix.covariance.nugget_at(points))[
+                :, None
+            ] * rng.standard_normal((m, count))
             for span in spans(count, 1 + 2**22 // at.n_nodes):
                 nodes = self._node_errors(span.stop - span.start, rng)
                 errors[:, span] += share[:, None] * (at.matrix @ nodes)

@@ -4,32 +4,24 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import eigh
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.geometry._lattice import Lattice
-from skcovprec.inference.gaussian._exact import GaussianLikelihood
-from skcovprec.inference.markov._kriging import MarkovPosterior
+from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._estimation import fit_roughly
+from skcovprec.inference.markov._likelihood import MarkovLikelihood
 from skcovprec.inference.markov._scheme import Settings
-from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.gaussian._profiled import ProfiledLikelihood
-from skcovprec.inference.optimize._scoring import Evaluation, Optimum, fisher_scoring, invert_information
-from skcovprec.inference.optimize._starts import climb_from_starts, fit_filter_likelihood
-from skcovprec.kernels._parameters import parameters, scale_direction
-from skcovprec.kernels._translate import AnyCovariance, translate
-from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.inference.optimize._objective import Optimum, invert_information
+from skcovprec.inference.optimize._scoring import fisher_scoring
+from skcovprec.kernels._parameters import parameters
 from skcovprec.operators.markov._field import MarkovField
 from skcovprec.operators.markov._matern import MaternParts, Scheme
-from skcovprec.operators.markov._matrix import MarkovCovariance, MarkovMatrix, Placement
 from skcovprec.operators.markov._taylor import require_valid, valid_spans
-from skcovprec.solvers._contract import Factorization, Solver
+from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
-from skcovprec.solvers._markov import MarkovCholesky
-
-FEW_SITES = 500
-"""Sites up to which dense algebra is quicker than sparse."""
 
 _PILOT_SITES = 2**17
 _ROUNDS = 3
@@ -37,79 +29,12 @@ _LARGE = 2e6  # Nodes times the squared sum of the degrees, from which a factor 
 _GAP = 1e-3  # From α to the whole numbers at which an order stops being valid.
 
 
-class MarkovLikelihood(ProfiledLikelihood):
-    """The exact likelihood of the discrete model."""
-
-    matrix: MarkovMatrix
-    _factored: MarkovMatrix | None = None
-
-    def __init__(
-        self, data: Observations, kernel: Kernel, scheme: Scheme, solver: Solver, reml: bool
-    ) -> None:
-        self.placement = Placement(data.sites, scheme)
-        matrix = MarkovMatrix(data.sites, MarkovCovariance.of(kernel, self.placement), data.noise)
-        super().__init__(data, kernel, matrix, solver, reml)
-
-    def covariance(self, theta: Floats) -> AnyCovariance:
-        return MarkovCovariance.of(self.kernel.clone_with_theta(theta), self.placement)
-
-    def steering(self, theta: Floats) -> Evaluation:
-        """The objective of a fit. After its first step, the curvature is no less than the data's.
-
-        Data that are not from the model can bend the likelihood twice as much as expected.
-        Their own curvature is about twice the average information, less the expected.
-        """
-        first, at = self.solution is None, self.profiled(theta)
-        if first or self.solution is None or not isinstance(self.factorization, MarkovCholesky):
-            return at
-        residuals = self.solution @ self.fit_trend(self.solution).contrast
-        shift = (at.theta - theta)[np.argmax(scale_direction(self.kernel)[0])]
-        average = np.exp(-shift) * self.factorization.average_information(residuals)
-        scale = np.sqrt((average + at.information).diagonal().clip(min=1e-60))
-        units = np.outer(scale, scale)
-        both = (average + at.information) / units + 1e-10 * np.eye(len(scale))
-        try:
-            excess, vectors = eigh((average - at.information) / units, both)
-        except np.linalg.LinAlgError:  # Rounding in the solves has left nothing to compare.
-            return at
-        root = both @ vectors * np.sqrt(2 * excess.clip(min=0.0))
-        return replace(at, information=at.information + root @ root.T * units)
-
-    def settle(self, optimum: Optimum, tol: float) -> Floats:
-        """Factorise at the estimate, unless that was last done within `tol` standard errors."""
-        theta = self.matrix.covariance.kernel.theta
-        step = theta - optimum.last.theta
-        current = self._factored is self.matrix
-        if current and step @ optimum.last.information @ step < tol**2 and np.abs(step).max() < 0.1:
-            return theta
-        self.factor(self.covariance(optimum.theta).fixed())
-        return optimum.theta
-
-    def factor(self, covariance: AnyCovariance) -> Factorization:
-        factorization = super().factor(covariance)
-        self._factored = self.matrix
-        return factorization
-
-    def posterior(self) -> MarkovPosterior:
-        """From the last factorisation, or else at the kernel's own parameters."""
-        factorization = self.factorization or self.factor(self.matrix.covariance.fixed())
-        if isinstance(factorization, MarkovCholesky):
-            factorization.pattern.analysis.spare.clear()
-        return MarkovPosterior(self.data, self.matrix, factorization)
-
-
-def _pilot(data: Observations, kernel: Kernel, reml: bool) -> Optimum:
-    """The estimate under the Matérn itself: exact, or by the adaptive filter on a sample."""
-    n = len(data.sites)
-    if n <= FEW_SITES:
-        matrix = CovarianceMatrix(data.sites, translate(kernel, data.sites.axes), data.noise)
-        exact = GaussianLikelihood(data, kernel, matrix, DenseSolver(), reml)
-        return climb_from_starts(exact, data, kernel, 0.01)
-    if n > _PILOT_SITES:
+def _pilot(problem: Problem) -> Optimum:
+    """The estimate under the Matérn itself, from a sample of the sites if they are very many."""
+    if (n := len(problem.data.sites)) > _PILOT_SITES:
         rows = np.sort(np.random.default_rng(0).choice(n, _PILOT_SITES, replace=False))
-        parts = {name: getattr(data, name)[rows] for name in ("values", "noise", "basis", "rows")}
-        data = replace(data, sites=data.sites.take(rows), **parts)
-    return fit_filter_likelihood(data, kernel, reml, 0.2)[1]
+        problem = replace(problem, data=problem.data.take(rows))
+    return fit_roughly(problem, 0.01, 0.2)[1]
 
 
 def _is_nu(kernel: Kernel) -> Bools:
@@ -174,20 +99,19 @@ def with_nu_variance(cov: Floats, kernel: Kernel, variance: float) -> Floats:
     return given + variance * change
 
 
-def maximise_markov(
-    data: Observations, kernel: Kernel, settings: Settings, solver: Solver, reml: bool
-) -> MarkovEstimate:
+def maximise_markov(problem: Problem, settings: Settings, solver: Solver) -> MarkovEstimate:
     """Climb from the Matérn's own estimate, and again while the result asks for another scheme.
 
     A free ν stays at the Matérn's estimate. It is read from the highest frequencies, where a
     Taylor field follows its order, and where differences are far from derivatives.
     """
+    data, kernel, reml = problem.data, problem.kernel, problem.reml
     d, held = data.sites.points.shape[1], _is_nu(kernel)
     if settings.approximation == "taylor" and settings.order:
         alpha = MaternParts.of(_with_nu_held(kernel, settings, d), d).alpha
         require_valid(alpha, settings.order, d)
     settings.require_room(data.sites, sparse=not isinstance(solver, DenseSolver))
-    pilot = _pilot(data, kernel, reml)
+    pilot = _pilot(problem)
     start, lattice = _with_nu_held(kernel.clone_with_theta(pilot.theta), settings, d), None
     tried: list[Scheme] = []
     for _ in range(_ROUNDS):
@@ -200,9 +124,9 @@ def maximise_markov(
         tried.append(scheme)
         likelihood = MarkovLikelihood(data, start, scheme, solver, reml)
         tol = _tolerance(len(data.sites), likelihood.matrix.covariance.field)
-        optimum = fisher_scoring(likelihood.steering, start, start.theta, tol, 60)
+        optimum = fisher_scoring(likelihood.steering, parameters(start), start.theta, tol, 60)
         start = start.clone_with_theta(optimum.theta)
-    pressing = np.where(held, pilot.pressing, optimum.pressing)
-    optimum = replace(optimum, theta=likelihood.settle(optimum, tol), pressing=pressing)
+    on_bound = np.where(held, pilot.on_bound, optimum.on_bound)
+    optimum = replace(optimum, theta=likelihood.settle(optimum, tol), on_bound=on_bound)
     variances = invert_information(pilot.last.information).diagonal()[held]
     return MarkovEstimate(likelihood, optimum, pilot, float(variances[0]) if held.any() else None)

@@ -14,15 +14,11 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.periodic._imputation import CompleteModel, Power, Realisation
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
-from skcovprec.inference.optimize._scoring import (
-    Evaluation,
-    Optimum,
-    fisher_scoring,
-    invert_information,
-    scoring_step,
-)
+from skcovprec.inference.optimize._objective import Evaluation, Optimum, invert_information
+from skcovprec.inference.optimize._scoring import fisher_scoring
+from skcovprec.inference.optimize._steps import scoring_step
+from skcovprec.inference.periodic._imputation import CompleteModel, Power, Realisation
 from skcovprec.kernels._parameters import parameters
 from skcovprec.operators.periodic._matrix import PeriodicMatrix
 from skcovprec.solvers._fft import solve_roughly
@@ -115,8 +111,8 @@ class _Average:
 
     def __init__(self, kernel: Kernel, start: Optimum, weight: Floats) -> None:
         assert start.curvature is not None
-        self._kernel, self._origin, self._weight = kernel, start.last.theta, weight
-        self._linear = np.array([p.role == "nugget" for p in parameters(kernel)])
+        self._entries, self._origin, self._weight = parameters(kernel), start.last.theta, weight
+        self._linear = np.array([p.role == "nugget" for p in self._entries])
         self._curvature, self._inverse = start.curvature, invert_information(start.curvature)
         self._statistical = invert_information(start.last.information).diagonal()
         self.theta = start.theta
@@ -138,12 +134,12 @@ class _Average:
         scores = _blended(scores / units[:, None], self._weight)
         curvature = self._curvature * np.outer(units, units)
         at = Evaluation(self.theta, None, units * scores.mean(axis=1), curvature)
-        self.thetas.append(scoring_step(self._kernel, at))
+        self.thetas.append(scoring_step(self._entries, at))
         self._moved += self._flat(self.thetas[-1]) - self._flat(self.theta)
         self._noise += np.atleast_2d(np.cov(self._inverse @ scores)) / scores.shape[1]
         mean = self._flat(np.array(self.thetas)).mean(axis=0)
         mean[self._linear] = self._origin[self._linear] + np.log(mean[self._linear])
-        self.theta = mean.clip(*self._kernel.bounds.T)
+        self.theta = mean.clip(*np.transpose([p.bounds for p in self._entries]))
 
     @property
     def noise_cov(self) -> Floats:
@@ -182,7 +178,7 @@ def monte_carlo_em(
         weights[evaluation] = weight
         return evaluation
 
-    burn_in = fisher_scoring(objective, kernel, theta, 0.25, 60)
+    burn_in = fisher_scoring(objective, parameters(kernel), theta, 0.25, 60)
     average, settled = _Average(kernel, burn_in, weights[burn_in.last]), False
     for iteration in range(1, 3 + _MOST_DRAWS // expectation.count):
         advance("averaging")

@@ -14,10 +14,10 @@ import numpy as np
 from skcovprec._runtime._parallel import has_workers, thread_map, worker_map
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.periodic._imputation import CompleteModel, Power
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
+from skcovprec.inference.optimize._objective import invert_information
+from skcovprec.inference.periodic._imputation import CompleteModel, Power
 from skcovprec.inference.periodic._priors import Prior
-from skcovprec.inference.optimize._scoring import invert_information
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import scale_direction
 from skcovprec.operators.periodic._matrix import PeriodicMatrix
@@ -106,7 +106,7 @@ class _Completed:
         return self._own.data.values.shape[1] * model.information()
 
 
-def _spread(information: Floats) -> Floats:
+def _proposal_root(information: Floats) -> Floats:
     """A root of the inverse, held to about one in directions that the data leave open."""
     inverse = invert_information(information + np.eye(len(information)))
     return np.linalg.cholesky(inverse).astype(float)
@@ -128,8 +128,11 @@ class _Chain:
 
     def start(self, theta: Floats, information: Floats) -> None:
         """About two standard errors from `theta`, so that chains can be told apart."""
-        self._state, self._root = self._target.at(theta), _spread(self._target.information(theta))
-        away = theta + 2 * _spread(information) @ self._rng.standard_normal(len(theta))
+        self._state, self._root = (
+            self._target.at(theta),
+            _proposal_root(self._target.information(theta)),
+        )
+        away = theta + 2 * _proposal_root(information) @ self._rng.standard_normal(len(theta))
         if np.isfinite(self._prior(away)):
             with suppress(SingularCovariance):
                 self._state = self._target.at(away)
@@ -177,7 +180,7 @@ class _Chain:
             if count >= 16 and count.bit_count() == 1:
                 with suppress(SingularCovariance):
                     centre = np.mean(self._history[count // 2 :], axis=0)
-                    self._root = _spread(self._target.information(centre))
+                    self._root = _proposal_root(self._target.information(centre))
         return self._state.theta
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from skcovprec._runtime._parallel import worker_map
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.prediction._blocks import Blocks
-from skcovprec.inference.prediction._kriging import Posterior, Targets
 from skcovprec.inference.data._observations import Observations
-from skcovprec.kernels._translate import AnyCovariance
+from skcovprec.inference.prediction._blocks import Blocks
+from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._predictive import Targets
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Solver
 

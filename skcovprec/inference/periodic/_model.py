@@ -7,22 +7,21 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.gaussian._vecchia import FilterLikelihood
-from skcovprec.inference.periodic._imputation import nugget_on_lattice
-from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.optimize._scoring import Optimum
-from skcovprec.inference.optimize._starts import climb_from_starts, fit_filter_likelihood
+from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._estimation import fit_roughly
+from skcovprec.inference.gaussian._exact import GaussianLikelihood
+from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
+from skcovprec.inference.gaussian._vecchia_search import fit_vecchia
+from skcovprec.inference.optimize._objective import Optimum
+from skcovprec.inference.periodic._imputation import nugget_on_lattice
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._quasi_matern import continuum_limit
 from skcovprec.kernels._translate import stationary_covariance
-from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators.periodic._embedding import EXACT_KINDS, Embedding
 from skcovprec.operators.periodic._matrix import PeriodicMatrix
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
-
-_FEW_SITES = 500  # Up to here a dense search is quicker than compiling the filter.
 
 # The paper finds tau = 1.25 enough for an exponential whose range is half the lattice.
 _MOST_WRAPPED = np.exp(-0.5)
@@ -66,13 +65,9 @@ class PeriodicModel:
 
     def started(self) -> tuple["PeriodicModel", Optimum]:
         """A cheap estimate without periodicity, and the model with the neighbours it found."""
-        data, kernel = self.data, self._plain_kernel
-        if self.imputes or len(data.sites) > _FEW_SITES:
-            data, start = fit_filter_likelihood(data, kernel, self.reml, 0.3)
-            return replace(self, data=data), start
-        matrix = CovarianceMatrix(data.sites, self.covariance(kernel.theta), data.noise)
-        dense = GaussianLikelihood(data, kernel, matrix, self.solver, self.reml)
-        return self, climb_from_starts(dense, data, kernel, 0.1)
+        plain = Problem(self.data, self._plain_kernel, self.reml, estimate=True)
+        data, start = fit_vecchia(plain, 0.3) if self.imputes else fit_roughly(plain, 0.1, 0.3)
+        return replace(self, data=data), start
 
     def _whittle_information(self, theta: Floats) -> Floats:
         """The filled cells' share of that of a full lattice, plus that of rows within cells."""
@@ -96,7 +91,7 @@ class PeriodicModel:
             return self._whittle_information(theta)
         stencils = self.data.sites.stencils
         assert stencils is not None
-        return FilterLikelihood(self.data, self.kernel, self.reml, stencils)(theta).information
+        return VecchiaLikelihood(self.data, self.kernel, self.reml, stencils)(theta).information
 
     def too_short(self, theta: Floats) -> tuple[int, float, float] | None:
         """The axis whose two ends the period ties most, if too much.

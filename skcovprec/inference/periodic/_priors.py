@@ -59,8 +59,7 @@ class Prior:
             if not np.isfinite(self._term(p, theta[j])):
                 trials = np.linspace(self.bounds[0, j], self.bounds[1, j], 4001)
                 if median := getattr(self._given[p.name], "median", None):
-                    to_theta = np.radians if p.role == "angle" else np.log
-                    trials = np.append(trials, to_theta(median()).clip(*self.bounds[:, j]))
+                    trials = np.append(trials, p.transform.to_theta(median()).clip(*p.bounds))
                 nearest = trials[np.argsort(np.abs(trials - theta[j]))]
                 found = next((x for x in nearest if np.isfinite(self._term(p, x))), None)
                 if found is None:

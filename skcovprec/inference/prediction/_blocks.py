@@ -9,17 +9,17 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from skcovprec._runtime._parallel import n_threads, spans
+from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._sites import Sites
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._translate import AnyCovariance
 
 _LEVELS = np.sort(np.r_[2, np.outer([4, 6], 2 ** np.arange(18)).ravel()])
 _NODES_PER_SITE = 12
 _MOST_NODES, _MOST_FOR_KERNEL, _MOST_OPAQUE = 2**21, 2**14, 2**10
 _SETTLED = 0.007  # The change in a block's prior variance at which finer nodes are not needed.
-_FEW_SITES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +92,9 @@ class Blocks:
 
     def prior_variances(self, covariance: AnyCovariance) -> Floats:
         out = np.empty(len(self))
-        if isinstance(covariance, Covariance):
+        if covariance.stationary:
             for orders, rows in self._kinds():
-                out[rows] = self.boxes[rows].variances(covariance, orders)
+                out[rows] = self.boxes[rows].variances(covariance.stationary, orders)
             return out
         for rows, nodes, weights in self.quadratures(2**16):
             out[rows] = [
@@ -135,16 +135,16 @@ def plan_blocks(boxes: Boxes, covariates: Floats, sites: Sites, model: AnyCovari
     """
     points, n_coordinates = sites.points, len(boxes.size)
     whitening, least, small, most = np.eye(points.shape[1]), 8, False, _MOST_OPAQUE
-    if isinstance(model, Covariance):
-        whitening, most = model.whitening(points), _MOST_NODES
-        orders, variance = _kernel_orders(boxes.widest, model, whitening)
-        least, small = int(orders.max()), variance > 0.8 * model.variance
+    if stationary := model.stationary:
+        whitening, most = stationary.whitening(points), _MOST_NODES
+        orders, variance = _kernel_orders(boxes.widest, stationary, whitening)
+        least, small = int(orders.max()), variance > 0.8 * stationary.variance
     sides, centres = boxes.sides(whitening), (boxes.points - points[0]) @ whitening
     radii, tree = np.linalg.norm(sides, axis=1) / 2, KDTree((points - points[0]) @ whitening)
     counts = tree.query_ball_point(centres, radii, return_length=True, workers=n_threads())
     by_sites = (_NODES_PER_SITE * counts) ** (1 / n_coordinates) * (1 - 1e-9)
     levels = np.maximum(least, by_sites)
-    if len(points) <= _FEW_SITES:  # Nodes are cheap.
+    if len(points) <= DENSE_LIMIT:  # Nodes are cheap.
         orders = _orders(1.5 * levels, sides, most)
         return Blocks(boxes, covariates, orders, orders)
     rough = np.maximum((by_sites if small else levels) / 2, np.where(small & (counts == 0), 2, 4))

@@ -1,4 +1,4 @@
-"""Kriging variances from a subset of the sites, grown greedily to inform some check points.
+"""A subset of the sites, grown greedily to inform the check points of one tile.
 
 The subset has a Cholesky factor L. The checks and the candidates form a pool, in panels of
 32 points with the checks first, and each keeps L⁻¹ times its covariances with the subset.
@@ -15,17 +15,17 @@ from skcovprec.geometry._stencils import Ranking, nearest_earlier
 from skcovprec.kernels._program import Program, fill_block, workspace
 
 PANEL = 4 * LANES
+# Candidates: just beyond the starting sites, from each coarser level, and around each pick.
 _N_BEYOND, _N_COARSE, _N_AROUND = 64, 32, 10
-_MOST, _MOST_PANELS = 1000, 72
-_ROUND = 24
+LARGEST_SUBSET, _MOST_PANELS = 1000, 72
+_PICKS_PER_ROUND = 24
 
 
 class Field(NamedTuple):
     """Sites in tree order, with the whole error variance of each, and `columns` to krige.
 
-    A variance given other sites is rounding error under `floor`. A subset starts from the
-    `n_nearest` sites. A round of picks that lowers no check's variance by the share `enough`
-    is the last.
+    A variance given other sites is rounding error under `floor`. A round of picks that lowers
+    no check's variance by the share `enough` is the last.
     """
 
     steps: Program
@@ -34,7 +34,6 @@ class Field(NamedTuple):
     columns: Floats
     sill: float
     floor: float
-    n_nearest: int
     enough: float
 
 
@@ -56,7 +55,7 @@ def _whiten(
         a, b = load(work, at), load(work, at + LANES)
         c, d = load(work, at + 2 * LANES), load(work, at + 3 * LANES)
         for k in range(i):
-            weight, row = load_splat(lower, i * _MOST + k), k * PANEL
+            weight, row = load_splat(lower, i * LARGEST_SUBSET + k), k * PANEL
             a -= weight * load(white, row)
             b -= weight * load(white, row + LANES)
             c -= weight * load(white, row + 2 * LANES)
@@ -144,18 +143,130 @@ def _offer(found: Ints, tile: int, seen: Ints, pool: Ints, count: int) -> int:
     return count
 
 
+class Scratch(NamedTuple):
+    """The subset's `rows` and its factor `lower`, then the state of the pool.
+
+    For each panel, `left` has the variances that the subset leaves, `white` L⁻¹ times the
+    covariances with the subset, and `cross` those with the checks given the subset. `seen` has
+    the number of the last tile that each site was offered to.
+    """
+
+    rows: Ints
+    lower: Floats
+    pool: Ints
+    seen: Ints
+    found: Ints
+    panels: Floats
+    left: Floats
+    white: Floats
+    cross: Floats
+    work: Floats
+
+    @classmethod
+    def of(cls, field: Field) -> "Scratch":
+        (n, n_axes), most, panels = field.points.shape, LARGEST_SUBSET, _MOST_PANELS
+        return cls(
+            np.empty(most, np.int64),
+            np.empty((most, most)),
+            np.empty(panels * PANEL, np.int64),
+            np.zeros(n, np.int64),
+            np.empty(most + _N_BEYOND, np.int64),
+            np.empty((panels, n_axes, PANEL)),
+            np.empty((panels, PANEL)),
+            aligned(panels * most * PANEL).reshape(panels, most, PANEL),
+            aligned(panels * PANEL * PANEL).reshape(panels, PANEL, PANEL),
+            workspace(field.steps, most * PANEL),
+        )
+
+
 @compiled
-def _krige(
-    field: Field,
-    rows: Ints,
-    lower: Floats,
-    targets: Floats,
-    white: Floats,
-    work: Floats,
-    out: Floats,
+def _start(field: Field, ranking: Ranking, centre: Floats, size: int, tile: int, s: Scratch) -> int:
+    """Factor the `size` nearest sites, and offer the first candidates. Returns the pool's size."""
+    level, found = len(field.points), s.found[: size + _N_BEYOND]
+    nearest_earlier(ranking, centre, level, found)
+    _offer(found[:size], tile, s.seen, s.rows, np.int64(0))
+    _factor(field, s.rows[:size], s.lower, s.white[0], s.work)
+    count = _offer(found, tile, s.seen, s.pool, np.int64(PANEL))
+    while level > _N_COARSE:  # Ever sparser sites, which reach every side of a gap.
+        level //= 4
+        nearest_earlier(ranking, centre, level, found[:_N_COARSE])
+        count = _offer(found[:_N_COARSE], tile, s.seen, s.pool, count)
+    return count
+
+
+@compiled
+def _add_panel(
+    field: Field, checks: Floats, chosen: Floats, p: int, count: int, s: Scratch
 ) -> None:
-    """From the sites `rows`: the variance at each target, then each kriged column."""
-    size, width, zero = len(rows), field.columns.shape[1], np.int64(0)
+    """Condition panel `p` of the pool on the sites `chosen`. Panel zero holds the checks."""
+    offered, n_axes, zero = s.pool[p * PANEL : count], len(checks), np.int64(0)
+    panel = _columns(field.points, offered, zero + PANEL) if p else checks
+    fill_block(field.steps, checks, panel, s.work)
+    for j in range(PANEL):
+        s.left[p, j] = field.sill if j < len(offered) else 0.0
+        if p and j < len(offered):
+            s.left[p, j] += field.noise[offered[j]]
+        for axis in range(n_axes):
+            s.panels[p, axis, j] = panel[axis, j]
+        for t in range(PANEL):
+            s.cross[p, t, j] = s.work[n_axes, t * PANEL + j]
+    _whiten(field, chosen, s.lower, zero, panel, s.white[p], s.left[p], s.work)
+    _explain(s.white[0], s.white[p], zero, chosen.shape[1], s.cross[p])
+
+
+@compiled
+def _add_site(field: Field, pick: int, size: int, n_panels: int, s: Scratch) -> None:
+    """Make candidate `pick` row `size` of the subset, and condition the pool on it."""
+    p, j = pick // PANEL, pick % PANEL
+    s.rows[size], s.lower[size, size] = s.pool[pick], 1 / np.sqrt(s.left[p, j])
+    for k in range(size):
+        s.lower[size, k] = s.white[p, k, j]
+    chosen = _columns(field.points, s.rows[size:], np.int64(1))
+    for q in range(n_panels):
+        _whiten(field, chosen, s.lower, size, s.panels[q], s.white[q], s.left[q], s.work)
+        _explain(s.white[0], s.white[q], size, size + 1, s.cross[q])
+    s.left[p, j] = 0.0
+
+
+@compiled
+def grow_subset(
+    field: Field, ranking: Ranking, centre: Floats, checks: Floats, size: int, tile: int, s: Scratch
+) -> int:
+    """Add to the `size` sites nearest to `centre` until more would tell the `checks` little.
+
+    Returns the final size. `tile` is positive, and new to this scratch space.
+    """
+    count, n_panels = _start(field, ranking, centre, size, tile, s), np.int64(0)
+    before, around, growing = np.empty(PANEL), s.found[:_N_AROUND], True
+    while growing:
+        chosen = _columns(field.points, s.rows, size)
+        while n_panels * PANEL < count:
+            _add_panel(field, checks, chosen, n_panels, count, s)
+            n_panels += 1
+        count, enough = n_panels * PANEL, field.enough
+        for t in range(PANEL):
+            before[t] = max(s.left[0, t], 100 * field.floor)
+            if field.noise[s.rows[0]] > 10 * before[t]:
+                enough = field.enough / 3  # Against noise, many small gains wait behind a pick.
+        for _ in range(_PICKS_PER_ROUND):
+            pick, everything = _best(s.cross[:n_panels], s.left, field.floor)
+            if everything < 8 * enough or size == LARGEST_SUBSET:
+                break
+            _add_site(field, pick, size, n_panels, s)
+            size += 1
+            nearest_earlier(ranking, ranking.tree.points[s.pool[pick]], len(field.points), around)
+            count = _offer(around, tile, s.seen, s.pool, count)
+        growing = False
+        for t in range(PANEL):
+            growing |= before[t] > (1 + enough) * max(s.left[0, t], 100 * field.floor)
+    return size
+
+
+@compiled
+def krige_from_subset(field: Field, size: int, targets: Floats, s: Scratch, out: Floats) -> None:
+    """From the subset of `size` sites: the variance at each target, then each kriged column."""
+    rows, lower, white, work = s.rows, s.lower, s.white[0], s.work
+    width, zero = field.columns.shape[1], np.int64(0)  # A literal would compile its callee again.
     chosen, left = _columns(field.points, rows, size), np.empty(PANEL)
     values = np.empty((width, size))
     for c in range(width):
@@ -177,80 +288,3 @@ def _krige(
                 for i in range(size):
                     total += white[i, j] * values[c, i]
                 out[first + j, 1 + c] = total
-
-
-@compiled
-def tile_variances(
-    field: Field,
-    ranking: Ranking,
-    centres: Floats,
-    checks: Floats,
-    bounds: Ints,
-    targets: Floats,
-    out: Floats,
-) -> None:
-    """For each tile k, `_krige` at the `targets` from `bounds[k]` to `bounds[k + 1]`."""
-    n, n_axes = field.points.shape
-    space, work = ranking.tree.points, workspace(field.steps, _MOST * PANEL)
-    rows, lower = np.empty(_MOST, np.int64), np.empty((_MOST, _MOST))
-    pool, seen = np.empty(_MOST_PANELS * PANEL, np.int64), np.zeros(n, np.int64)
-    panels, left = np.empty((_MOST_PANELS, n_axes, PANEL)), np.empty((_MOST_PANELS, PANEL))
-    white = aligned(_MOST_PANELS * _MOST * PANEL).reshape(_MOST_PANELS, _MOST, PANEL)
-    cross = aligned(_MOST_PANELS * PANEL * PANEL).reshape(_MOST_PANELS, PANEL, PANEL)
-    found, before = np.empty(field.n_nearest + _N_BEYOND, np.int64), np.empty(PANEL)
-    zero = np.int64(0)  # A literal would have each loop compiled a second time.
-    for tile in range(len(centres)):
-        mark, size, level = tile + 1, min(field.n_nearest, n), n
-        nearest_earlier(ranking, centres[tile], n, found)
-        _offer(found[:size], mark, seen, rows, zero)
-        _factor(field, rows[:size], lower, white[0], work)
-        count = _offer(found, mark, seen, pool, zero + PANEL)
-        while level > _N_COARSE:  # Ever sparser sites, which reach every side of a gap.
-            level //= 4
-            nearest_earlier(ranking, centres[tile], level, found[:_N_COARSE])
-            count = _offer(found[:_N_COARSE], mark, seen, pool, count)
-
-        used, growing = 0, True
-        while growing:
-            chosen = _columns(field.points, rows, size)
-            while used * PANEL < count:
-                offered = pool[used * PANEL : count]
-                panel = _columns(field.points, offered, zero + PANEL) if used else checks[tile]
-                fill_block(field.steps, checks[tile], panel, work)
-                for j in range(PANEL):
-                    left[used, j] = field.sill if j < len(offered) else 0.0
-                    if used and j < len(offered):
-                        left[used, j] += field.noise[offered[j]]
-                    for axis in range(n_axes):
-                        panels[used, axis, j] = panel[axis, j]
-                    for t in range(PANEL):
-                        cross[used, t, j] = work[n_axes, t * PANEL + j]
-                _whiten(field, chosen, lower, zero, panel, white[used], left[used], work)
-                _explain(white[0], white[used], zero, size, cross[used])
-                used += 1
-            count, enough = used * PANEL, field.enough
-            for t in range(PANEL):
-                before[t] = max(left[0, t], 100 * field.floor)
-                if field.noise[rows[0]] > 10 * before[t]:
-                    enough = field.enough / 3  # Against noise, many small gains wait behind a pick.
-            for _ in range(_ROUND):
-                pick, everything = _best(cross[:used], left, field.floor)
-                if everything < 8 * enough or size == _MOST:
-                    break
-                p, j = pick // PANEL, pick % PANEL
-                rows[size], lower[size, size] = pool[pick], 1 / np.sqrt(left[p, j])
-                for k in range(size):
-                    lower[size, k] = white[p, k, j]
-                chosen = _columns(field.points, rows[size:], zero + 1)
-                for q in range(used):
-                    _whiten(field, chosen, lower, size, panels[q], white[q], left[q], work)
-                    _explain(white[0], white[q], size, size + 1, cross[q])
-                left[p, j], size = 0.0, size + 1
-                nearest_earlier(ranking, space[pool[pick]], n, found[:_N_AROUND])
-                count = _offer(found[:_N_AROUND], mark, seen, pool, count)
-            growing = False
-            for t in range(PANEL):
-                growing |= before[t] > (1 + enough) * max(left[0, t], 100 * field.floor)
-
-        first, last = bounds[tile], bounds[tile + 1]
-        _krige(field, rows[:size], lower, targets[first:last], white[0], work, out[first:last])

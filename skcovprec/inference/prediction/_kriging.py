@@ -1,7 +1,7 @@
 """The field given the data: universal kriging through any solver."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,27 +12,29 @@ from skcovprec._runtime._seeds import draw_in_batches
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._pooling import pool_noisy_sites
-from skcovprec.inference.prediction._blocks import Blocks, plan_blocks
-from skcovprec.inference.gaussian._exact import GeneralisedLeastSquares
-from skcovprec.inference.prediction._subset_kriging import LocalVariance
-from skcovprec.inference.prediction._nearby import Nearby, inverse_diagonal
+from skcovprec.inference._working_memory import prediction_bytes
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.prediction._simulation import field_sampler
-from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._translate import AnyCovariance, require_stationary
-from skcovprec.operators.products._averaged import averaged_between
+from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
+from skcovprec.inference.prediction._blocks import Blocks, plan_blocks
+from skcovprec.inference.prediction._predictive import (
+    JointPredictive,
+    LazyNormal,
+    Normal,
+    Predictive,
+    Targets,
+    with_std,
+)
+from skcovprec.inference.prediction._simulation import field_sampler, require_draws
+from skcovprec.inference.prediction._subset_blocks import block_variances
+from skcovprec.inference.prediction._subset_kriging import SubsetKriging
+from skcovprec.inference.prediction._subset_leave_one_out import inverse_diagonal
+from skcovprec.kernels._contract import AnyCovariance, require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.operators.products._averaged import averaged_between
 from skcovprec.solvers._contract import Factorization
 
+_TARGETS_AT_ONCE = 2**19  # So that kriging takes no more memory than the fit did, or little.
 _DENSE_DRAWS = "Pass fewer rows of X, or use a stationary kernel, whose draws take linear memory."
-
-
-@dataclass(frozen=True, eq=False)
-class Targets:
-    """Where to predict: points in the space of the sites, and the trend's basis there."""
-
-    points: Floats
-    basis: Floats
 
 
 class Posterior:
@@ -56,12 +58,23 @@ class Posterior:
         self._weights = solution @ self.trend.contrast
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_local_variance"}
+        return {name: value for name, value in vars(self).items() if name != "_subsets"}
 
     @cached_property
-    def _local_variance(self) -> LocalVariance:
-        assert isinstance(self.matrix.covariance, Covariance)
-        return LocalVariance(self.data.sites, self.matrix.covariance, self.data.noise)
+    def _subsets(self) -> SubsetKriging:
+        covariance, noise = require_stationary(self.matrix.covariance), self.matrix.total_noise
+        sites, pooled = pool_noisy_sites(self.data.sites, covariance, noise.variances)
+        return SubsetKriging(sites, covariance, pooled)
+
+    def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
+        return _AtTargets(self, targets, include_noise)
+
+    def over(self, boxes: Boxes, covariates: Floats) -> Predictive:
+        blocks = plan_blocks(boxes, covariates, self.data.sites, self._block_model())
+        return LazyNormal(partial(self.block_mean_and_variance, blocks))
+
+    def left_out(self) -> Predictive:
+        return LazyNormal(lambda with_variance: self.leave_one_out())
 
     def log_likelihood(self, reml: bool) -> tuple[float, float]:
         """Its value under this model, and the standard error of that."""
@@ -80,7 +93,7 @@ class Posterior:
     def _by_subsets(self) -> bool:
         """Whether variances come from subsets of the data."""
         direct = not self.factorization.iterative or self.factorization.landmarks() is not None
-        return not direct and isinstance(self.matrix.covariance, Covariance)
+        return not direct and self.matrix.covariance.stationary is not None
 
     @property
     def _landmarks(self) -> Floats:
@@ -94,18 +107,11 @@ class Posterior:
         covariance, landmarks = self.matrix.covariance, self._landmarks
         variance = covariance.prior_variance(points, include_noise=False)
         if self._by_subsets:
-            return self._local_variance(points) if variance.any() else variance
+            return self._subsets.krige(points)[0] if variance.any() else variance
         for span in spans(len(points), max(16, 2**18 // len(landmarks))):
             cross = covariance.between(points[span], landmarks).T
             variance[span] -= self.factorization.explained(cross)
         return variance
-
-    def _nugget(self, points: Floats) -> Floats:
-        covariance = self.matrix.covariance
-        if isinstance(covariance, Covariance):
-            return np.full(len(points), covariance.nugget)
-        total, field = (covariance.prior_variance(points, noisy) for noisy in (True, False))
-        return (total - field).clip(min=0.0)
 
     def _kriged(self, targets: Targets) -> tuple[Floats, Floats]:
         """The mean, and the part of the trend's basis that the data do not account for."""
@@ -115,26 +121,22 @@ class Posterior:
         )
         return self._trend_at(targets) + kriged, targets.basis - kriged_basis
 
-    def _trend_variance(self, rows: Floats) -> Floats:
-        """The variance of `rows` times the trend's coefficients."""
-        return np.sum(rows @ self.trend.coef_cov * rows, axis=1).clip(min=0.0)
-
     def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
         """Shapes (m, n_replicates) and (m,)."""
         mean, unexplained = self._kriged(targets)
-        variance = self._field_variance(targets.points) + self._trend_variance(unexplained)
+        variance = self._field_variance(targets.points) + self.trend.variance(unexplained)
         variance = variance.clip(min=0.0)  # Only the sum is a variance, for an intrinsic field.
         if include_noise:
-            variance += self._nugget(targets.points)
+            variance += self.matrix.covariance.nugget_at(targets.points)
         return mean, variance
 
     def _inverse_diagonal(self) -> Floats:
-        data, model = self.data, self.matrix.covariance
+        data, model = self.data, self.matrix.covariance.stationary
         if (exact := self.factorization.inverse_diagonal(len(data.sites))) is not None:
             return exact
-        if not isinstance(model, Covariance):
+        if model is None:
             return np.linalg.inv(self.matrix.toarray()).diagonal().astype(float)
-        noise = data.noise + model.nugget
+        noise = self.matrix.total_noise.variances
         if model.variance == 0:
             return 1 / noise
         diagonal = inverse_diagonal(data.sites, model, noise)
@@ -153,8 +155,9 @@ class Posterior:
                 "so it cannot be left out. Use a simpler trend or fewer covariates."
             )
         diagonal = self._inverse_diagonal()
-        precision = diagonal - self._trend_variance(self._solved_basis)
-        if self._by_subsets:  # The difference magnifies their error, where a row sways the trend.
+        precision = diagonal - self.trend.variance(self._solved_basis)
+        if self._by_subsets:
+            # Where a row sways the trend, the difference magnifies the subsets' error: solve there.
             swaying = np.flatnonzero(precision < 0.7 * diagonal)
             units = np.equal.outer(np.arange(len(diagonal)), swaying) * 1.0
             if len(swaying):
@@ -166,27 +169,17 @@ class Posterior:
         """The covariance that the quadrature of a block has to resolve."""
         return self.matrix.covariance
 
-    def blocks(self, boxes: Boxes, covariates: Floats) -> Blocks:
-        return plan_blocks(boxes, covariates, self.data.sites, self._block_model())
-
     def _block_variance(self, blocks: Blocks) -> Floats:
         """As `_field_variance`, for averages."""
         model, landmarks = self.matrix.covariance, self._landmarks
-        if self._by_subsets:
-            return self._block_variance_nearby(blocks)
+        if self._by_subsets and require_stationary(model).variance > 0:
+            return block_variances(self._subsets, blocks)
         variance = blocks.prior_variances(model)
         for rows, nodes, weights in blocks.quadratures(2**17, 16 + 2**21 // len(landmarks)):
             cross = averaged_between(model, nodes, weights, landmarks, len(blocks))
             variance[rows] -= self.factorization.explained(cross.T)
             advance("variances")
         return variance
-
-    def _block_variance_nearby(self, blocks: Blocks) -> Floats:
-        model = require_stationary(self.matrix.covariance)
-        if model.variance == 0:
-            return np.zeros(len(blocks))
-        sites, noise = pool_noisy_sites(self.data.sites, model, self.data.noise + model.nugget)
-        return Nearby(sites, model, noise).block_variances(blocks)
 
     def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
         """Of the field's averages. The variance is zero unless it is asked for."""
@@ -199,7 +192,7 @@ class Posterior:
             advance("blocks")
         if not with_variance:
             return mean, np.zeros(len(blocks))
-        variance = self._block_variance(blocks) + self._trend_variance(unexplained)
+        variance = self._block_variance(blocks) + self.trend.variance(unexplained)
         return mean, variance.clip(min=0.0)
 
     def covariance(self, targets: Targets, include_noise: bool) -> Floats:
@@ -217,7 +210,9 @@ class Posterior:
         unexplained = targets.basis - self.matrix.cross_product(points, self._solved_basis)
         covariance += unexplained @ self.trend.coef_cov @ unexplained.T
         covariance = (covariance + covariance.T) / 2
-        diagonal = covariance.diagonal().clip(min=0.0) + include_noise * self._nugget(points)
+        diagonal = covariance.diagonal().clip(
+            min=0.0
+        ) + include_noise * self.matrix.covariance.nugget_at(points)
         np.fill_diagonal(covariance, diagonal)
         return covariance
 
@@ -231,9 +226,9 @@ class Posterior:
 
     def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
         """Draws of the kriging error: simulate everywhere, and krige the simulated data."""
-        data, model, m = self.data, self.matrix.covariance, len(targets.points)
+        data, model, m = self.data, self.matrix.covariance.stationary, len(targets.points)
         few = min(count, 2000) if self.factorization.iterative else max(2000, len(data.sites))
-        if m <= few or not isinstance(model, Covariance) or self._beyond_extent(targets.points):
+        if m <= few or model is None or self._beyond_extent(targets.points):
             require_memory(48.0 * m * m, f"Dense draws at {m:,} points", _DENSE_DRAWS)
             values, vectors = np.linalg.eigh(self.covariance(targets, include_noise=True))
             # The symmetric root, unlike the eigenvectors, is continuous in the matrix.
@@ -259,3 +254,33 @@ class Posterior:
         draws = self._errors(targets, n_replicates * n_samples, rng).reshape(m, -1, n_samples)
         draws += self.mean(targets)[..., None]
         return draws
+
+
+@dataclass(frozen=True, eq=False)
+class _AtTargets(Normal, JointPredictive):
+    posterior: Posterior
+    targets: Targets
+    include_noise: bool
+
+    def _parts(self) -> list[Targets]:
+        data, points, basis = self.posterior.data, self.targets.points, self.targets.basis
+        size, m = max(_TARGETS_AT_ONCE, len(data.sites)), len(points)
+        working = prediction_bytes(data.sites, self.posterior.factorization.iterative, min(m, size))
+        results, remedy = 32.0 * m * data.values.shape[1], "Pass fewer rows of X at a time."
+        require_memory(results + working, f"Kriging at {m:,} points", remedy)
+        return [Targets(points[span], basis[span]) for span in spans(m, size)]
+
+    def mean(self) -> Floats:
+        return np.vstack([self.posterior.mean(part) for part in self._parts()])
+
+    def moments(self) -> tuple[Floats, Floats]:
+        both = (self.posterior.mean_and_variance(x, self.include_noise) for x in self._parts())
+        return with_std(*map(np.concatenate, zip(*both, strict=True)))
+
+    def covariance(self) -> Floats:
+        matrix = self.posterior.covariance(self.targets, self.include_noise)
+        return matrix.reshape(len(matrix), len(matrix), -1)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Floats:
+        require_draws(count * self.posterior.data.values.shape[1], len(self.targets.points))
+        return self.posterior.sample(self.targets, count, rng)

@@ -5,6 +5,7 @@ import numpy as np
 from skcovprec._runtime._memory import memory_available, require_memory
 from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._seeds import Sampler
+from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._grid import Grid, detect_grid
 from skcovprec.geometry._sites import Sites, repeats, spatial_order
@@ -16,7 +17,6 @@ from skcovprec.operators.periodic._matrix import Torus
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._low_rank import looks_low_rank
 from skcovprec.solvers._pcg import PCGSolver
-from skcovprec.solvers._registry import DENSE_LIMIT
 
 # A field too smooth to factor in float64 is drawn with white noise of this relative variance.
 _LEAST_NOISE = 1e-9

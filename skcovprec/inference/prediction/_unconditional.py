@@ -10,19 +10,19 @@ from sklearn.utils import check_array, check_scalar
 
 from skcovprec._runtime._parallel import serial_blas, threads
 from skcovprec._runtime._seeds import draw_in_batches, generator_from
+from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.prediction._simulation import field_sampler, require_draws
 from skcovprec.kernels._anisotropy import Axes
-from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._power_law import intrinsic_order
-from skcovprec.kernels._translate import require_stationary, translate
-from skcovprec.solvers._registry import DENSE_LIMIT
+from skcovprec.kernels._translate import translate
 
 
 def _draw(kernel: Kernel, points: Floats, count: int, rng: np.random.Generator) -> Floats:
     n, axes = len(points), Axes.euclidean(points.shape[1])
     covariance = translate(kernel, axes).fixed()
-    if not isinstance(covariance, Covariance) and n <= DENSE_LIMIT:
+    if not covariance.stationary and n <= DENSE_LIMIT:
         values, vectors = np.linalg.eigh(covariance.matrices(points)[0])
         return vectors * np.sqrt(values.clip(min=0.0)) @ rng.standard_normal((n, count))
     sampler = field_sampler(require_stationary(covariance), points, axes, np.zeros(n), rng)

@@ -4,21 +4,23 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.prediction._blocks import Blocks
 from skcovprec.inference.prediction._kriging import Posterior
-from skcovprec.kernels._translate import require_stationary
+from skcovprec.inference.prediction._subset_blocks import block_variances
+from skcovprec.kernels._contract import require_stationary
 from skcovprec.operators.tapered._matrix import TaperedMatrix
 from skcovprec.solvers._cholesky import SparseCholesky
+from skcovprec.solvers._contract import Solver
 
 
 class TaperedPosterior(Posterior):
-    """Exact variances, for one sparse triangular solve a target."""
+    """Exact variances from a sparse factor, for one triangular solve a target."""
 
     matrix: TaperedMatrix
+    factorization: SparseCholesky
 
     def _field_variance(self, points: Floats) -> Floats:
-        if not isinstance(self.factorization, SparseCholesky):
-            return super()._field_variance(points)
         factor, covariance = self.factorization.factor, require_stationary(self.matrix.covariance)
         variance = np.full(len(points), covariance.variance)
 
@@ -29,6 +31,11 @@ class TaperedPosterior(Posterior):
         return variance
 
     def _block_variance(self, blocks: Blocks) -> Floats:
-        if not isinstance(self.factorization, SparseCholesky):
-            return super()._block_variance(blocks)
-        return self._block_variance_nearby(blocks)
+        return block_variances(self._subsets, blocks)
+
+
+def tapered_posterior(data: Observations, matrix: TaperedMatrix, solver: Solver) -> Posterior:
+    """Any factorization but a sparse one serves the tapered matrix as it does every other."""
+    factorization = solver.factor(matrix)
+    kind = TaperedPosterior if isinstance(factorization, SparseCholesky) else Posterior
+    return kind(data, matrix, factorization)

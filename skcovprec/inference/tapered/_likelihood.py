@@ -5,20 +5,21 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.gaussian._exact import GeneralisedLeastSquares
 from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.gaussian._profiled import ProfiledLikelihood
+from skcovprec.inference.optimize._objective import invert_information
 from skcovprec.inference.tapered._sandwich import score_covariance
-from skcovprec.inference.optimize._scoring import invert_information
 from skcovprec.kernels._translate import translate
-from skcovprec.operators.tapered._matrix import TaperedMatrix, TaperPattern
+from skcovprec.operators.tapered._matrix import TaperedMatrix
+from skcovprec.operators.tapered._pattern import TaperPattern
 from skcovprec.solvers._cholesky import SparseCholesky
 from skcovprec.solvers._contract import Factorization, Solver
 from skcovprec.solvers._sparse import SelectedInverse
 
 
-class OneTaper(ProfiledLikelihood):
-    """Eq. 3: the Gaussian likelihood of the tapered matrix A = K ∘ T."""
+class TaperedLikelihood(ProfiledLikelihood):
+    """What both likelihoods share: direct factorisations of the tapered matrix A = K ∘ T."""
 
     matrix: TaperedMatrix
 
@@ -47,6 +48,10 @@ class OneTaper(ProfiledLikelihood):
         return self._regress(factorization).log_likelihood(n, logdet, self.reml), 0.0
 
 
+class OneTaper(TaperedLikelihood):
+    """Eq. 3: the Gaussian likelihood of A."""
+
+
 class _DenseInverse:
     """What `SelectedInverse` gives, from any solver's whole inverse."""
 
@@ -62,8 +67,8 @@ class _DenseInverse:
         return (self._inverse @ middle @ self._inverse)[self._entries]
 
 
-class TwoTapers(OneTaper):
-    """Eq. 5: the same with A⁻¹ ∘ T in the quadratic form, so that the score has mean zero."""
+class TwoTapers(TaperedLikelihood):
+    """Eq. 5: A⁻¹ ∘ T takes the place of A⁻¹ in the quadratic form, so the score has mean zero."""
 
     _dense_inverse: _DenseInverse
 
@@ -86,8 +91,8 @@ class TwoTapers(OneTaper):
         """
         residuals, count = self.columns @ trend.contrast, self.data.values.shape[1]
         if self.reml:
-            spread = self.data.basis @ np.linalg.cholesky(count * trend.coef_cov)
-            residuals = np.hstack([residuals, spread])
+            by_trend = self.data.basis @ np.linalg.cholesky(count * trend.coef_cov)
+            residuals = np.hstack([residuals, by_trend])
         moved = self._inverse.sandwich(self.pattern.outer(residuals) * self.pattern.weights)
         return (self.pattern.traces(self.matrix.values[1:], moved) - count * logdet_slopes) / 2
 

@@ -8,14 +8,13 @@ from scipy.sparse import csr_array
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._progress import advance
+from skcovprec._runtime._sizes import MOST_DENSE_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.filters._adaptive import adaptive_filter
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._translate import AnyCovariance
-from skcovprec.operators.tapered._matrix import TaperPattern
+from skcovprec.operators.tapered._pattern import TaperPattern
 
-EXACT_LIMIT = 10_000
-"""Sites up to which the sum over all pairs is affordable."""
 _TILE = 384
 _SAMPLES = 4_000_000  # Sites times probes.
 
@@ -24,9 +23,9 @@ def score_covariance(
     pattern: TaperPattern, forms: Floats, covariance: AnyCovariance, noise: Floats
 ) -> Floats:
     """½ tr(Bᵢ K Bⱼ K), the covariance of the ½ yᵀ Bᵢ y for sparse Bᵢ and dense K (eq. 10)."""
-    if len(noise) <= EXACT_LIMIT or not isinstance(covariance, Covariance):
+    if len(noise) <= MOST_DENSE_SITES or not covariance.stationary:
         return summed(pattern, forms, covariance, noise)
-    return probed(pattern, forms, covariance, noise)
+    return probed(pattern, forms, covariance.stationary, noise)
 
 
 def summed(

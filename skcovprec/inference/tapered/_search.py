@@ -6,18 +6,20 @@ from dataclasses import replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.optimize._scoring import Optimum, fisher_scoring
+from skcovprec.inference.optimize._objective import Optimum
+from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import climb_from_starts
-from skcovprec.inference.tapered._likelihood import OneTaper
+from skcovprec.inference.tapered._likelihood import TaperedLikelihood
+from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._taper import Taper, smooth_enough
 from skcovprec.kernels._translate import translate
-from skcovprec.operators.tapered._matrix import TaperPattern
+from skcovprec.operators.tapered._pattern import TaperPattern
 
 _PATCHES, _LEAST_PATCH = 8, 500
-_FEW_SITES = 2000  # Up to here, many digits of the estimate cost nothing.
 
-MakeLikelihood = Callable[[Observations, Kernel, TaperPattern], OneTaper]
+MakeLikelihood = Callable[[Observations, Kernel, TaperPattern], TaperedLikelihood]
 
 
 def _patches(data: Observations, neighbours: float) -> Observations:
@@ -47,7 +49,7 @@ def maximise_tapered(
     ) -> tuple[TaperPattern, Optimum]:
         while True:
             objective = make(part, kernel, pairs).profiled
-            optimum = fisher_scoring(objective, kernel, optimum.theta, tol)
+            optimum = fisher_scoring(objective, parameters(kernel), optimum.theta, tol)
             if not adapt or (taper := needed(optimum)).order <= pairs.taper.order:
                 return pairs, optimum
             pairs = pairs.with_taper(taper)
@@ -61,5 +63,5 @@ def maximise_tapered(
     optimum = climb_from_starts(make(pilot, kernel, pairs).profiled, data, kernel, 0.1)
     if pilot is not data and adapt:
         pairs, optimum = settle(pilot, pairs, optimum, 0.1)
-    tol = 1e-5 if len(data.sites) <= _FEW_SITES else 0.01
+    tol = 1e-5 if len(data.sites) <= DENSE_LIMIT else 0.01  # On few sites, digits cost nothing.
     return settle(data, pattern.with_taper(pairs.taper), optimum, tol)

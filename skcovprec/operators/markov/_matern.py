@@ -41,8 +41,8 @@ class MaternParts:
     @classmethod
     def of(cls, kernel: Kernel, n_axes: int) -> "MaternParts":
         """The parts of `kernel`, or an error that names the estimator to use."""
-        covariance = translate(kernel, Axes.euclidean(n_axes))
-        if isinstance(covariance, Covariance) and len(covariance.terms) == 1:
+        covariance = translate(kernel, Axes.euclidean(n_axes)).stationary
+        if covariance and len(covariance.terms) == 1:
             (term,) = covariance.terms
             if len(term.factors) == 1 and isinstance(term.factors[0].profile, MaternProfile):
                 nu, form = term.factors[0].profile.nu, as_matrix(term.factors[0].form, n_axes)

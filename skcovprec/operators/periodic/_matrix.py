@@ -1,6 +1,6 @@
 """The data's covariance matrix under a periodic model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -10,8 +10,9 @@ from scipy import fft
 from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
+from skcovprec.kernels._contract import AnyCovariance, require_stationary
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._translate import AnyCovariance, require_stationary
+from skcovprec.kernels._noise import Noise
 from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
 from skcovprec.operators.periodic._embedding import Embedding
 
@@ -82,8 +83,8 @@ class PeriodicMatrix(CovarianceMatrix):
         self.one_per_cell = len(np.unique(self.torus.cells)) == len(sites)
         self._spectra: Floats | None = None
 
-    def updated(self, covariance: AnyCovariance) -> Self:
-        other = super().updated(covariance)
+    def updated(self, covariance: AnyCovariance, noise: Noise | None = None) -> Self:
+        other = super().updated(covariance, noise)
         other._spectra = None
         return other
 
@@ -117,13 +118,8 @@ class PeriodicMatrix(CovarianceMatrix):
             arrays = np.array([self.torus.block(spectrum) for spectrum in self.spectra])
             for array, nugget in zip(arrays, self.nuggets, strict=True):
                 array.flat[:: len(array) + 1] += nugget
-            arrays[0].flat[:: self.shape[0] + 1] += self.noise
-            self._arrays = arrays
+            self._arrays = self._with_own_noise(arrays)
         return self._arrays
 
-    def _multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
-        out = np.multiply.outer([part.nugget for part in parts], columns)
-        for result, part in zip(out, parts, strict=True):
-            if part.terms:
-                result += self.torus.convolve(self.spectra[self.parts.index(part)], columns)
-        return out
+    def _fields(self, parts: Sequence[Covariance], columns: Floats) -> Iterable[Floats]:
+        return (self.torus.convolve(self.spectra[self.parts.index(p)], columns) for p in parts)

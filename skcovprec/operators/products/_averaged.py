@@ -4,13 +4,12 @@ import numpy as np
 
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._sizes import FEW_PAIRS
 from skcovprec._runtime._typing import Floats
-from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._program import Program, fill_block, program, workspace
-from skcovprec.kernels._translate import AnyCovariance
 
 _NODES, _POINTS = 8, 256
-_FEW_PAIRS = 20_000_000  # Up to here, plain NumPy is done before a compiler would be.
 
 
 @compiled
@@ -47,8 +46,8 @@ def averaged_between(
     They are part of a job of `n_averages`, whose size decides whether compiling pays.
     """
     m, q, n_axes = nodes.shape
-    if isinstance(covariance, Covariance) and n_averages * q * len(points) > _FEW_PAIRS:
-        steps = program([covariance], n_axes)
+    if covariance.stationary and n_averages * q * len(points) > FEW_PAIRS:
+        steps = program([covariance.stationary], n_axes)
         return np.vstack(
             thread_map(
                 lambda span: compiled_averages(steps, nodes[span], weights[span], points),

@@ -19,6 +19,10 @@ class DirectProduct:
         self._sources = sources
         self._targets = sources if targets is None else targets
 
+    def serves(self, covariance: Covariance, tolerance: float) -> bool:
+        """It has nothing to keep, and a faster product may suit the next covariance."""
+        return False
+
     def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         """The field of each part times `columns`, shape (len(parts), n_targets, k)."""
         n_axes = self._sources.shape[1]

@@ -40,6 +40,10 @@ class GridProduct:
         half[..., 0] /= 2
         return 2 * fft.rfftn(half, self._period).real
 
+    def serves(self, covariance: Covariance, tolerance: float) -> bool:
+        """It is exact for any stationary covariance."""
+        return True
+
     def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         """The field of each part times `columns`, shape (len(parts), n_targets, k)."""
         known = self._spectra

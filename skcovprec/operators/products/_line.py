@@ -7,15 +7,16 @@ import numpy as np
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
+from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._profiles import Identity, MaternProfile, Slope
 
 _EXPONENTIAL = MaternProfile(0.5)
 
 
-def decay_rate(sites: Sites, covariance: object) -> float | None:
+def decay_rate(sites: Sites, model: AnyCovariance) -> float | None:
     """λ, if the sites ascend along one axis and the field's covariance is σ² exp(-λ |h|)."""
-    if sites.points.shape[1] != 1 or not isinstance(covariance, Covariance):
+    if sites.points.shape[1] != 1 or (covariance := model.stationary) is None:
         return None
     if len(covariance.terms) != 1 or len((term := covariance.terms[0]).factors) != 1:
         return None
@@ -67,6 +68,10 @@ class LineProduct:
             self._order = np.argsort(x, kind="stable")
             x = x[self._order]
         self._gaps = np.r_[0.0, np.diff(x), 0.0]
+
+    def serves(self, covariance: Covariance, tolerance: float) -> bool:
+        """It has next to nothing to keep."""
+        return False
 
     def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         """The field of each part times `columns`, shape (len(parts), n_targets, k)."""

@@ -1,147 +1,30 @@
 """The tapered covariance matrix, which is sparse."""
 
-import copy
-from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from skcovprec._runtime._memory import require_memory
-from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.geometry._pairs import Neighbourhoods
-from skcovprec.geometry._sites import Sites, spatial_order
-from skcovprec.kernels._covariance import Covariance, evaluate
-from skcovprec.kernels._taper import Taper
-from skcovprec.kernels._translate import AnyCovariance, require_stationary
+from skcovprec.kernels._contract import AnyCovariance, require_stationary
+from skcovprec.kernels._noise import Noise
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-
-BYTES_PER_ENTRY = 120
-"""What a fit holds for each entry of the pattern: indices, taper, values and derivatives."""
-_ENTRIES_PER_TASK = 1 << 15
-
-
-def _at_pairs(
-    parts: Sequence[Covariance], a: Floats, rows: Ints, b: Floats, columns: Ints
-) -> list[Floats]:
-    lags = (a.take(rows, axis=0) - b.take(columns, axis=0)).T.copy()
-    return evaluate(parts, lags.__getitem__, (len(rows),))
-
-
-class TaperPattern:
-    """The pairs of sites within a taper's range, found once for all kernels.
-
-    A symmetric matrix on them is a vector of values, one for each entry of `lower`.
-    """
-
-    def __init__(self, sites: Sites, taper: Taper) -> None:
-        self.sites, self.taper = sites, taper
-        self.search = Neighbourhoods(sites.points[:, : taper.n_axes])
-        self.neighbours = self.search.mean_count(taper.range)
-        self.analyses: dict[str, Any] = {}  # What each solver has made of the pattern.
-
-    def with_taper(self, taper: Taper) -> Self:
-        """The same pairs, for another taper of the same range."""
-        other = copy.copy(self)
-        other.taper = taper
-        vars(other).pop("weights", None)
-        return other
-
-    @cached_property
-    def lower(self) -> csr_array:
-        """The lower triangle. Each row ends with its diagonal entry."""
-        require_memory(
-            BYTES_PER_ENTRY * len(self.sites) * (1 + self.neighbours / 2),
-            f"A taper over {self.neighbours:,.0f} neighbours of {len(self.sites):,} sites",
-            "Use a shorter taper_range.",
-        )
-        return self.search.lower_pattern(self.taper.range)
-
-    @cached_property
-    def rows(self) -> Ints:
-        return np.repeat(np.arange(len(self.sites), dtype=np.int32), np.diff(self.lower.indptr))
-
-    @property
-    def diagonal(self) -> Ints:
-        return self.lower.indptr[1:] - 1
-
-    @cached_property
-    def weights(self) -> Floats:
-        """The taper's own values."""
-        return self.field_values([self.taper.correlation])[0]
-
-    def _fill(self, count: int, values: Callable[[Ints, Ints], Sequence[Floats]]) -> Floats:
-        rows, columns = self.rows, self.lower.indices
-        out = np.empty((count, len(rows)))
-
-        def task(span: slice) -> None:
-            for row, part in zip(out, values(rows[span], columns[span]), strict=True):
-                row[span] = part
-
-        thread_map(task, spans(len(rows), _ENTRIES_PER_TASK))
-        return out
-
-    def field_values(self, parts: Sequence[Covariance]) -> Floats:
-        """Each of `parts`, with neither taper nor nugget."""
-        points = self.sites.points
-        return self._fill(len(parts), lambda i, j: _at_pairs(parts, points, i, points, j))
-
-    def outer(self, columns: Floats) -> Floats:
-        """`columns` times their transpose."""
-        blocks = [np.ascontiguousarray(columns[:, span]) for span in spans(columns.shape[1], 16)]
-
-        def products(i: Ints, j: Ints) -> list[Floats]:
-            terms = (np.einsum("ij,ij->i", x.take(i, axis=0), x.take(j, axis=0)) for x in blocks)
-            return [sum(terms, np.zeros(len(i)))]
-
-        return self._fill(1, products)[0]
-
-    def traces(self, matrices: Floats, values: Floats) -> Floats:
-        """tr(M V) for each M in `matrices`."""
-        return 2 * (matrices @ values) - matrices[..., self.diagonal] @ values[self.diagonal]
-
-    def _triangle(self, values: Floats) -> csr_array:
-        return csr_array((values, self.lower.indices, self.lower.indptr), shape=self.lower.shape)
-
-    def multiply(self, values: Floats, columns: Floats) -> Floats:
-        lower, columns = self._triangle(values), np.ascontiguousarray(columns)
-        below, above = thread_map(lambda half: half @ columns, [lower, lower.T])
-        return below + above - values[self.diagonal, None] * columns
-
-    def symmetric(self, values: Floats) -> csr_array:
-        """The whole matrix."""
-        half = self._triangle(values.copy())
-        half.data[self.diagonal] /= 2
-        return csr_array(half + half.T)
-
-    def each_cross_block(
-        self, covariance: Covariance, targets: Floats, use: Callable[[Ints, csr_array], None]
-    ) -> None:
-        """Call `use(rows, block)` with the sparse covariance from `targets[rows]` to the sites."""
-        order, radius = spatial_order(targets), self.taper.range
-
-        def task(span: slice) -> None:
-            points = targets[order[span]]
-            near = self.search.near(points[:, : self.taper.n_axes], radius)
-            rows = np.repeat(np.arange(len(points)), np.diff(near.indptr))
-            (values,) = _at_pairs([covariance], points, rows, self.sites.points, near.indices)
-            use(order[span], csr_array((values, near.indices, near.indptr), shape=near.shape))
-
-        thread_map(task, spans(len(targets), min(1024, self.search.rows_per_task(radius))))
+from skcovprec.operators.tapered._pattern import TaperPattern
 
 
 class TaperedMatrix(CovarianceMatrix):
     """K ∘ T, where K is the matrix of `untapered`. Its `covariance` is the tapered one."""
 
-    def __init__(self, pattern: TaperPattern, covariance: AnyCovariance, noise: Floats) -> None:
+    def __init__(
+        self, pattern: TaperPattern, covariance: AnyCovariance, noise: Noise | Floats
+    ) -> None:
         super().__init__(pattern.sites, pattern.taper.apply(covariance), noise)
         self.pattern, self.untapered = pattern, covariance
 
-    def updated(self, covariance: AnyCovariance) -> Self:
+    def updated(self, covariance: AnyCovariance, noise: Noise | None = None) -> Self:
         """The tapered matrix of another untapered covariance."""
-        return type(self)(self.pattern, covariance, self.noise)
+        return type(self)(self.pattern, covariance, noise or self.own_noise)
 
     @cached_property
     def values(self) -> Floats:
@@ -153,28 +36,29 @@ class TaperedMatrix(CovarianceMatrix):
         parts = (covariance, *covariance.derivatives)
         values = pattern.field_values(parts)
         values *= pattern.weights
-        values[:, pattern.diagonal] += [[part.nugget] for part in parts]
-        values[0, pattern.diagonal] += self.noise
+        noise = self.total_noise
+        for row, diagonal in zip(values, (noise.variances, *noise.slopes), strict=True):
+            row[pattern.diagonal] += diagonal
         return values
 
     def _matmat(self, columns: Floats) -> Floats:
-        if not isinstance(self.covariance, Covariance):
+        if not self.covariance.stationary:
             return self.arrays()[0] @ columns
         return self.pattern.multiply(self.values[0], columns)
 
     def derivative_products(self, columns: Floats) -> Floats:
-        if self._arrays is not None or not isinstance(self.covariance, Covariance):
+        if self._arrays is not None or not self.covariance.stationary:
             return self.arrays()[1:] @ columns
         products = [self.pattern.multiply(values, columns) for values in self.values[1:]]
         return np.reshape(products, (len(products), *columns.shape))
 
     def cross_product(self, targets: Floats, columns: Floats) -> Floats:
-        if not isinstance(self.covariance, Covariance):
+        if (covariance := self.covariance.stationary) is None:
             return super().cross_product(targets, columns)
         out, columns = np.empty((len(targets), columns.shape[1])), np.ascontiguousarray(columns)
 
         def multiply(rows: Ints, block: csr_array) -> None:
             out[rows] = block @ columns
 
-        self.pattern.each_cross_block(self.covariance, targets, multiply)
+        self.pattern.each_cross_block(covariance, targets, multiply)
         return out

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.inference.prediction._kriging import Posterior
-from skcovprec.inference.optimize._scoring import Optimum
 from skcovprec.solvers._contract import Solver
 
 
@@ -15,7 +15,8 @@ class Fit:
     """The fitted kernel, and the field given the data.
 
     `optimum` is None if the kernel was not estimated. `theta_cov` is None if it is left
-    for `_theta_cov` to compute on demand. `notes` state each approximation made.
+    for `_theta_cov` to compute on demand. `notes` state each approximation made. `kriged_with`
+    is the kernel of `posterior`, if that is not `kernel`.
     """
 
     kernel: Kernel
@@ -25,3 +26,4 @@ class Fit:
     theta_cov: Floats | None = None
     probe_cov: Floats | None = None
     notes: tuple[str, ...] = ()
+    kriged_with: Kernel | None = None

@@ -1,0 +1,49 @@
+"""What the rest of the package may ask of an estimator, beyond its public interface."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+import skcovprec
+from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.base._fitted_model import FittedModel
+from skcovprec.estimators.base._gp import BaseGP
+from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.base._predicting import PredictingEstimator
+
+
+def fitted_model(estimator: PredictingEstimator) -> FittedModel:
+    check_is_fitted(estimator)
+    return estimator._fitted_model()
+
+
+def split_rows(estimator: PredictingEstimator, X: ArrayLike) -> tuple[Floats, Floats]:
+    """The coordinates and the covariates of new rows, checked as `predict` checks them."""
+    return estimator._split(X)
+
+
+def fit_inputs(estimator: BaseGP, inputs: Inputs) -> BaseGP:
+    """`fit`, on data that are already prepared."""
+    check_parameters(estimator)
+    return estimator._fit_inputs(inputs)
+
+
+def check_parameters(estimator: PredictingEstimator) -> None:
+    """Raise what `fit` would for a parameter of the wrong type or range."""
+    estimator._validate_params()
+
+
+def stored_parameters(estimator: PredictingEstimator) -> dict[str, Any]:
+    """The arguments with which its class rebuilds the fitted model, given `optimizer=None`."""
+    parameters = estimator._stored_parameters()
+    assert parameters is not None
+    return parameters
+
+
+def storable_class(name: str) -> Any:
+    """The package's own estimator of this name, if a model file can hold it."""
+    kind = getattr(skcovprec, name) if name in skcovprec.__all__ else None
+    if not (isinstance(kind, type) and issubclass(kind, PredictingEstimator)):
+        return None
+    return None if kind._stored_parameters is PredictingEstimator._stored_parameters else kind

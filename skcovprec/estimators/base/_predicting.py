@@ -1,0 +1,199 @@
+"""The methods of prediction that all estimators share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skcovprec._runtime._memory import explaining_shortage
+from skcovprec._runtime._parallel import serial_blas, threads
+from skcovprec._runtime._progress import progress
+from skcovprec._runtime._seeds import generator_from
+from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.base._fitted_model import FittedModel
+from skcovprec.estimators.base._inputs import check_size, refuse_masked
+from skcovprec.geometry._boxes import Boxes
+from skcovprec.inference.prediction._predictive import JointPredictive
+
+
+def squeezed(array: Floats) -> Floats:
+    """Without the axis of replicates if there is only one."""
+    return array[:, 0] if array.shape[1] == 1 else array
+
+
+class PredictingEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
+    """Checks new rows and passes them to the `FittedModel` that a subclass supplies."""
+
+    _computed_on_demand: ClassVar[tuple[str, ...]] = ("theta_cov_",)
+    """The fitted attributes that run solves when they are first read."""
+
+    n_jobs: int | None
+    verbose: bool
+
+    @abstractmethod
+    def _fitted_model(self) -> FittedModel:
+        """What `fit` found. It is called only on a fitted estimator."""
+
+    def _stored_parameters(self) -> dict[str, Any] | None:
+        """The arguments that rebuild the fitted model without estimating it, if there are such."""
+        return None
+
+    def __dir__(self) -> list[str]:
+        # scikit-learn reads every attribute that is listed here, to list it or to display it.
+        names = (name for name in object.__dir__(self) if name not in self._computed_on_demand)
+        return [name for name in names if hasattr(self, name)]
+
+    @contextmanager
+    def _running(
+        self, task: str, remedy: str = "Pass fewer rows of X at a time."
+    ) -> Iterator[None]:
+        """Threads, the progress bar, and the `remedy` to name if memory runs out."""
+        title = f"{type(self).__name__}.{task}"
+        with (
+            explaining_shortage(title, remedy),
+            threads(self.n_jobs),
+            serial_blas,
+            progress(title, bool(self.verbose)),
+        ):
+            yield
+
+    def _split(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """The coordinates and the covariates of new rows."""
+        check_is_fitted(self)
+        refuse_masked(X=X)
+        model = self._fitted_model()
+        table = validate_data(self, model.encoding.apply(X), dtype=np.float64, reset=False)
+        model.encoding.require_same_dates(X)
+        return table[:, model.columns.coordinates], table[:, model.columns.covariates]
+
+    def _predictive(self, X: ArrayLike, include_noise: bool) -> JointPredictive:
+        rows, model = self._split(X), self._fitted_model()
+        return model.predictor.at(model.targets(*rows), include_noise)
+
+    def predict(
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        include_noise: bool = True,
+    ) -> Any:
+        """Krige. A point's result does not depend on the other points asked for.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        return_std : bool, default=False
+            Also return the standard deviation, which includes the trend's uncertainty.
+        return_cov : bool, default=False
+            Also return the joint covariance. It costs one solve per point.
+        include_noise : bool, default=True
+            Count the nugget, as for a new measurement. False gives the field alone.
+
+        Returns
+        -------
+        mean : ndarray of shape (m,) or (m, n_replicates)
+        std : ndarray of the same shape, with `return_std`
+        cov : ndarray of shape (m, m) or (m, m, n_replicates), with `return_cov`
+        """
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        predictive = self._predictive(X, include_noise)
+        with self._running("predict"):
+            if return_std:
+                return tuple(map(squeezed, predictive.moments()))
+            mean = squeezed(predictive.mean())
+            if not return_cov:
+                return mean
+            cov = predictive.covariance()
+            return mean, cov[..., 0] if mean.ndim == 1 else cov * np.ones(mean.shape[1])
+
+    def predict_block(self, X: ArrayLike, size: ArrayLike, return_std: bool = False) -> Any:
+        """Krige the field's average over boxes, such as raster cells or mining blocks.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+            The centre of each box, and the averages of any covariates over it.
+        size : float or array-like of shape (n_coordinates,)
+            The sides of the boxes, in the units and order of the coordinates. With "lonlat"
+            the first two are degrees, and the average is by area. A side may be zero.
+        return_std : bool, default=False
+            Also return the standard deviation of the average, of which the nugget is no part.
+
+        Returns
+        -------
+        mean : ndarray of shape (m,) or (m, n_replicates)
+        std : ndarray of the same shape, with `return_std`
+
+        Examples
+        --------
+        >>> from skcovprec import DifferenceFilterGP
+        >>> X = np.random.default_rng(0).random((200, 2))
+        >>> gp = DifferenceFilterGP().fit(X, X[:, 0] ** 2 + np.sin(2 * np.pi * X[:, 1]))
+        >>> print(gp.predict_block([[0.5, 0.5]], size=1.0).round(2))
+        [0.33]
+        """
+        (coordinates, covariates), model = self._split(X), self._fitted_model()
+        sphere = model.data.sites.axes.sphere
+        boxes = Boxes(coordinates, check_size(size, coordinates.shape[1], sphere), sphere)
+        if not boxes.size.any():
+            return self.predict(X, return_std, include_noise=False)
+        with self._running("predict_block"):
+            averages = model.predictor.over(boxes, covariates)
+            return (
+                tuple(map(squeezed, averages.moments()))
+                if return_std
+                else squeezed(averages.mean())
+            )
+
+    def loo_predict(self) -> tuple[Floats, Floats]:
+        """Predict each training row from all the others, without estimating the kernel again.
+
+        The trend is estimated anew for each. As in `predict`, `std` includes the nugget and
+        not `noise_var`. Exact repeats that count once are left out together.
+
+        Returns
+        -------
+        mean, std : ndarray of shape (n_samples,) or (n_samples, n_replicates)
+            In the order of the rows given to `fit`.
+
+        Examples
+        --------
+        >>> from skcovprec import DifferenceFilterGP
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.random((200, 2))
+        >>> y = np.sin(6 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, 200)
+        >>> mean, std = DifferenceFilterGP().fit(X, y).loo_predict()
+        >>> print(np.std((y - mean) / std).round(1))
+        1.0
+        """
+        check_is_fitted(self)
+        model = self._fitted_model()
+        with self._running("loo_predict"):
+            mean, std = map(model.data.in_user_order, model.predictor.left_out().moments())
+        return squeezed(mean), squeezed(std)
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Floats:
+        """Draw jointly from the distribution that `predict` describes, nugget included.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        n_samples : int, default=1
+        random_state : int, RandomState instance or None, default=0
+
+        Returns
+        -------
+        draws : ndarray of shape (m, n_samples) or (m, n_replicates, n_samples)
+        """
+        check_scalar(n_samples, "n_samples", Integral, min_val=1)
+        predictive, rng = self._predictive(X, include_noise=True), generator_from(random_state)
+        with self._running("sample_y"):
+            return squeezed(predictive.draws(n_samples, rng))

@@ -1,0 +1,53 @@
+"""Estimating a kernel under the exact model, by the route that suits the data."""
+
+from dataclasses import replace
+
+from skcovprec._runtime._sizes import FEW_SITES
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._exact import GaussianLikelihood
+from skcovprec.inference.gaussian._line import fit_line_likelihood
+from skcovprec.inference.gaussian._vecchia_search import fit_vecchia, with_stencils
+from skcovprec.inference.optimize._objective import Optimum
+from skcovprec.inference.optimize._starts import climb_from_starts, fitted_kernel
+from skcovprec.kernels._contract import require_stationary
+from skcovprec.solvers._cases import Case
+from skcovprec.solvers._dense import DenseSolver
+
+# How near the top, in standard errors, a climb on Vecchia's likelihood stops.
+_AS_A_START, _AS_THE_ESTIMATE = 0.2, 0.1
+
+
+def fit_dense(problem: Problem, tol: float) -> Optimum:
+    """The maximum of the exact likelihood, by dense algebra from every start."""
+    likelihood = GaussianLikelihood.of(problem, DenseSolver())
+    return climb_from_starts(likelihood, problem.data, problem.kernel, tol)
+
+
+def fit_roughly(
+    problem: Problem, dense_tol: float, vecchia_tol: float
+) -> tuple[Observations, Optimum]:
+    """A cheap estimate: by dense algebra on few sites, and else by Vecchia's likelihood."""
+    if len(problem.data.sites) <= FEW_SITES or not problem.covariance.stationary:
+        return problem.data, fit_dense(problem, dense_tol)
+    return fit_vecchia(problem, vecchia_tol)
+
+
+def search(problem: Problem, case: Case, vecchia: bool) -> tuple[Problem, Optimum | None]:
+    """The problem at the maximum of a cheap likelihood, with the neighbours that suit it there.
+
+    In the case `LINE` that likelihood is the exact one. With `vecchia` it is Vecchia's, and is
+    climbed to the accuracy of a final estimate.
+    """
+    data, kernel = problem.data, problem.kernel
+    filtered = vecchia or case in (Case.LOW_RANK, Case.ITERATIVE)
+    if not problem.estimate:
+        return replace(problem, data=with_stencils(data, kernel) if filtered else data), None
+    if filtered:
+        require_stationary(problem.covariance)
+        data, optimum = fit_vecchia(problem, _AS_THE_ESTIMATE if vecchia else _AS_A_START)
+    elif case is Case.LINE:
+        optimum = fit_line_likelihood(data, kernel, problem.reml)
+    else:
+        data, optimum = fit_roughly(problem, 0.01, _AS_A_START)
+    return replace(problem, data=data, kernel=fitted_kernel(kernel, optimum.theta)), optimum

@@ -1,0 +1,145 @@
+"""The one table of products, which serves the covariance matrix and the cross-covariance alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from skcovprec._runtime._sizes import FEW_SITES
+from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.geometry._grid import MAX_CELLS_PER_SITE
+from skcovprec.geometry._sites import Sites
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.operators.products._direct import DirectProduct
+from skcovprec.operators.products._far_field import is_compressible
+from skcovprec.operators.products._grid import GridProduct
+from skcovprec.operators.products._hierarchical import HierarchicalProduct
+from skcovprec.operators.products._kronecker import KroneckerProduct
+from skcovprec.operators.products._line import LineProduct, decay_rate
+
+# A solution's entries are near 1 / sd for sites whose standard deviation given their
+# neighbours is sd. Errors of this share of sd² then leave about 1e-4 sd in a product.
+_SHARE = 1.25e-6
+_ROUNDING = 8e-14  # Of the variance: the accuracy of the tables that compiled loops read.
+_DIRECT_PAIRS_PER_POINT = 6000  # What a hierarchical set-up and product cost, in direct pairs.
+_STRAY = 1e3  # In extents of the sites. A target farther off would make a tree too coarse.
+
+
+class FieldProduct(Protocol):
+    """A way to multiply by covariances between fixed sets of points."""
+
+    def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
+        """The field of each part times `columns`, shape (len(parts), n_targets, k)."""
+
+    def serves(self, covariance: Covariance, tolerance: float) -> bool:
+        """Whether it can be kept for another covariance, whose entries may err by `tolerance`."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """A product from `sites` to `targets`, or to the sites themselves if those are None."""
+
+    sites: Sites
+    covariance: Covariance
+    tolerance: float
+    targets: Floats | None = None
+
+
+class _Offer(NamedTuple):
+    """A product, and the targets that it reaches if those are not all."""
+
+    product: FieldProduct
+    reached: Bools | None = None
+
+
+def _on_a_line(request: _Request) -> _Offer | None:
+    if decay_rate(request.sites, request.covariance):
+        return _Offer(LineProduct(request.sites.points, request.targets))
+    return None
+
+
+def _separable(request: _Request) -> _Offer | None:
+    product = KroneckerProduct.if_fastest(request.sites, request.covariance, request.targets)
+    return _Offer(product) if product else None
+
+
+def _on_a_grid(request: _Request) -> _Offer | None:
+    grid, targets = request.sites.grid, request.targets
+    if grid is None:
+        return None
+    sources = grid.indices(request.sites.points)
+    if targets is None:
+        return _Offer(GridProduct(grid.spacing, sources))
+    nodes = grid.indices(targets)
+    margin = np.array(grid.shape) * (MAX_CELLS_PER_SITE ** (1 / len(grid.shape)) - 1) / 4
+    near = grid.holds(targets) & np.all((nodes >= -margin) & (nodes < grid.shape + margin), axis=1)
+    return _Offer(GridProduct(grid.spacing, sources, nodes[near]), near) if near.any() else None
+
+
+class _ToTargets:
+    """A product among the sites and the targets together, as one from the first to the second."""
+
+    def __init__(self, joint: HierarchicalProduct, n_targets: int) -> None:
+        self._joint, self._n_targets = joint, n_targets
+
+    def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
+        padded = np.pad(columns, [(0, self._n_targets), (0, 0)])
+        return self._joint.multiply(parts, padded)[:, len(columns) :]
+
+    def serves(self, covariance: Covariance, tolerance: float) -> bool:
+        return self._joint.serves(covariance, tolerance)
+
+
+def _scattered(request: _Request) -> _Offer | None:
+    points, covariance, targets = request.sites.points, request.covariance, request.targets
+    whitening, sphere = covariance.whitening(points), request.sites.axes.sphere
+    if len(points) <= FEW_SITES or not is_compressible(covariance, whitening):
+        return None
+    if targets is None:
+        return _Offer(HierarchicalProduct(points, sphere, covariance, request.tolerance))
+    reach = _STRAY * np.ptp(points @ whitening, axis=0).max()
+    near = np.abs((targets - points[0]) @ whitening).max(axis=1) <= reach
+    n, m = len(points), int(near.sum())
+    if n * m <= _DIRECT_PAIRS_PER_POINT * (n + m):
+        return None
+    both = np.vstack([points, targets[near]])
+    joint = HierarchicalProduct(both, sphere, covariance, request.tolerance)
+    return _Offer(_ToTargets(joint, m), near)
+
+
+def _pair_by_pair(request: _Request) -> _Offer:
+    return _Offer(DirectProduct(request.sites.points, request.targets))
+
+
+# The fastest first. The last serves anything.
+_PRODUCTS = _on_a_line, _separable, _on_a_grid, _scattered, _pair_by_pair
+
+
+def _tolerance(covariance: Covariance, resolution: float) -> float:
+    return max(_SHARE * resolution, _ROUNDING * abs(covariance.variance))
+
+
+def field_product(
+    sites: Sites, covariance: Covariance, resolution: float, previous: FieldProduct | None
+) -> FieldProduct:
+    """The product among `sites`, accurate enough to resolve a variance of `resolution`."""
+    request = _Request(sites, covariance, _tolerance(covariance, resolution))
+    if previous is not None and previous.serves(covariance, request.tolerance):
+        return previous
+    return next(filter(None, (entry(request) for entry in _PRODUCTS))).product
+
+
+def multiply_across(
+    sites: Sites, covariance: Covariance, resolution: float, targets: Floats, columns: Floats
+) -> Floats:
+    """The covariance from `targets` to `sites`, times `columns`."""
+    # More accurate than a solve needs, since a tree depends on the other targets.
+    tolerance = _tolerance(covariance, resolution / 20)
+    out, waiting = np.empty((len(targets), columns.shape[1])), np.ones(len(targets), bool)
+    for entry in _PRODUCTS:
+        rows = np.flatnonzero(waiting)
+        if len(rows) and (offer := entry(_Request(sites, covariance, tolerance, targets[rows]))):
+            rows = rows if offer.reached is None else rows[offer.reached]
+            out[rows], waiting[rows] = offer.product.multiply([covariance], columns)[0], False
+    return out

@@ -1,0 +1,142 @@
+"""Noise with its own parameters, loadings, and products to targets, against dense matrices."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process.kernels import RBF, Hyperparameter, WhiteKernel
+
+from skcovprec.geometry._sites import Sites, spatial_order
+from skcovprec.kernels import Matern, Separable
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.kernels._loaded import LoadedCovariance, LoadedTerm
+from skcovprec.kernels._noise import Noise
+from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._translate import translate
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.operators._loaded_matrix import LoadedMatrix
+from skcovprec.operators.products._kronecker import KroneckerProduct
+from skcovprec.operators.products._table import multiply_across
+from skcovprec.solvers import DenseSolver, PCGSolver
+
+rng = np.random.default_rng(0)
+POINTS = rng.random((300, 2))
+POINTS = POINTS[spatial_order(POINTS)]
+SITES, COLUMNS = Sites.from_coordinates(POINTS), rng.standard_normal((300, 2))
+KERNEL = 2.0 * Matern(0.2, nu=0.5) + WhiteKernel(0.05)
+
+
+def with_one_more_parameter(kernel):
+    covariance = translate(kernel, SITES.axes)
+    return replace(covariance, derivatives=(*covariance.derivatives, Covariance()))
+
+
+def noisier_in_the_east():
+    """The matrix, and its dense form with derivatives. The last is in the eastern noise."""
+    east = 0.3 * (POINTS[:, 0] > 0.5)
+    noise = Noise(0.01 + east, (0.0, 0.0, 0.0, east))
+    K, gradient = KERNEL(POINTS, eval_gradient=True)
+    dense = np.array([K + np.diag(0.01 + east), *np.moveaxis(gradient, -1, 0), np.diag(east)])
+    return CovarianceMatrix(SITES, with_one_more_parameter(KERNEL), noise), dense
+
+
+def test_a_parameter_of_the_noise_has_its_products():
+    matrix, dense = noisier_in_the_east()
+    assert_allclose(matrix @ COLUMNS, dense[0] @ COLUMNS, atol=1e-9)
+    assert_allclose(matrix.derivative_products(COLUMNS), dense[1:] @ COLUMNS, atol=1e-9)
+    assert_allclose(matrix.arrays(), dense, atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", [DenseSolver(), PCGSolver(n_probes=32, random_state=0)], ids=str)
+def test_a_parameter_of_the_noise_has_its_trace(solver):
+    matrix, dense = noisier_in_the_east()
+    moved = np.linalg.solve(dense[0], dense[1:])
+    traces = solver.factor(matrix).traces()
+    assert_allclose(traces.values, np.trace(moved, axis1=1, axis2=2), rtol=0.003)
+    assert_allclose(traces.information, np.einsum("aij,bji->ab", moved, moved) / 2, rtol=0.03)
+
+
+def test_the_noise_can_change_between_solves():
+    matrix, solver = (
+        CovarianceMatrix(SITES, translate(KERNEL, SITES.axes), np.zeros(300)),
+        PCGSolver(),
+    )
+    first, variances = solver.factor(matrix), np.linspace(0, 2, 300)
+    first.solve(COLUMNS)
+    second = solver.factor(matrix.updated(matrix.covariance, Noise(variances)), first)
+    expected = np.linalg.solve(KERNEL(POINTS) + np.diag(variances), COLUMNS)
+    assert_allclose(second.solve(COLUMNS), expected, atol=1e-4)
+
+
+def test_loaded_terms_use_the_products_of_their_structures():
+    """Two variables. `theta` is the first structure's log range, and one loading."""
+    points = np.column_stack([POINTS, np.arange(300) % 2])
+    short = Matern(0.05, "fixed")
+
+    def dense(theta, a, b):
+        first, second = (
+            np.outer(*(w[x[:, 2].astype(int)] for x in (a, b))) for w in weights(theta)
+        )
+        return first * Matern(np.exp(theta[0]))(a[:, :2], b[:, :2]) + second * short(
+            a[:, :2], b[:, :2]
+        )
+
+    def weights(theta):
+        return np.array([1.0, theta[1]]), np.array([0.0, 0.5])
+
+    theta, none = np.array([np.log(0.3), -0.7]), Covariance()
+    terms = (
+        LoadedTerm(
+            lambda x: np.array([weights(theta)[0], [0, 0], [0, 1]])[:, x[:, 2].astype(int)],
+            with_one_more_parameter(Matern(0.3)),
+        ),
+        LoadedTerm(
+            lambda x: np.array([weights(theta)[1], [0, 0], [0, 0]])[:, x[:, 2].astype(int)],
+            replace(translate(short, SITES.axes), derivatives=(none, none)),
+        ),
+    )
+    sites, covariance = Sites.from_coordinates(points), LoadedCovariance(terms, 2)
+    matrix = LoadedMatrix(sites, SITES, covariance, np.full(300, 0.1))
+    K, targets = dense(theta, points, points) + 0.1 * np.eye(300), points[:7] + [0.01, 0.02, 0]
+    slopes = [
+        (dense(theta + h, points, points) - dense(theta - h, points, points)) / 2e-6
+        for h in 1e-6 * np.eye(2)
+    ]
+    assert_allclose(matrix @ COLUMNS, K @ COLUMNS, atol=1e-9)
+    assert_allclose(matrix.derivative_products(COLUMNS), slopes @ COLUMNS, atol=1e-6)
+    across = dense(theta, targets, points)
+    assert_allclose(matrix.cross_product(targets, COLUMNS), across @ COLUMNS, atol=1e-9)
+    assert_allclose(covariance.between(targets, points), across, atol=1e-12)
+    assert_allclose(covariance.prior_variance(points, False), K.diagonal() - 0.1)
+    assert_allclose(matrix.arrays(), [K, *slopes], atol=1e-8)
+    assert_allclose(matrix.updated(covariance.fixed()) @ COLUMNS, K @ COLUMNS, atol=1e-9)
+
+
+def test_the_kronecker_product_serves_targets_too():
+    def by_date(places, dates):
+        return np.array([[*place, date] for place in places for date in dates])
+
+    kernel = Separable(Matern(0.3), Matern(2.0, nu=0.5))
+    points, targets = (
+        by_date(POINTS[:40], range(9))[::-1][:300],
+        by_date(POINTS[50:90], [0.5, 3, 11]),
+    )
+    sites = Sites.from_coordinates(points)
+    covariance = translate(kernel, sites.axes).fixed()
+    assert KroneckerProduct.if_fastest(sites, covariance, targets)
+    found = multiply_across(sites, covariance, 0.0, targets, COLUMNS)
+    assert_allclose(found, kernel(targets, points) @ COLUMNS, atol=1e-11)
+
+
+def test_a_role_is_declared_and_not_guessed_from_a_name():
+    class Foreign(RBF):
+        def __init__(self, length_scale=1.0, angle=2.0):
+            self.length_scale, self.angle, self.length_scale_bounds = length_scale, angle, "fixed"
+
+        hyperparameter_angle = Hyperparameter("angle", "numeric", (1.0, 3.0))
+
+    kernel = Foreign() * Matern([1, 2], "fixed", angle=30, angle_bounds="free")
+    entries = parameters(kernel)
+    assert [p.role for p in entries] == ["shape", "angle"]
+    assert_allclose([p.value(x) for p, x in zip(entries, kernel.theta, strict=True)], [2, 30])
