@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := build/oldest
-PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# With a worker on every core, BLAS threads spin and make small products many times slower.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+# pip is told not to compile all of each package, so Python must keep what it does compile.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-oldest test-install studies lint doc bench clean
 

@@ -4,14 +4,16 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 # As in benchmarks/harness.py. It is made absolute before any test changes the working folder.
 DATA = Path(os.environ.get("SKCOVPREC_DATA", Path(__file__).resolve().parents[2] / "shared/data"))
 DATA = DATA.resolve()
 
 if "PYTEST_XDIST_WORKER" in os.environ:
-    # With a worker on every core, BLAS threads spin and make small products many times slower.
+    # As the Makefile does, for a plain `pytest -n`. The warning filters have loaded BLAS already.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    threadpool_limits(1, user_api="blas")
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
