@@ -374,8 +374,10 @@ def test_copies_maps_and_threads_predict_the_same(GP, tmp_path):
     mapped = joblib.load(tmp_path / "gp", mmap_mode="r")
     with ThreadPoolExecutor(2) as pool:
         copies = [gp, gp, mapped, pickle.loads(pickle.dumps(gp)), copy.deepcopy(gp)]
-        first, *others = pool.map(kriged, copies)
-    assert_allclose(others, [first] * 4, atol=1e-12)
+        others = list(pool.map(kriged, copies))
+    # Only one thread may limit OpenBLAS, so the others can round differently.
+    first = kriged(gp)
+    assert_allclose(others, [first] * 5, atol=1e-12)
     assert_allclose(mapped.sample_y(X_new, 2), gp.sample_y(X_new, 2), atol=1e-5)
     assert_allclose(mapped.loo_predict(), gp.loo_predict(), atol=1e-12)
     assert_array_equal(kriged(GP(kernel).fit(points, values)), first)
