@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from skcovprec.estimators._tapered import TaperedMLE
     from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
     from skcovprec.estimators.auto._estimator import AutoKriging
+    from skcovprec.filling._fill_gaps import fill_gaps
     from skcovprec.inference.prediction._unconditional import simulate
-    from skcovprec.rasters._fill import fill_gaps
 
 __version__ = "0.1.0"
 __all__ = [
@@ -39,7 +39,7 @@ _HOMES = {
     "DifferenceFilterGP": "estimators._difference_filter",
     "TaperedMLE": "estimators._tapered",
     "TaylorMaternGMRF": "estimators._taylor_matern",
-    "fill_gaps": "rasters._fill",
+    "fill_gaps": "filling._fill_gaps",
     "simulate": "inference.prediction._unconditional",
 }
 

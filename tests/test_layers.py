@@ -9,10 +9,9 @@ import skcovprec
 ROOT = Path(skcovprec.__file__).parent
 LAYERS = [
     *("kernels", "geometry", "operators", "filters", "solvers", "inference", "estimators"),
-    *("metrics", "markov", "model_selection", "rasters", "distributed", "io", "plot", "cli"),
+    *("metrics", "markov", "model_selection", "rasters", "distributed", "io", "filling"),
+    *("plot", "cli"),
 ]
-# fill_gaps is the one entry point for arrays in memory and in chunks.
-EXCEPTIONS = {"rasters/_fill.py imports skcovprec.distributed._fill"}
 
 
 def rank(name):
@@ -43,7 +42,7 @@ def test_each_layer_imports_only_from_those_above_it():
         if module.startswith("skcovprec.")
         if rank(module.split(".")[1]) > rank(path.relative_to(ROOT).parts[0])
     }
-    assert upward == EXCEPTIONS
+    assert not upward
 
 
 # Within a layer, each part imports only from those before it. The parts in one tuple are peers.

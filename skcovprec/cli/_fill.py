@@ -10,32 +10,59 @@ import numpy as np
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._memory import memory_available
 from skcovprec._runtime._progress import progress
-from skcovprec._runtime._typing import Floats
-from skcovprec.cli._estimator import require_same_columns
+from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.cli._covariates import raster_covariates
 from skcovprec.cli._fill_chunks import fill_on_cluster
 from skcovprec.cli._job import Job
+from skcovprec.cli._limits import reach_in
+from skcovprec.cli._model_columns import model_order, require_same_counts
 from skcovprec.cli._options import MOST_RASTER_CELLS
-from skcovprec.cli._places import assign_crs, result_dataset
+from skcovprec.cli._places import assign_crs
 from skcovprec.distributed._cluster import connect
 from skcovprec.distributed._fill import SIDE
-from skcovprec.io._georeference import crs_of, georeference
+from skcovprec.filling._confinement import inside_of, positions_for
+from skcovprec.io._coordinate_names import role_of
+from skcovprec.io._frames import Frame
+from skcovprec.io._grid_mapping import crs_of
 from skcovprec.io._numbers import warn_of_codes
+from skcovprec.io._placement import fitting_plane, is_placed, placement_of
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._raster_writer import write_raster
 from skcovprec.plot import MapDisplay
-from skcovprec.rasters._fill import as_layers, fill_layers, like
-from skcovprec.rasters._plane import Plane, is_geographic, map_dims
+from skcovprec.rasters._fill import as_layers, fill_layers, gaps_to_fill
+from skcovprec.rasters._kinds import list_dimension, looks_like_classes
+from skcovprec.rasters._plane import Plane, has_axes, is_geographic, map_dims
+from skcovprec.rasters._scope import Indices, Scope
 
 _BYTES_PER_CELL = 4000  # Of a fit to all of a layer at once.
 
 
+def _require_image(job: Job, file: RasterFile) -> None:
+    if job.options.continuous:
+        return
+    if file.classes:
+        raise ValueError(
+            f"{file.path} has {file.classes}, so its values are codes of classes, and kriging "
+            "would put numbers between them in its gaps. If they are a quantity, give --continuous."
+        )
+    if (dim := list_dimension(file.lazy)) is not None:
+        raise ValueError(
+            f"{file.path} is no image: {dim!r} lists places, whose order says nothing of how near "
+            "they are. Save it as a table and use `skcovprec krige --coords lon,lat,time`. If it "
+            "is an image, give --continuous."
+        )
+
+
 def _check_geometry(job: Job, raster: Any) -> None:
-    options, crs, dims = job.options, crs_of(raster), map_dims(raster)
+    options = job.options
+    if job.format == "GeoTIFF":
+        placement_of(raster).georeference()
+    crs = crs_of(raster)
     geographic = is_geographic(raster) or bool(crs and crs.is_geographic)
-    if options.lonlat and ((crs and not geographic) or not set(dims) <= set(raster.coords)):
+    if options.lonlat and ((crs and not geographic) or not has_axes(raster)):
         raise ValueError(f"The axes of {options.input} are not degrees. Leave out --lonlat.")
-    if geographic and not options.lonlat and dims[0] in raster.coords:
-        latitudes, longitudes = Plane.of(raster).axes
+    if geographic and not options.lonlat and has_axes(raster):
+        latitudes, longitudes = fitting_plane(raster, sphere=True).axes
         widths = np.cos(np.radians(latitudes.clip(-90, 90)))
         if np.ptp(longitudes) > 340 or widths.min() < 0.5 * widths.max():
             warnings.warn(
@@ -43,8 +70,48 @@ def _check_geometry(job: Job, raster: Any) -> None:
                 "and its ends do not meet. --lonlat measures on the sphere, more slowly.",
                 stacklevel=2,
             )
-    if job.format == "GeoTIFF":
-        georeference(raster)
+
+
+def _scope(job: Job, raster: Any, plane: Plane) -> Scope | None:
+    options, inside, reach = job.options, None, None
+    if job.region is not None:
+        inside = inside_of(job.region, raster, options.within)
+    if options.max_distance is not None:
+        frame = placement_of(raster).frame
+        frame = Frame.wgs84() if options.lonlat and frame.crs is None else frame
+        reach, unit = reach_in(options.max_distance, frame, options.lonlat)
+        job.say(f"Gaps more than {options.max_distance.size:g} {unit} from data stay empty.")
+    return Scope(positions_for(reach, raster, plane), inside, reach) if inside or reach else None
+
+
+def _coordinate_order(job: Job, raster: Any) -> list[int]:
+    """Where a saved model has x and y. On the sphere the longitude is always first."""
+    if job.model is None or job.options.lonlat:
+        return [0, 1]
+    own = [
+        str(dim) if role_of(str(dim)) or str(dim) in job.model.coords else axis
+        for dim, axis in zip(map_dims(raster)[::-1], "xy", strict=True)
+    ]
+    return model_order(job.model.coords, own)
+
+
+def _covariate_layers(job: Job, raster: Any) -> dict[str, Floats]:
+    """Each covariate at every cell of the map."""
+    layers = {}
+    for covariate in raster_covariates(job.options, job.nodata):
+        if not is_placed(raster):
+            raise ValueError(
+                f"{job.options.input} has no coordinates at which to read a covariate."
+            )
+        if covariate.name in map_dims(raster):
+            raise ValueError(f"A covariate is called {covariate.name!r}, as an axis is. Rename it.")
+        placement = placement_of(raster, covariate.surface.placement.frame)
+        points = placement.points(tuple(np.indices(placement.shape).reshape(2, -1)))
+        values = covariate.at(points, placement.frame, "the cells")
+        layers[covariate.name] = values.reshape(placement.shape)
+    names = list(layers)
+    order = model_order(job.model.covariates, names) if job.model else range(len(names))
+    return {names[k]: layers[names[k]] for k in order}
 
 
 def _refuse_non_positive(job: Job, layers: Any) -> None:
@@ -55,50 +122,81 @@ def _refuse_non_positive(job: Job, layers: Any) -> None:
         )
 
 
-def _write(raster: Any, filled: Any, path: str) -> None:
-    """`filled` holds the mean, std and draws of the layers of `raster`."""
-    ordered = raster.transpose(..., *map_dims(raster))
-    mean, std = like(ordered, filled[0]), like(ordered, filled[1], spread=True)
-    write_raster(result_dataset(mean, std, filled[2:]).transpose(..., *raster.dims), path)
-
-
-def _maps(layers: Any, filled: Any) -> MapDisplay:
+def _maps(job: Job, layers: Any, results: Any) -> MapDisplay:
     """Of the first layer that was kriged. The error is drawn only in the gaps."""
-    kriged = (filled[1] > 0).any(axis=(-2, -1))
+    parts = job.outputs.by_name(results)
+    kriged = (parts["std"] > 0).any(axis=(-2, -1))
     layer = np.unravel_index(kriged.argmax(), kriged.shape)
-    mean, std = (layers[layer].copy(data=values[layer]) for values in filled[:2])
+    mean, std = (layers[layer].copy(data=parts[name][layer]) for name in ("mean", "std"))
     return MapDisplay(mean, std.where(layers[layer].isnull()))
 
 
-def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
-    options, layers = job.options, as_layers(raster)
-    _refuse_non_positive(job, layers)
-    values, names = layers.to_numpy(), list(map(str, map_dims(raster)[::-1]))
-    seen = np.isfinite(values).sum(axis=(-2, -1))
-    pending = np.argwhere((seen > 0) & (seen < math.prod(values.shape[-2:]))).tolist()
-    if options.save_model and len(pending) != 1:
+def _announce(job: Job, values: Any, wanted: Bools, name: str) -> None:
+    options, n_fits = job.options, int(wanted.any(axis=(-2, -1)).sum())
+    if options.save_model and n_fits != 1:
         raise ValueError(
-            f"--save-model needs one layer with gaps, and {options.input} has {len(pending)}. "
-            + "Choose it with --select or --band." * bool(pending)
+            f"--save-model needs one layer with gaps, and {options.input} has {n_fits}. "
+            + ("Choose it with --select or --band." if n_fits else "")
         )
-    gaps = values.size - seen.sum()
-    if not gaps:
+    if not (n_gaps := int(np.isnan(values).sum())):
         warnings.warn(
             f"{options.input} has no gaps, so it is copied. If a value marks them, give --nodata.",
             stacklevel=2,
         )
-    job.say(f"Filling {gaps:,} of the {values.size:,} cells of {name!r}.")
+    elif not n_fits:
+        warnings.warn(f"{options.input} has no gap to fill, so it is copied.", stacklevel=2)
+    rest = f" The other {n_gaps - wanted.sum():,} gaps stay empty." if n_gaps > wanted.sum() else ""
+    job.say(f"Filling {wanted.sum():,} of the {values.size:,} cells of {name!r}.{rest}")
 
-    def krige(X: Floats, y: Floats, targets: Floats) -> Floats:
-        index = zip(layers.dims, pending.pop(0), strict=False)
-        if seen.size > 1:
+
+def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
+    options, layers, plane = (
+        job.options,
+        as_layers(raster),
+        fitting_plane(raster, job.options.lonlat),
+    )
+    _refuse_non_positive(job, layers)
+    values, names = layers.to_numpy(), list(map(str, map_dims(raster)[::-1]))
+    order, covariates = _coordinate_order(job, raster), _covariate_layers(job, raster)
+    wanted, usable = gaps_to_fill(values, 2, _scope(job, raster, plane)), values
+    if covariates:
+        known = np.isfinite(list(covariates.values())).all(axis=0)
+        if lacking := int(((wanted | np.isfinite(values)) & ~known).sum()):
+            warnings.warn(
+                f"{lacking:,} cells have no value of a covariate. The {(wanted & ~known).sum():,} "
+                "gaps among them stay empty, and the others are kept but not used.",
+                stacklevel=2,
+            )
+        usable = np.where(known, values, np.nan)
+        wanted &= known & np.isfinite(usable).any(axis=(-2, -1), keepdims=True)
+    _announce(job, values, wanted, name)
+
+    def table(cells: Indices) -> Any:
+        points = plane.points(cells)
+        columns = {names[k]: points[:, k] for k in order}
+        return optional("pandas").DataFrame(columns | {k: v[cells] for k, v in covariates.items()})
+
+    def krige(layer: tuple[int, ...], sites: Indices, y: Floats, gaps: Indices) -> Floats:
+        if values.size > wanted[layer].size:
+            index = zip(layers.dims, layer, strict=False)
             job.say("\nLayer " + " ".join(f"{dim}={layers[dim].values[i]}" for dim, i in index))
         warn_of_codes(y, options.input)
-        sites, places = (optional("pandas").DataFrame(a, columns=names) for a in (X, targets))
-        return job.krige(sites, y, places, 2, name)
+        if not options.continuous and looks_like_classes(values[layer]):
+            warnings.warn(
+                f"{options.input} has patches of only {len(np.unique(y))} whole numbers, as a map "
+                "of classes does, and its gaps get numbers between them. --continuous says that "
+                "this is meant.",
+                stacklevel=2,
+            )
+        return job.krige(table(sites), y, table(gaps), 2, name)
 
-    filled = fill_layers(values, Plane.of(raster), krige, options.draws)
-    job.finish(lambda path: _write(raster, filled, path), lambda: _maps(layers, filled), name)
+    results = job.outputs.at_observed(values)
+    fill_layers(usable, wanted, 2, krige, results)
+    job.finish(
+        lambda path: write_raster(job.outputs.dataset(results, raster), path),
+        lambda: _maps(job, layers, results),
+        name,
+    )
 
 
 def _written_maps(job: Job, raster: Any) -> MapDisplay:
@@ -119,39 +217,47 @@ def _fill_by_chunk(job: Job, file: RasterFile, name: str, why: str) -> None:
     n_layers = file.lazy.size // math.prod(file.lazy.sizes[dim] for dim in dims)
     for refused, what in (
         (options.draws, "--draws"),
+        (options.covariates, "--covariates"),
         (job.format == "CSV", "a .csv output"),
+        (job.format == "GeoPackage", "a .gpkg output"),
         (options.estimator not in (None, "auto", "exact"), f"--estimator {options.estimator}"),
         (options.save_model and n_layers > 1, "--save-model with several layers"),
+        (_coordinate_order(job, file.lazy) != [0, 1], "a --model that has y before x"),
     ):
         if refused:
             raise ValueError(f"{why}, so it is filled by chunk, which rules out {what}.")
+    plane = fitting_plane(file.lazy, options.lonlat)
+    scope = _scope(job, file.lazy, plane)
     with connect(options.scheduler, options.jobs) as client:
         job.say(f"{why}. It is filled by chunk, on {len(client.nthreads())} worker(s).")
         sides = {
             dim: min(options.chunk or SIDE, SIDE) if dim in dims else 1 for dim in file.lazy.dims
         }
-        raster = file.read(sides, options.nodata)
+        raster = file.read(sides)
         _refuse_non_positive(job, raster)
-        filled = fill_on_cluster(job, as_layers(raster), name)
+        results = fill_on_cluster(job, as_layers(raster), plane, scope, name)
 
         def write(path: str) -> None:
             with progress("kriging", job.bars):
-                _write(raster, filled, path)
+                write_raster(job.outputs.dataset(results, raster), path)
 
         job.finish(write, lambda: _written_maps(job, raster), name)
 
 
 def run(options: Namespace) -> None:
     job = Job(options)
-    require_same_columns(job.model, 2, 0)
-    file = RasterFile(options.input, options.variable)
+    if columns := [covariate.name for covariate in options.covariates if covariate.path is None]:
+        raise ValueError(f"A raster has no columns. Give --covariates {columns[0]}=RASTER.")
+    require_same_counts(job.model, 2, len(options.covariates))
+    file = RasterFile(options.input, options.variable, options.nodata)
     file.select(dict(options.select))
     if file.lazy.size > MOST_RASTER_CELLS:
         raise ValueError(
             f"{options.input} has {' x '.join(f'{n:,}' for n in file.lazy.shape)} cells, and the "
             f"limit is {MOST_RASTER_CELLS:,}. Cut it into parts, or --select a layer."
         )
-    file.lazy = raster = assign_crs(file.lazy, job.crs, options.input)
+    _require_image(job, file)
+    file.lazy = raster = assign_crs(file.lazy, job.crs, options.input, "--crs")
     _check_geometry(job, raster)
     name = str(raster.name or "value")
     cells = math.prod(raster.sizes[dim] for dim in map_dims(raster))
@@ -163,4 +269,4 @@ def run(options: Namespace) -> None:
         why = f"{options.input} would need about {needed / 1e9:,.1f} GB at once"
         return _fill_by_chunk(job, file, name, why)
     job.require_room(raster.size if options.draws else 0, "")
-    _fill_in_memory(job, file.read(nodata=options.nodata), name)
+    _fill_in_memory(job, file.read(), name)

@@ -1,153 +1,192 @@
 """`skcovprec krige`."""
 
-import math
-import re
-import warnings
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
-from skcovprec.cli._estimator import require_same_columns
+from skcovprec.cli._covariates import RasterCovariate, raster_covariates
+from skcovprec.cli._data import Data, georeferenced, read_data
 from skcovprec.cli._job import Job
+from skcovprec.cli._model_columns import model_order, require_same_counts
+from skcovprec.cli._options import Covariate
 from skcovprec.cli._places import (
     Places,
-    assign_crs,
-    cell_axes,
-    places_of_axes,
+    open_places,
+    places_of_cell,
     places_of_raster,
     places_of_table,
-    result_dataset,
+    read_layers,
 )
-from skcovprec.io._georeference import crs_of, parse_crs, with_crs
+from skcovprec.cli._targets import Targets, choose_targets, with_raster_covariates
+from skcovprec.io._dates import dates_from_days
+from skcovprec.io._frames import Frame, same_crs
+from skcovprec.io._geopackage import write_geopackage
+from skcovprec.io._grid_mapping import with_crs
+from skcovprec.io._layout import matching
 from skcovprec.io._paths import readable
+from skcovprec.io._placement import placement_of
 from skcovprec.io._raster_reader import raster_driver
 from skcovprec.io._raster_writer import write_raster
-from skcovprec.io._tables import Dialect, Table, write_table
+from skcovprec.io._table_writer import write_table
+from skcovprec.io._tables import Dialect
 from skcovprec.plot import MapDisplay
 
 
-def _angle(name: str) -> str:
-    """ "lon" or "lat" if the name of a column says so."""
-    found = re.search(r"(?<![a-z])(lon|long|lng|longitude|lat|latitude)(?![a-z])", name.lower())
-    return "" if not found else "lat" if found[1].startswith("lat") else "lon"
+def _add_covariates_of_model(job: Job) -> None:
+    """Those of a saved model that are not given as rasters are columns of the same names."""
+    given = job.options.covariates
+    if job.model and all(covariate.path for covariate in given):
+        names, stored = [covariate.name for covariate in given], job.model.covariates
+        if len(names) < len(stored):
+            others = [Covariate(name) for name in stored if not matching(names, name)]
+            job.options.covariates = [*given, *others]
 
 
-def _settle_metric(job: Job, data: Any) -> None:
+def _check_request(job: Job, data: Data, at_raster: bool) -> None:
     options = job.options
-    coords = data.columns[: len(options.coords)]
-    flat_only = options.estimator in ("circulant", "markov") or job.model
-    options.lonlat |= bool(job.crs and job.crs.is_geographic and not flat_only)
-    angles = [_angle(name) for name in coords[:2]]
-    if not options.lonlat:
-        if set(angles) == {"lon", "lat"}:
-            warnings.warn(
-                f"{coords[0]} and {coords[1]} are taken as flat. --lonlat measures on the sphere.",
-                stacklevel=2,
-            )
-        return
-    if len(coords) < 2 or angles == ["lat", "lon"]:
-        raise ValueError("--lonlat needs --coords with longitude first and latitude second.")
-    _check_latitudes(data, options.input)
-
-
-def _check_latitudes(table: Any, path: str) -> None:
-    if len(beyond := table.iloc[:, 1][table.iloc[:, 1].abs() > 90]):
+    require_same_counts(job.model, len(data.names), len(options.covariates))
+    if data.covariates and options.at is None:
+        name = next(iter(data.covariates))
         raise ValueError(
-            f"{path}, line {beyond.index[0]}: the latitude {beyond.iloc[0]:g} is beyond ±90. "
-            "--lonlat needs degrees, with longitude first: are they swapped, or projected?"
+            f"The covariates ({', '.join(data.covariates)}) are not known on the grid of --cell. "
+            f"Give each as a raster, as in --covariates {name}={name}.tif, or use --at."
         )
-
-
-def _places(job: Job, dialect: Dialect, X: Any, covariates: list[str]) -> tuple[Places, Any]:
-    """The places, and the columns of `--at` that go into a CSV, if it is a table."""
-    options, count = job.options, len(job.options.coords)
-    names = list(X.columns)
-    if options.at is None:
-        axes = cell_axes(X.to_numpy()[:, :count], options.cell, options.lonlat)
-        job.require_room(math.prod(map(len, axes)), "Use a larger --cell.")
-        return places_of_axes(axes, options.cell, names), None
-    if raster_driver(path := readable(options.at)):
-        return places_of_raster(path, covariates, count), None
-    # A column given by its number has another number here, so its name comes first.
-    asked = [*options.coords, *covariates]
-    wanted = [
-        name if given.isdecimal() else given for given, name in zip(asked, names, strict=True)
-    ]
-    table = Table(path, replace(dialect, sheet=options.at_sheet), wanted)
-    rows = table.complete_rows(wanted, options.keep)
-    if options.lonlat:
-        _check_latitudes(rows, options.at)
-    points, shown = (
-        rows.iloc[:, : len(names)].to_numpy(),
-        rows.drop(columns=rows.columns[count : len(names)]),
-    )
-    gridded = job.format != "CSV"
-    return places_of_table(points, names[:count]) if gridded else Places(points), shown
-
-
-def _write(job: Job, places: Places, shown: Any, values: Floats, name: str, path: str) -> None:
-    draws = [f"draw_{k}" for k in range(1, values.shape[1] - 1)]
-    results = dict(zip(["mean", "std", *draws], values.T, strict=True))
-    if job.format == "CSV":
-        pd = optional("pandas")
-        return write_table(pd.concat([shown, pd.DataFrame(results, shown.index)], axis=1), path)
-    if places.grid is None:
-        coords = {label: ("point", column.to_numpy()) for label, column in shown.items()}
-        grid, layers = optional("xarray").DataArray(values[:, 0], coords, "point"), values.T
-    else:
-        grid, layers = places.grid, places.on_grid(values)
-    if crs := job.crs or (job.options.lonlat and not crs_of(grid) and parse_crs("EPSG:4326")):
-        grid = with_crs(grid, crs)
-    mean, std = (grid.copy(data=layer) for layer in layers[:2])
-    mean.attrs, std.attrs = {"long_name": name}, {"long_name": f"standard deviation of {name}"}
-    write_raster(result_dataset(mean, std, layers[2:]), path)
-
-
-def run(options: Namespace) -> None:
-    job, count = Job(options), len(options.coords)
-    covariates = options.covariates or (job.model.covariates if job.model else [])
-    require_same_columns(job.model, count, len(covariates))
-    if covariates and options.at is None:
+    if options.keep and (at_raster or not options.at or job.format not in ("CSV", "GeoPackage")):
         raise ValueError(
-            f"The covariates ({', '.join(covariates)}) are not known on the grid of --cell. Use "
-            "--at with a table or a raster that has them."
+            "--keep copies columns from a table given as --at to a .csv or .gpkg output."
         )
-    if job.format == "GeoTIFF" and count < 2:
-        raise ValueError("A GeoTIFF needs two coordinates. Write .csv or .nc.")
-    if raster_driver(readable(options.input)):
-        raise ValueError(f"{options.input} is a raster. `skcovprec fill` fills its gaps.")
+    for needs_map, what in (
+        (job.format in ("GeoTIFF", "GeoPackage"), f"A {job.format}"),
+        (options.within, "--within"),
+        (options.at_crs, "--at-crs"),
+        (any(covariate.path for covariate in options.covariates), "A raster as a covariate"),
+    ):
+        if needs_map and not data.is_map:
+            raise ValueError(f"{what} needs two coordinates in space.")
+
+
+def _read(job: Job, rasters: list[RasterCovariate]) -> tuple[Data, Places]:
+    options = job.options
     marks = options.encoding, options.separator, options.decimal
-    dialect = Dialect(*marks, options.sheet, tuple(options.nodata))
-    wanted = [*options.coords, *covariates, options.value]
-    data = Table(options.input, dialect, wanted).complete_rows(wanted)
-    X, y, name = data.iloc[:, :-1], data.iloc[:, -1].to_numpy(), data.columns[-1]
-    if options.log and len(low := data.index[y <= 0]):
-        raise ValueError(
-            f"--log needs positive values, but {len(low):,} of {name!r} are not, the first on line "
-            f"{low[0]} of {options.input}. Leave out --log, or mark them with --nodata."
-        )
-    _settle_metric(job, data)
-    places, shown = _places(job, dialect, X, covariates)
-    if options.keep and (shown is None or job.format != "CSV"):
-        raise ValueError("--keep copies columns from a table given as --at to a .csv output.")
+    dialect = Dialect(*marks, options.sheet, tuple(options.nodata), options.date_order)
+    data = read_data(options, dialect, job.model.coords if job.model else [])
+    at_raster = options.at is not None and bool(raster_driver(readable(options.at)))
+    _check_request(job, data, at_raster)
+    asked = (covariate.name for covariate in options.covariates if covariate.path is None)
+    columns = {n: n if a.isdecimal() else a for n, a in zip(data.covariates, asked, strict=True)}
+    layers = read_layers(job, list(columns.values())) if at_raster else []
+    placements = [*map(placement_of, layers[:1]), *(r.surface.placement for r in rasters)]
+    flat_only = options.estimator in ("circulant", "markov") or job.model is not None
+    mapped = job.format != "CSV" or bool(placements or job.region)
+    data = georeferenced(data, options, job.crs, placements, flat_only, mapped)
+    if options.at is None:
+        if job.at_crs is not None and data.frame.crs is None:
+            data = replace(data, frame=Frame(job.at_crs))
+        return data, places_of_cell(job, data)
+    if at_raster:
+        return data, places_of_raster(layers, data, list(columns), options.at)
+    table = open_places(options, dialect, data, list(columns.values()))
+    places = places_of_table(job, table, data, columns)
     if job.format == "GeoTIFF" and places.grid is None:
         raise ValueError(
             f"The places in {options.at} are not the cells of a grid, so they make no GeoTIFF. "
-            "Write .csv or .nc, or use --cell."
+            "Write .csv, .gpkg or .nc, or use --cell."
         )
-    if places.grid is not None:
-        assign_crs(places.grid, job.crs, options.at)
-    job.require_room(len(places.X), "Predict at fewer places.")
-    targets = optional("pandas").DataFrame(places.X, columns=X.columns)
-    shown = targets.iloc[:, :count] if shown is None else shown
-    job.say(f"Kriging {name!r} from {len(y):,} rows of {', '.join(X)} to {len(targets):,} places.")
-    values = job.krige(X, y, targets, count, name)
+    if data.frame.crs is None and places.frame.crs is not None:
+        data = replace(data, frame=places.frame)
+    return data, places
 
-    def maps() -> MapDisplay:
-        return MapDisplay(
-            values[:, 0], values[:, 1], targets.iloc[:, :count], sites=X.iloc[:, :count]
-        )
 
-    job.finish(lambda path: _write(job, places, shown, values, name, path), maps, name)
+def _model_inputs(job: Job, data: Data, targets: Targets) -> tuple[Any, Any]:
+    """The tables to fit and to predict: coordinates, then covariates, in a saved model's order."""
+    order, covariates = list(range(len(data.names))), list(data.covariates)
+    if job.model:
+        # On the sphere the longitude is first, whatever it is called.
+        fixed = 2 if job.options.lonlat else 0
+        order[fixed:] = [
+            fixed + k for k in model_order(job.model.coords[fixed:], data.names[fixed:])
+        ]
+        covariates = [covariates[k] for k in model_order(job.model.covariates, covariates)]
+
+    def table(rows: Data | Targets) -> Any:
+        points = rows.points
+        if job.options.lonlat:
+            points = data.frame.convert(points, data.frame.degrees)
+        columns = {
+            data.names[k]: dates_from_days(points[:, k]) if data.dated[k] else points[:, k]
+            for k in order
+        }
+        return optional("pandas").DataFrame(columns | {k: rows.covariates[k] for k in covariates})
+
+    return table(data), table(targets)
+
+
+def _as_points(places: Places, data: Data) -> Any:
+    """The labels of a netCDF file of scattered places."""
+    coords = {label: ("point", column.to_numpy()) for label, column in places.shown.items()}
+    for k, label in zip(data.as_asked, places.shown, strict=False):
+        if data.dated[k]:
+            coords[label] = ("point", dates_from_days(places.points[:, k]))
+    points = optional("xarray").DataArray(np.zeros(len(places.points)), coords, "point")
+    return points if places.frame.crs is None else with_crs(points, places.frame.crs)
+
+
+def _write(job: Job, data: Data, places: Places, results: Floats, path: str) -> None:
+    if job.format in ("CSV", "GeoPackage"):
+        rows = np.isfinite(results).any(axis=0) | places.listed
+        table = job.outputs.table(results, places.shown)[rows]
+        if job.format == "CSV":
+            return write_table(table, path)
+        return write_geopackage(table, places.points[rows], places.frame, path)
+    if places.grid is None:
+        raster = _as_points(places, data)
+    else:
+        raster, results = places.grid.copy(deep=False), places.on_grid(results)
+    raster.attrs = {"long_name": data.name}
+    write_raster(job.outputs.dataset(results, raster), path)
+
+
+def _maps(job: Job, data: Data, places: Places, results: Floats) -> MapDisplay:
+    """In the coordinates of the output."""
+    shown, parts = np.isfinite(results).any(axis=0), job.outputs.by_name(results)
+    labels = [str(places.shown.columns[data.as_asked.index(k)]) for k in range(len(data.names))]
+    labels = [f"{n} (days since 1970)" if d else n for n, d in zip(labels, data.dated, strict=True)]
+    points = optional("pandas").DataFrame(places.points[shown], columns=labels)
+    x = places.points[shown, 0]
+    sites = places.frame.wrapped(
+        data.frame.convert(data.points, places.frame), (x.min() + x.max()) / 2
+    )
+    return MapDisplay(parts["mean"][shown], parts["std"][shown], points, sites=sites)
+
+
+def run(options: Namespace) -> None:
+    job = Job(options)
+    if raster_driver(readable(options.input)):
+        raise ValueError(f"{options.input} is a raster. `skcovprec fill` fills its gaps.")
+    _add_covariates_of_model(job)
+    rasters = raster_covariates(options, job.nodata)
+    data, places = _read(job, rasters)
+    if job.format == "GeoTIFF":
+        placement_of(places.grid).georeference()
+    job.require_room(len(places.points), "Predict at fewer places.")
+    targets = choose_targets(job, data, places, rasters)
+    data = with_raster_covariates(data, rasters)
+    X, X_target = _model_inputs(job, data, targets)
+    job.say(
+        f"Kriging {data.name!r} from {len(X):,} rows of {', '.join(X)} to {len(X_target):,} places."
+    )
+    if places.frame.crs and data.frame.crs and not same_crs(places.frame.crs, data.frame.crs):
+        job.say(f"The data are in {data.frame.name}, and the places in {places.frame.name}.")
+    results = np.full((job.outputs.n_layers, len(places.points)), np.nan)
+    results[:, targets.wanted] = job.krige(
+        X, data.y, X_target, len(data.names), data.name, data.noise
+    )
+    job.finish(
+        lambda path: _write(job, data, places, results, path),
+        lambda: _maps(job, data, places, results),
+        data.name,
+    )

@@ -3,7 +3,10 @@
 import argparse
 import json
 import math
+import os
+import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import skcovprec
@@ -18,9 +21,32 @@ ESTIMATORS = {
 KERNELS = ("exponential", "matern", "matern32", "matern52", "gaussian", "spherical", "power")
 MOST_GRID_CELLS = 25_000_000
 MOST_RASTER_CELLS = 2_000_000_000
+_FILE_NAME = re.compile(r"[/\\]|\.[A-Za-z]\w{0,3}(:|$)")
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A column of the table, or the raster at `path` with its band or `variable`."""
+
+    name: str
+    path: str | None = None
+    variable: str | None = None
+
+
+@dataclass(frozen=True)
+class Distance:
+    """Without a `unit`, it is in that of the coordinates."""
+
+    size: float
+    unit: str
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        # argparse would take the value in `--nodata -3.4e38` for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"skcovprec: error: {message}. See `{self.prog} --help`.\n")
 
@@ -29,6 +55,30 @@ def _names(text: str) -> list[str]:
     if not all(names := [name.strip() for name in text.split(",")]):
         raise argparse.ArgumentTypeError(f"{text!r} has an empty name")
     return names
+
+
+def _covariate(text: str) -> Covariate:
+    name, _, path = (part.strip() for part in text.partition("="))
+    exists = os.path.exists(os.path.expanduser(path))
+    if not (name and (exists or _FILE_NAME.search(path))):  # A column's name may hold a "=" too.
+        return Covariate(text)
+    file, _, variable = path.rpartition(":")
+    return Covariate(name, path) if exists or len(file) < 2 else Covariate(name, file, variable)
+
+
+def _covariates(text: str) -> list[Covariate]:
+    whole = _covariate(text)  # The name of a file may hold a comma.
+    is_one_file = whole.path and "," not in whole.name and os.path.exists(whole.path)
+    return [whole] if is_one_file else list(map(_covariate, _names(text)))
+
+
+def _distance(text: str) -> Distance:
+    found = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([a-zA-Z]*)\s*", text)
+    if not (found and 0 < float(found[1]) < math.inf):
+        raise argparse.ArgumentTypeError(
+            f"needs a positive distance such as 300 or 5km, not {text!r}"
+        )
+    return Distance(float(found[1]), found[2])
 
 
 def _sizes(text: str) -> list[float]:
@@ -100,13 +150,36 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="any other parameter of the estimator, such as reml=true",
     )
+    add(
+        "--covariates",
+        type=_covariates,
+        action="extend",
+        default=[],
+        metavar="A,B=RASTER",
+        help="what enters the mean: columns of a table, or rasters such as height=dem.tif",
+    )
+    add(
+        "--continuous",
+        action="store_true",
+        help="take a raster that is marked as classes or as stations for a continuous image",
+    )
     add("--lonlat", action="store_true", help="coordinates are degrees: measure on the sphere")
     add("--log", action="store_true", help="model the logarithm; results are in the data's units")
     add("--model", metavar="FILE", help="reuse a saved model, and do not estimate the kernel")
 
+    add = parser.add_argument_group("where to predict").add_argument
+    add("--within", metavar="FILE", help="only in these polygons, or where this raster is not zero")
+    add("--within-layer", metavar="NAME", help="the layer, band or variable of --within")
+    add(
+        "--max-distance",
+        type=_distance,
+        metavar="D",
+        help="only this near the data: 5km, or a number in the map's unit (km on the sphere)",
+    )
+
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", required=True, metavar="OUT", help="a .csv, .tif or .nc file")
-    add("--crs", help="that of the input's coordinates, such as EPSG:32632; nothing is reprojected")
+    add("-o", "--output", required=True, metavar="OUT", help="a .csv, .tif, .nc or .gpkg file")
+    add("--crs", help="that of the input, such as EPSG:32632, if the file does not say")
     add("--draws", type=_count(0), default=0, metavar="N", help="add N conditional simulations")
     add("--plot", metavar="FILE", help="draw maps, variogram and calibration: .png, .pdf or .svg")
     add("--save-model", metavar="FILE", help="store the fitted model as JSON")
@@ -119,10 +192,19 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
 
 def _add_krige(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", metavar="TABLE", help="delimited text, Excel or Geo-EAS")
-    add("--coords", type=_names, required=True, metavar="X,Y", help="columns, by name or number")
+    add(
+        "input",
+        metavar="TABLE",
+        help="delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON or shapefile",
+    )
+    add(
+        "--coords",
+        type=_names,
+        metavar="X,Y",
+        help="columns of numbers or dates, by name or number; default: the geometry",
+    )
     add("--value", required=True, metavar="NAME", help="the column to map")
-    add("--covariates", type=_names, default=[], metavar="A,B", help="columns that enter the mean")
+    add("--noise", metavar="NAME", help="the column of each row's known error variance")
     where = parser.add_mutually_exclusive_group(required=True).add_argument
     where("--at", metavar="FILE", help="a table of places, or a raster whose cells are the places")
     where(
@@ -131,15 +213,24 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help=f"a grid over the data, of at most {MOST_GRID_CELLS:,} cells; or a size for each axis",
     )
-    add("--keep", type=_names, default=[], metavar="A,B", help="columns of --at to copy to a CSV")
+    add("--at-crs", metavar="CRS", help="that of the grid of --cell, or of an --at that has none")
+    add("--extrapolate", action="store_true", help="go on even if places are far outside the data")
+    add("--keep", type=_names, default=[], metavar="A,B", help="columns of --at to copy to a table")
     _add_shared(parser)
     add = parser.add_argument_group("reading tables (found out if not given)").add_argument
-    add("--nodata", action="append", default=[], metavar="MARK", help="marks a missing value")
+    add(
+        "--nodata",
+        action="append",
+        default=[],
+        metavar="MARK",
+        help="marks a missing value, in any table or raster",
+    )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--separator", metavar="CHAR", help="one character, tab or space")
     add("--encoding", metavar="NAME", help="such as cp1251")
-    add("--sheet", metavar="NAME", help="the sheet of TABLE")
-    add("--at-sheet", metavar="NAME", help="the sheet of --at")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="of such a date as 01/02/2024")
+    add("--sheet", "--layer", metavar="NAME", help="the sheet or layer of TABLE")
+    add("--at-sheet", "--at-layer", metavar="NAME", help="the sheet, layer or band of --at")
 
 
 def _add_fill(parser: argparse.ArgumentParser) -> None:
@@ -160,7 +251,14 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
         metavar="DIM=VALUE",
         help="fill one layer, such as level=850; default: each layer by itself",
     )
-    add("--nodata", type=float, action="append", default=[], metavar="VALUE", help="marks a gap")
+    add(
+        "--nodata",
+        type=float,
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="marks a gap, as stored or unpacked",
+    )
     add("--scheduler", metavar="ADDRESS", help="fill by chunk on this Dask cluster")
     add("--chunk", type=_count(16), metavar="CELLS", help="fill by chunks of this side, up to 512")
     _add_shared(parser)

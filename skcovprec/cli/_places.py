@@ -1,168 +1,218 @@
-"""Where `krige` predicts, and the raster that holds the result."""
+"""Where `krige` predicts: on the grid of `--cell`, or at the rows or the cells of `--at`."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.cli._options import MOST_GRID_CELLS
-from skcovprec.geometry._grid import detect_grid
-from skcovprec.io._georeference import crs_of, with_crs
+from skcovprec.cli._data import Data, require_latitudes
+from skcovprec.cli._grids import cell_axes, empty_grid, grid_of_rows, refuse_size
+from skcovprec.cli._job import Job
+from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
+from skcovprec.io._dates import as_numbers, dates_from_days
+from skcovprec.io._frames import Frame, same_crs
+from skcovprec.io._gdal_grids import BAND_NAME
+from skcovprec.io._grid_mapping import crs_of, with_crs
+from skcovprec.io._layout import matching
+from skcovprec.io._numbers import warn_of_codes
+from skcovprec.io._placement import is_placed, placement_of
 from skcovprec.io._raster_reader import RasterFile
-from skcovprec.rasters._plane import Plane, map_dims
-
-if TYPE_CHECKING:
-    from xarray import DataArray
+from skcovprec.io._sampling import single_layer
+from skcovprec.io._tables import Dialect, Table, open_table
 
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """Rows of coordinates, then covariates, and if they lie on a `grid` their `cells` in it."""
+    """`points` are in `frame`, with the columns of the data's. `shown` starts a table of results.
 
-    X: Floats
-    grid: DataArray | None = None
+    If they lie on a `grid`, `cells` are their indices in it. They are `listed` if the user gave
+    them as rows, each of which is then written even if it gets no value.
+    """
+
+    points: Floats
+    frame: Frame
+    shown: Any
+    covariates: dict[str, Floats] = field(default_factory=dict)
+    grid: Any = None
     cells: tuple[Ints, ...] = ()
+    listed: bool = False
 
-    def on_grid(self, values: Floats) -> Floats:
-        """Each column of `values` as a layer, with NaN where there is no place."""
-        assert self.grid is not None
-        layers: Any = np.full((values.shape[1], *self.grid.shape), np.nan)
-        layers[:, *self.cells] = values.T
+    def on_grid(self, results: Floats) -> Floats:
+        """Each row of `results` as a layer, with NaN where there is no place."""
+        layers: Any = np.full((len(results), *self.grid.shape), np.nan)
+        layers[:, *self.cells] = results
         return layers
 
 
-def _grid(axes: list[Floats], steps: Floats, names: list[str]) -> DataArray:
-    """An empty raster with x as its last dimension, and y descending."""
-    if len(axes) > 1:
-        axes = [axes[0], axes[1][::-1], *axes[2:]]
-    letters = ["X", "Y", *[None] * len(axes)]
-    coords = {
-        name: (name, axis, {"axis": letter} if letter else {})
-        for name, axis, letter in zip(names, axes, letters, strict=False)
+def _names_in(frame: Frame, data: Data) -> list[str]:
+    """The data's names for their coordinates would mislead in another CRS."""
+    if frame.crs is None or data.frame.crs is None or same_crs(frame.crs, data.frame.crs):
+        return data.names
+    return [*(["lon", "lat"] if frame.is_geographic else ["x", "y"]), *data.names[2:]]
+
+
+def _shown(points: Floats, names: list[str], data: Data) -> Any:
+    columns = {
+        names[k]: dates_from_days(points[:, k]) if data.dated[k] else points[:, k]
+        for k in data.as_asked
     }
-    blank = np.broadcast_to(np.nan, [len(axis) for axis in axes[::-1]])
-    grid = optional("xarray").DataArray(blank, coords, names[::-1])
-    if len(axes) < 2:
-        return grid
-    west, north = axes[0][0] - steps[0] / 2, axes[1][0] + steps[1] / 2
-    return with_crs(grid, None, optional("rasterio").Affine(steps[0], 0, west, 0, -steps[1], north))
+    return optional("pandas").DataFrame(columns)
 
 
-def _shortest_arc(longitudes: Floats) -> tuple[float, float]:
-    """The span of the data, across the date line if that is much shorter than as written."""
-    around = np.sort(longitudes % 360)
-    gaps = np.diff(around, append=around[0] + 360)
-    width, east = 360 - gaps.max(), around[gaps.argmax()]
-    if np.ptp(longitudes) <= min(360, width + 90):
-        return longitudes.min(), longitudes.max()
-    return east - width, east
-
-
-def _refuse_size(shape: Any, what: str, remedy: str) -> None:
-    if not math.prod(map(float, shape)) <= MOST_GRID_CELLS:
-        raise ValueError(
-            f"{what} has {' x '.join(f'{n:,.0f}' if n < 1e12 else f'{n:.1e}' for n in shape)} "
-            f"cells, and the limit is {MOST_GRID_CELLS:,}. {remedy}"
-        )
-
-
-def cell_axes(coordinates: Floats, sizes: list[float], lonlat: bool) -> list[Floats]:
-    """Centres of the cells that cover the data. Edges are at multiples of the size."""
-    count = coordinates.shape[1]
-    if len(sizes) not in (1, count):
-        raise ValueError(f"--cell needs one size, or one for each of the {count} coordinates.")
-    steps = np.broadcast_to(sizes, count)
-    low, high = coordinates.min(axis=0), coordinates.max(axis=0)
-    if lonlat:
-        low[0], high[0] = _shortest_arc(coordinates[:, 0])
-    with np.errstate(over="ignore", invalid="ignore"):
-        first = np.floor(low / steps)
-        shape = np.maximum(np.ceil(high / steps) - first, 1)
-    spans = " x ".join(f"{span:.6g}" for span in high - low)
-    what = f"The grid of --cell {','.join(f'{size:g}' for size in sizes)}"
-    _refuse_size(shape, what, f"The data span {spans}: use larger cells.")
-    axes = [(i + 0.5 + np.arange(n)) * h for i, n, h in zip(first, shape, steps, strict=True)]
-    if lonlat:
-        axes[1] = axes[1][np.abs(axes[1]) <= 90]
-        if not len(axes[1]):
-            raise ValueError(f"{what} lies beyond a pole. With --lonlat, its size is in degrees.")
-    return axes
-
-
-def places_of_axes(axes: list[Floats], sizes: list[float], names: list[str]) -> Places:
-    grid = _grid(axes, np.broadcast_to(sizes, len(axes)), names)
-    cells = tuple(np.indices(grid.shape).reshape(len(axes), -1))
-    columns = [grid[name].to_numpy()[i] for name, i in zip(names, cells[::-1], strict=True)]
-    return Places(np.column_stack(columns), grid, cells)
-
-
-def places_of_table(X: Floats, names: list[str]) -> Places:
-    """With the grid that the rows lie on, if there is one and no cell has two."""
-    points = X[:, : len(names)]
-    lattice = detect_grid(points)
-    if lattice is None or min(lattice.shape) < 2:
-        return Places(X)
-    index = lattice.indices(points)
-    if len(np.unique(np.ravel_multi_index(tuple(index.T), lattice.shape))) < len(X):
-        return Places(X)
-    ends = zip(points.min(axis=0), points.max(axis=0), lattice.shape, strict=True)
-    axes = [np.linspace(*each) for each in ends]
-    steps = np.ptp(points, axis=0) / np.subtract(lattice.shape, 1)
-    if len(axes) > 1:
-        index[:, 1] = lattice.shape[1] - 1 - index[:, 1]
-    return Places(X, _grid(axes, steps, names), tuple(index.T[::-1]))
-
-
-def places_of_raster(path: Path, covariates: list[str], n_coords: int) -> Places:
-    """The cells that have data. Covariates are its variables or bands, or its only layer."""
-    first = RasterFile(path, 1)
-    alone = not covariates or len(covariates) == len(first.names) == 1
-    files = [first] if alone else [RasterFile(path, name) for name in covariates]
-    for file in files:
-        _refuse_size(file.lazy.shape, str(path), "Use a coarser or smaller raster.")
-    layers = [file.read() for file in files]
-    layers = [
-        a.squeeze([d for d in a.dims if a.sizes[d] == 1 and d not in map_dims(a)]) for a in layers
-    ]
-    grid = layers[0].transpose(..., *map_dims(layers[0]))
-    if n_coords != 2 or any(a.sizes != grid.sizes or a.ndim != 2 for a in layers):
-        raise ValueError(f"--at {path}: a raster of places needs two coordinates, and one layer.")
-    if not all(dim in grid.coords for dim in grid.dims):
-        raise ValueError(f"--at {path} has no coordinates along its axes. Use gdalwarp first.")
-    values = np.stack([layer.transpose(*grid.dims).to_numpy() for layer in layers])
-    cells = np.nonzero(np.isfinite(values).all(axis=0))
-    if not len(cells[0]):
-        raise ValueError(f"--at {path} has no cell with data, and those are the places.")
-    X = np.column_stack(
-        [Plane.of(grid).points(cells), values[: len(covariates), cells[0], cells[1]].T]
-    )
-    return Places(X, grid, cells)
-
-
-def assign_crs(raster: Any, crs: Any, source: object) -> Any:
-    """The raster with `--crs`, which must not contradict its own."""
+def assign_crs(raster: Any, crs: Any, source: object, flag: str) -> Any:
+    """The raster with the CRS that `flag` gives, which must not contradict its own."""
     if crs is None:
         return raster
-    if (own := crs_of(raster)) is not None and not own.equals(crs, ignore_axis_order=True):
+    if (own := crs_of(raster)) is not None and not same_crs(own, crs):
         raise ValueError(
-            f"{source} is in {own.name}, but --crs says {crs.name}. Nothing is reprojected: leave "
-            "out --crs, or use gdalwarp."
+            f"{source} is in {own.name}, but {flag} says {crs.name}. Nothing is reprojected by "
+            f"{flag}, which only labels coordinates: leave it out, or use gdalwarp."
         )
     return with_crs(raster, crs)
 
 
-def result_dataset(mean: DataArray, std: DataArray, draws: Any) -> Any:
-    """`draws` has the axes of `mean` after its own, which may be empty."""
-    variables: dict[str, Any] = {"mean": mean, "std": std}
-    if len(draws):
-        numbers = np.arange(1, len(draws) + 1)
-        variables["draw"] = mean.expand_dims(realization=numbers).copy(data=draws)
-    if taken := variables.keys() & mean.coords.keys():
-        raise ValueError(f"A coordinate is called {min(taken)!r}, as a result is. Rename it.")
-    return optional("xarray").Dataset(variables)
+def places_of_cell(job: Job, data: Data) -> Places:
+    sizes, count = job.options.cell, len(data.names)
+    if len(sizes) not in (1, count):
+        raise ValueError(f"--cell needs one size, or one for each of the {count} coordinates.")
+    if len(sizes) == 1 and count > 1 and any(data.dated):
+        raise ValueError(
+            f"--cell needs a size for each of the {count} coordinates, with that of dates in days."
+        )
+    steps = np.empty(count)
+    steps[data.as_asked] = sizes
+    frame = data.frame if job.at_crs is None else Frame(job.at_crs)
+    points, names = data.frame.convert(data.points, frame), _names_in(frame, data)
+    if np.isnan(points).any(axis=1).all():
+        raise ValueError(f"The data are nowhere in {frame.name}. Give another --at-crs.")
+    on_sphere = frame.is_geographic and (job.options.lonlat or frame != data.frame)
+    axes = cell_axes(points, steps, data.dated, frame.turn if on_sphere else None)
+    job.require_room(math.prod(map(len, axes)), "Use a larger --cell.")
+    grid = empty_grid(axes, steps, names, data.dated, frame)
+    cells = tuple(np.indices(grid.shape).reshape(count, -1))
+    if data.is_map:
+        axes[1] = axes[1][::-1]
+    points = np.column_stack([axis[i] for axis, i in zip(axes, cells[::-1], strict=True)])
+    return Places(points, frame, _shown(points, names, data), {}, grid, cells)
+
+
+def read_layers(job: Job, columns: list[str]) -> list[Any]:
+    """The raster `--at`: its layers that are these covariates, or else its first."""
+    path = job.options.at
+    first = RasterFile(path, job.options.at_sheet or 1, job.nodata)
+    chosen = job.options.at_sheet is not None or len(first.names) == 1
+    alone = not columns or (len(columns) == 1 and chosen)
+    files = [first] if alone else [RasterFile(path, name, job.nodata) for name in columns]
+    layers = []
+    for file in files:
+        # A cube gives the places of its first layer, as a stack of bands does.
+        if not columns:
+            file.lazy = file.lazy.isel(dict.fromkeys(file.layer_dims, 0), drop=True)
+        file.lazy = single_layer(file.lazy, f"--at {path}")
+        refuse_size(file.lazy.shape, str(path), "Use a coarser or smaller raster.")
+        layers.append(assign_crs(file.read(), job.at_crs, path, "--at-crs"))
+    if any(layer.sizes != layers[0].sizes for layer in layers):
+        raise ValueError(f"--at {path}: the covariates are on different grids.")
+    if not is_placed(layers[0]):
+        raise ValueError(f"--at {path} has no coordinates along its axes. Use gdalwarp first.")
+    return layers
+
+
+def places_of_raster(layers: list[Any], data: Data, columns: list[str], path: str) -> Places:
+    """The cells that have data. `columns` are the covariates that the `layers` hold."""
+    if len(data.names) != 2 or not data.is_map:
+        raise ValueError(f"--at {path}: a raster of places needs two coordinates, and one layer.")
+    grid = layers[0].drop_vars(BAND_NAME, errors="ignore")
+    values = np.stack([layer.transpose(*grid.dims).to_numpy() for layer in layers])
+    cells = np.nonzero(np.isfinite(values).all(axis=0))
+    if not len(cells[0]):
+        raise ValueError(f"--at {path} has no cell with data, and those are the places.")
+    for layer in values:
+        warn_of_codes(layer[cells], path)
+    placement = placement_of(grid, data.frame)
+    points, frame = placement.points(cells), placement.frame
+    if frame.crs is None and data.frame.crs is not None:
+        grid = with_crs(grid, data.frame.crs)
+        frame = placement_of(grid).frame
+    names = _names_in(frame, data)
+    shown = frame.convert(points, data.frame) if names is data.names else points
+    covariates = {name: layer[cells] for name, layer in zip(columns, values, strict=False)}
+    return Places(points, frame, _shown(shown, names, data), covariates, grid, cells)
+
+
+def _map_columns(table: Table, data: Data) -> tuple[list[int], Frame]:
+    """The columns of `--at` that hold x and y, and their frame if the table tells it."""
+    named = all(name.isdecimal() or matching(table.names, name) for name in data.asked[:2])
+    if not (named and data.frame.crs is None) and (geometry := table.geometry_columns()):
+        return geometry[:2], table.frame
+    if not named:
+        found = [
+            [j for j, n in enumerate(table.names) if role_of(n) in r] for r in (EASTWARD, NORTHWARD)
+        ]
+        if list(map(len, found)) == [1, 1]:
+            columns = [found[0][0], found[1][0]]
+            in_degrees = role_of(table.names[columns[0]]) == "lon"
+            projected = data.frame.crs is not None and not data.frame.is_geographic
+            if in_degrees and projected:
+                return columns, Frame.wgs84()
+            return columns, Frame()
+    return [table.find(name) for name in data.asked[:2]], Frame()
+
+
+def _frame_of_table(job: Job, table: Table, own: Frame, data: Data) -> Frame:
+    if job.at_crs is None:
+        if own.crs is not None and table.frame.crs is None:
+            warnings.warn(
+                f"{table.path} has no CRS, and is taken to be in WGS 84. --at-crs states it.",
+                stacklevel=2,
+            )
+        return data.frame if own.crs is None else own
+    if table.frame.crs is not None and not same_crs(table.frame.crs, job.at_crs):
+        raise ValueError(
+            f"{table.path} is in {table.frame.name}, but --at-crs says {job.at_crs.name}. Leave "
+            "out --at-crs, which only labels coordinates."
+        )
+    return Frame(job.at_crs)
+
+
+def open_places(options: Namespace, dialect: Dialect, data: Data, columns: list[str]) -> Table:
+    wanted, dialect = [*data.asked, *columns], replace(dialect, sheet=options.at_sheet)
+    table = open_table(options.at, dialect, wanted, layer_flag="--at-layer")
+    if table.has_points() or all(n.isdecimal() or matching(table.names, n) for n in data.asked):
+        return table
+    return open_table(options.at, dialect, wanted, True, "--at-layer")
+
+
+def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str]) -> Places:
+    """`columns` gives the name to look for, by the data's name for each covariate."""
+    coords, own = _map_columns(table, data) if data.is_map else ([], Frame())
+    coords += [table.find(name) for name in data.asked[len(coords) :]]
+    frame, count = _frame_of_table(job, table, own, data), len(coords)
+    dates = [j for j, dated in zip(coords, data.dated, strict=True) if dated]
+    rows = table.complete_rows([*coords, *map(table.find, columns.values())], dates)
+    numbers, positions = as_numbers(rows), rows.index.to_numpy()
+    points = numbers[:, :count]
+    if frame.is_geographic and (job.options.lonlat or frame != data.frame):
+        remedy = "Are the columns swapped? If they are projected, give their CRS as --at-crs."
+        require_latitudes(points, frame, table, positions, remedy)
+    kept = [table.find(name) for name in job.options.keep]
+    shown = [
+        (rows.columns[k], table.as_given(coords[k])[positions] if data.dated[k] else points[:, k])
+        for k in data.as_asked
+    ]
+    shown += [(table.names[j], table.as_given(j)[positions]) for j in kept if j not in coords]
+    pd = optional("pandas")
+    table_start = pd.concat([pd.Series(values, name=name) for name, values in shown], axis=1)
+    covariates = {name: numbers[:, k] for k, name in enumerate(columns, count)}
+    grid = None
+    cells: tuple[Ints, ...] = ()
+    if job.format in ("GeoTIFF", "netCDF"):
+        grid, cells = grid_of_rows(points, _names_in(frame, data), data.dated, frame)
+    return Places(points, frame, table_start, covariates, grid, cells, listed=True)

@@ -25,25 +25,30 @@ class HeldOut:
     std: Floats
 
 
-def _like_the_targets(fitted: Any, X: Any, y: Floats, targets: Any) -> HeldOut:
+def _like_the_targets(fitted: Any, X: Any, y: Floats, targets: Any, noise: Floats) -> HeldOut:
     settings = {name: getattr(fitted, name) for name in ("coords", "metric", "random_state")}
     parts = []
     for train, test in GapKFold(10 if len(y) <= 2000 else 3, X_target=targets, **settings).split(X):
         if len(test):
-            model = frozen(fitted).fit(X.iloc[train], y[train])
-            parts.append([y[test], *model.predict(X.iloc[test], return_std=True)])
+            model = frozen(fitted).fit(X.iloc[train], y[train], noise[train])
+            mean, std = model.predict(X.iloc[test], return_std=True)
+            parts.append([y[test], mean, np.sqrt(std**2 + noise[test])])
         if parts and len(y) > _FEW_SITES:
             break
     return HeldOut("as far as the targets", *np.hstack(parts))
 
 
-def validate(fitted: Any, X: Any, y: Floats, targets: Any) -> list[HeldOut]:
-    """With the kernel kept as fitted. The last result is the most like the real task."""
-    results = []
+def validate(fitted: Any, X: Any, y: Floats, targets: Any, noise: Floats | None) -> list[HeldOut]:
+    """With the kernel kept as fitted. The last result is the most like the real task.
+
+    The error bar of a value that is held out includes its own `noise` variance.
+    """
+    results, noise = [], np.zeros(len(y)) if noise is None else noise
     try:
         if len(y) <= _FEW_SITES:
-            results.append(HeldOut("one at a time", y, *fitted.loo_predict()))
-        results.append(_like_the_targets(fitted, X, y, targets))
+            mean, std = fitted.loo_predict()
+            results.append(HeldOut("one at a time", y, mean, np.sqrt(std**2 + noise)))
+        results.append(_like_the_targets(fitted, X, y, targets, noise))
     except ValueError as error:
         warnings.warn(f"The map could not be cross-validated in full: {error}", stacklevel=2)
     return results

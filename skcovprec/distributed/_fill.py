@@ -1,6 +1,5 @@
 """`fill_gaps` on a Dask array."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +9,18 @@ from skcovprec._runtime._extras import optional
 from skcovprec.distributed._fit import LayerModel, Pilot, fit_layer, require_servable
 from skcovprec.distributed._predict import as_observed, krige_layer
 from skcovprec.distributed._survey import Survey
+from skcovprec.distributed._wanted import wanted_cells
+from skcovprec.rasters._fill import warn_of_empty_layers
 from skcovprec.rasters._plane import Plane
+from skcovprec.rasters._scope import Scope
 
-SIDE, _SHORTEST = 512, 16
+SIDE = 512  # Cells. A chunk of this side and its halo are kriged in a worker's 2 GB.
+_SHORTEST = 16  # A narrower chunk would be nearly all halo.
 
 Fitter = Callable[[Any, Survey], LayerModel]
 
 
-def _workable(layer: Any) -> Any:
+def _in_workable_chunks(layer: Any) -> Any:
     """In the given chunks, unless one would not fit a worker, or they are mere strips."""
     sides = [
         sizes if min(_SHORTEST, sum(sizes)) <= max(sizes) <= SIDE and min(sizes) else SIDE
@@ -26,29 +29,38 @@ def _workable(layer: Any) -> Any:
     return layer.rechunk(tuple(sides))
 
 
-def fill_chunked_layers(values: Any, fit: Fitter) -> Any:
+def _only_where(filled: Any, layer: Any, wanted: Any) -> Any:
+    return np.where(wanted | np.isfinite(layer), filled, np.nan).astype(layer.dtype)
+
+
+def _fill_layer(layer: Any, fit: Fitter, scope: Scope | None) -> tuple[Any, Survey]:
+    wanted = wanted_cells(layer, scope) if scope else None
+    survey = Survey.of(layer, wanted)
+    if not (survey.n_observed and survey.n_gaps):
+        shape = {"new_axis": 0, "chunks": ((2,), *layer.chunks), "dtype": layer.dtype}
+        return layer.map_blocks(as_observed, **shape), survey
+    filled = krige_layer(layer, survey, fit(layer, survey))
+    if wanted is not None:
+        # A chunk with any gap that is wanted has all its gaps kriged.
+        filled = filled.map_blocks(_only_where, layer, wanted, dtype=layer.dtype)
+    return filled, survey
+
+
+def fill_chunked_layers(values: Any, fit: Fitter, scope: Scope | None = None) -> Any:
     """Mean and std along a new first axis. Each layer is fitted now, and kriged lazily."""
-    filled, empty = [], 0
+    filled, n_empty = [], 0
     for index in np.ndindex(values.shape[:-2]):
-        layer = _workable(values[index])
-        survey = Survey.of(layer)
-        empty += not survey.n_observed
-        if survey.n_observed and survey.n_gaps:
-            filled.append(krige_layer(layer, survey, fit(layer, survey)))
-        else:
-            shape = {"new_axis": 0, "chunks": ((2,), *layer.chunks), "dtype": layer.dtype}
-            filled.append(layer.map_blocks(as_observed, **shape))
-    if empty == len(filled):
-        raise ValueError("The raster has no observed cell to fill its gaps from.")
-    if empty:
-        warnings.warn(f"{empty} layer(s) have no observed cell, and stay empty.", stacklevel=4)
+        results, survey = _fill_layer(_in_workable_chunks(values[index]), fit, scope)
+        filled.append(results)
+        n_empty += not survey.n_observed
+    warn_of_empty_layers(n_empty, len(filled))
     if values.ndim == 2:
         return filled[0]
     return optional("dask.array").stack(filled, axis=1).reshape(2, *values.shape)
 
 
-def fill_chunks(values: Any, plane: Plane, estimator: Any) -> Any:
-    """The same for one estimator, and in the chunks of `values`."""
+def fill_chunks(values: Any, plane: Plane, estimator: Any, scope: Scope | None) -> Any:
+    """Mean and std by this estimator, along a new first axis and in the chunks of `values`."""
     if values.ndim < 2:
         raise ValueError("Only a map is filled by chunk. Load a series first, with .compute().")
     require_servable(estimator)
@@ -56,4 +68,4 @@ def fill_chunks(values: Any, plane: Plane, estimator: Any) -> Any:
     def fit(layer: Any, survey: Survey) -> LayerModel:
         return fit_layer(layer, survey, Pilot.of(layer, survey, plane), plane, estimator)
 
-    return fill_chunked_layers(values, fit).rechunk(((2,), *values.chunks))
+    return fill_chunked_layers(values, fit, scope).rechunk(((2,), *values.chunks))

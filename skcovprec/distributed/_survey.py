@@ -13,7 +13,7 @@ from skcovprec._runtime._typing import Floats, Ints
 
 Spans = tuple[slice, slice]
 
-_COARSE_SITES = 20_000
+_COARSE_SITES = 20_000  # Few enough to go with every task.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """`depth` is how many cells a gap reaches from the chunk's own data, at most."""
+    """`n_gaps` counts the gaps to fill. They are at most `depth` cells from the chunk's data."""
 
     spans: Spans
     n_observed: int
@@ -63,11 +63,12 @@ class Chunk:
     coarse: Cells
 
 
-def _survey_chunk(block: Any, spans: Spans, stride: int) -> Chunk:
-    cells, gaps = Cells.observed(block, spans), ~np.isfinite(block)
+def _survey_chunk(block: Any, wanted: Any, spans: Spans, stride: int) -> Chunk:
+    cells, empty = Cells.observed(block, spans), ~np.isfinite(block)
+    gaps = empty if wanted is None else wanted
     if not len(cells):
-        return Chunk(spans, 0, block.size, 0.0, math.inf, cells)
-    depth = float(distance_transform_edt(gaps).max())
+        return Chunk(spans, 0, int(gaps.sum()), 0.0, math.inf, cells)
+    depth = float(distance_transform_edt(empty)[gaps].max(initial=0))
     coarse = cells.thinned(stride, cells.rows % stride + cells.columns % stride)
     return Chunk(spans, len(cells), int(gaps.sum()), float(cells.values.var()), depth, coarse)
 
@@ -81,8 +82,10 @@ class Survey:
     stride: int
 
     @classmethod
-    def of(cls, layer: Any) -> "Survey":
+    def of(cls, layer: Any, wanted: Any = None) -> "Survey":
+        """`wanted` marks the gaps to fill, in the same chunks. None stands for all the gaps."""
         dask, blocks = optional("dask"), layer.to_delayed()
+        marks = np.full(blocks.shape, None) if wanted is None else wanted.to_delayed()
         stride = max(4, math.ceil(math.sqrt(layer.size / _COARSE_SITES)))
         rows, columns = (
             [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
@@ -91,7 +94,7 @@ class Survey:
         indices = list(np.ndindex(blocks.shape))
         task = dask.delayed(_survey_chunk)
         chunks = dask.compute(
-            *(task(blocks[i, j], (rows[i], columns[j]), stride) for i, j in indices)
+            *(task(blocks[i, j], marks[i, j], (rows[i], columns[j]), stride) for i, j in indices)
         )
         coarse = Cells.joined([chunk.coarse for chunk in chunks])
         return cls(dict(zip(indices, chunks, strict=True)), coarse, stride)

@@ -6,13 +6,13 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from io import BytesIO
 from numbers import Real
 from pathlib import Path
 
 from skcovprec._runtime._extras import optional
-from skcovprec._runtime._memory import require_memory
 from skcovprec.io._numbers import Stored, is_number
 
 SAMPLE = 1000  # Rows that settle the layout.
@@ -24,6 +24,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_FREE_TEXT = re.compile(
+    r'(?<![^\n\t;|, ])"(?:[^"]++|"")*+"|(?:POINT|LINESTRING|POLYGON)[ ZM]*\([-+\d.eE ,()]*\)'
+)
 _BLANKS = " \t\u00a0\u200b\u202f\u3000\ufeff"
 
 
@@ -41,7 +44,7 @@ class Sheet:
     names: list[str] | None = None
 
 
-def _decode(raw: bytes, encoding: str | None, path: Path) -> str:
+def decode(raw: bytes, encoding: str | None, path: Path) -> str:
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "")
     if not encoding:
         even, odd = (raw[start:2000:2].count(0) for start in (0, 1))
@@ -79,17 +82,33 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
     """The cells of each row, with the index of its first line."""
     if separator == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
-    reader, start = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    ended = (line + "\n" for line in lines)  # A line break within quotes belongs to the cell.
+    reader, start = csv.reader(ended, delimiter=separator, skipinitialspace=True), 0
     for cells in reader:
-        yield start, [cell.strip(_BLANKS) for cell in cells]
+        yield start, [cell.strip(_BLANKS + "\n") for cell in cells]
         start = reader.line_num
+
+
+@contextmanager
+def _fields_of_any_length() -> Iterator[None]:
+    """The limit is one for the whole process, so it is put back for other users of `csv`."""
+    before = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
 
 
 def _guess_separator(lines: list[str]) -> str:
     """The one that leaves most of the text as numbers, in rows of one width."""
+    # The numbers within a note or a geometry say nothing of the table's separator.
+    text = _FREE_TEXT.sub(
+        lambda m: m[0] if is_number(m[0][1:-1]) else "t", "\n".join(lines[:SAMPLE])
+    )
+    sample = text.split("\n")
 
     def merit(separator: str) -> float:
-        rows = [cells for _, cells in _split(lines[:SAMPLE], separator) if any(cells)]
+        rows = [cells for _, cells in _split(sample, separator) if any(cells)]
         digits: Counter[int] = Counter()
         for cells in rows:
             digits[len(cells)] += 1 + 10 * sum(len(cell) for cell in cells if is_number(cell))
@@ -117,6 +136,27 @@ def _geo_eas_names(lines: list[str]) -> list[str] | None:
     )
 
 
+def _without_stray_quotes(lines: list[str]) -> Iterator[str]:
+    """A stray quote in a comment must not swallow the lines after it."""
+    in_quotes = False
+    for line in lines:
+        odd = line.count('"') % 2 == 1
+        if odd and line[:1] == "#" and not in_quotes:
+            line = line.replace('"', "")
+        elif odd:
+            in_quotes = not in_quotes and bool(re.search(r'(^|[\t;|, ])"[^"]*(""[^"]*)*$', line))
+        yield line
+
+
+def _ends_in_a_short_row(rows: list[list[str]], widths: list[int]) -> bool:
+    """Whether the last row starts as a row of data does, but has fewer fields than those have."""
+    if len(rows) < 4 or len(usual := set(widths[len(widths) // 2 - 1 : -1])) > 1:
+        return False
+    kinds = [[is_number(cell) for cell in row[: len(rows[-1])]] for row in rows[-2:]]
+    return widths[-1] < min(usual) and any(kinds[1]) and kinds[0] == kinds[1]
+
+
+@_fields_of_any_length()
 def _text_sheet(text: str, separator: str | None, path: Path) -> Sheet:
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     skipped, names = 0, _geo_eas_names(lines)
@@ -124,11 +164,8 @@ def _text_sheet(text: str, separator: str | None, path: Path) -> Sheet:
         skipped = 2 + len(names)
     elif declared := re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0], re.IGNORECASE):
         skipped, separator = 1, separator or declared[1]
-    # A stray quote in a comment must not swallow the lines after it.
-    lines = [
-        x.replace('"', "") if x[:1] == "#" and x.count('"') % 2 else x for x in lines[skipped:]
-    ]
-    rows, numbers = [], []
+    lines = list(_without_stray_quotes(lines[skipped:]))
+    rows, numbers, widths = [], [], []
     try:
         separator = separator or _guess_separator(lines)
         for start, cells in _split([*lines, "", "\0"], separator):
@@ -137,11 +174,18 @@ def _text_sheet(text: str, separator: str | None, path: Path) -> Sheet:
                     raise ValueError(
                         f"{path}, line {skipped + start + 1}: a quotation mark is never closed."
                     )
-            elif _trimmed(cells):
-                rows.append(cells)
+            elif any(cells):
+                widths.append(len(cells))
+                rows.append(_trimmed(cells))
                 numbers.append(skipped + start + 1)
     except csv.Error as error:
         raise ValueError(f"{path} is not delimited text, or has an open quote: {error}.") from None
+    # A last row that is short and has no line break was cut, maybe in the middle of a number.
+    if lines and lines[-1].strip() and _ends_in_a_short_row(rows, widths):
+        raise ValueError(
+            f"{path} seems to be cut short: it ends in the middle of line {numbers[-1]}. If that "
+            "row is whole, end it with a line break."
+        )
     return Sheet(rows, numbers, f"{path}, line", separator, names)
 
 
@@ -171,13 +215,13 @@ def _workbook_sheets(raw: bytes, path: Path) -> dict[str, Sheet]:
     return sheets
 
 
-def read_sheets(path: Path, encoding: str | None, separator: str | None) -> dict[str, Sheet]:
+def read_sheets(
+    raw: bytes, path: Path, encoding: str | None, separator: str | None
+) -> dict[str, Sheet]:
     """The sheets of a workbook by name, or the one of a text file. Content tells which."""
-    require_memory(25.0 * path.stat().st_size, f"Reading {path}", "Keep fewer rows or columns.")
-    raw = path.read_bytes()
     if raw.startswith(_WORKBOOKS):
         return _workbook_sheets(raw, path)
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
     if separator and len(separator) > 1:
         raise ValueError(f"The separator must be one character, tab or space; got {separator!r}.")
-    return {"": _text_sheet(_decode(raw, encoding, path), separator, path)}
+    return {"": _text_sheet(decode(raw, encoding, path), separator, path)}

@@ -17,17 +17,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
-from skcovprec.io._georeference import georeference
+from skcovprec.io._gdal_grids import BAND_NAME
 from skcovprec.io._paths import incomplete_write
 from skcovprec.io._pieces import Piece, pieces_of, template_of
+from skcovprec.io._placement import placement_of
 from skcovprec.io._truncation import tiff_is_whole
 from skcovprec.rasters._plane import map_dims
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
-
-BAND_NAME = "band_name"
-"""The coordinate that holds the descriptions of a file's bands."""
 
 _MOST_BANDS = 65535  # TIFF counts samples in 16 bits.
 _TILE = 256  # GDAL's default side of a tile. A narrower raster is written in strips.
@@ -65,7 +63,7 @@ def _band_names(dataset: Dataset, dims: tuple[Any, ...]) -> Iterator[str]:
 
 
 def _bands(
-    piece: Piece, dataset: Dataset, dims: tuple[Any, ...], flipped: tuple[Any, ...]
+    piece: Piece, dataset: Dataset, dims: tuple[Any, ...], flipped: tuple[int, ...]
 ) -> Iterator[tuple[int, Window, Any]]:
     """The number, the window and the cells of each layer of a piece."""
     sizes, first = dataset.sizes, 1
@@ -76,10 +74,11 @@ def _bands(
     order = list(piece.spans)
     values = np.moveaxis(piece.values, [order.index(dim) for dim in dims], (-2, -1))
     window = []
-    for axis, dim in enumerate(dims, -2):
+    for axis, dim in enumerate(dims):
         start, stop = piece.spans[dim].start, piece.spans[dim].stop
-        if dim in flipped:
-            start, stop, values = sizes[dim] - stop, sizes[dim] - start, np.flip(values, axis)
+        if axis in flipped:
+            start, stop = sizes[dim] - stop, sizes[dim] - start
+            values = np.flip(values, axis - 2)
         window.append((start, stop))
     others = [dim for dim in order if dim not in dims]
     for index in np.ndindex(values.shape[:-2]):
@@ -105,7 +104,7 @@ def _reads_back(path: Path, written: list[_Written], has_crs: bool) -> bool:
 def write_geotiff(dataset: Dataset, path: Path) -> None:
     """A band for each layer of each variable, in order."""
     rasterio, template = optional("rasterio"), template_of(dataset)
-    place, dims = georeference(template), map_dims(template)
+    place, dims = placement_of(template).georeference(), map_dims(template)
     names, (height, width) = list(_band_names(dataset, dims)), (dataset.sizes[d] for d in dims)
     if len(names) > _MOST_BANDS:
         raise ValueError(f"A GeoTIFF cannot hold {len(names):,} bands. Write netCDF.")

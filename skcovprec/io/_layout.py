@@ -35,28 +35,29 @@ def matching(names: Sequence[str], wanted: str) -> list[int]:
     return next(filter(None, ([j for j, n in enumerate(names) if test(n)] for test in tests)), [])
 
 
+def find_column(names: Sequence[str], wanted: str, source: str) -> int:
+    """The column of that name, or of that number counted from one."""
+    found = matching(names, wanted)
+    if not found and wanted.isdecimal() and 0 < int(wanted) <= len(names):
+        return int(wanted) - 1
+    if len(found) > 1:
+        which = ", ".join(f"{j + 1} ({names[j]!r})" for j in found)
+        raise ValueError(f"{source}: {wanted!r} may be column {which}. Give its number.")
+    if not found:
+        listed = ", ".join(repr(name[:60]) for name in names[:40])
+        raise ValueError(f"{source} has no column {wanted!r}. Its columns are {listed}.")
+    name = names[found[0]]
+    if _plain(wanted) not in (_plain(name), _plain(re.split(r"[(\[]", name)[0])):
+        warnings.warn(f"{source}: {wanted!r} is taken to mean {name!r}.", stacklevel=2)
+    return found[0]
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The names of the columns, and the sheet's rows of data."""
 
     names: list[str]
     data: Sheet
-
-    def find(self, wanted: str) -> int:
-        """The column of that name, or of that number counted from one."""
-        found, source = matching(self.names, wanted), self.data.place.rpartition(",")[0]
-        if not found and wanted.isdecimal() and 0 < int(wanted) <= len(self.names):
-            return int(wanted) - 1
-        if len(found) > 1:
-            which = ", ".join(f"{j + 1} ({self.names[j]!r})" for j in found)
-            raise ValueError(f"{source}: {wanted!r} may be column {which}. Give its number.")
-        if not found:
-            names = ", ".join(repr(name[:60]) for name in self.names[:40])
-            raise ValueError(f"{source} has no column {wanted!r}. Its columns are {names}.")
-        name = self.names[found[0]]
-        if _plain(wanted) not in (_plain(name), _plain(re.split(r"[(\[]", name)[0])):
-            warnings.warn(f"{source}: {wanted!r} is taken to mean {name!r}.", stacklevel=2)
-        return found[0]
 
     def column(self, j: int) -> Column:
         cells = [row[j] if j < len(row) else "" for row in self.data.rows]

@@ -4,10 +4,11 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from skcovprec._runtime._typing import Floats
+from skcovprec._runtime._typing import Bools, Floats
 
 _MISSING = {
     *("", "-", "--", "---", "–", "—", "?", ".", "..", "...", "*", "\\n", "<na>", "missing"),
@@ -15,7 +16,14 @@ _MISSING = {
     *("nodata", "no data", "inf", "-inf", "+inf", "infinity", "-infinity"),
     *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 }
-_NO_DATA_FROM = 1e30  # Geo-EAS writes 1E31, and Surfer 1.70141e38.
+_NO_DATA_FROM = 1e30  # Geo-EAS writes 1E31, Surfer 1.70141e38 and netCDF 9.97e36.
+_SGEMS_NO_DATA = -9966699  # No measurement has this value by chance.
+# Codes that may also be data: runs of nines, the ends of integer types, and the vast round
+# numbers of CMIP, GrADS, GSLIB and ModelMuse.
+_LIKELY_CODE = re.compile(
+    r"-99+(\.9+|\.25)?|9999+(\.9+)?|-(7777|8888)+|-?3276[678]|6553[45]|-?214748364[678]"
+    r"|429496729[45]|-?999+0{4,}|-?(1|9\.99+)e\+[12]\d"
+)
 _SPACES = " '’\u00a0\u2009\u202f"
 
 
@@ -38,6 +46,12 @@ _EITHER = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
 
 class Stored(str):
     """The text of a number that a workbook holds as a number, so that no locale applies."""
+
+
+def is_no_data(values: Any) -> Bools:
+    """Which numbers stand for no data in whatever file they are."""
+    wide = np.asarray(values, dtype=float)
+    return ~(np.abs(wide) < _NO_DATA_FROM * (1 - 1e-7)) | (wide == _SGEMS_NO_DATA)
 
 
 def is_missing(cell: str) -> bool:
@@ -65,7 +79,7 @@ class Column:
     def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int], place: str) -> None:
         self.name, self.cells, self._lines, self._place = name, cells, lines, place
 
-    def _about(self, cell: str) -> str:
+    def about(self, cell: str) -> str:
         line = self._lines[self.cells.index(cell)]
         return f"{self._place} {line}: {cell[:40]!r} in column {self.name!r}"
 
@@ -82,7 +96,7 @@ class Column:
             (mark,) = elsewhere
             if mark != own:
                 warnings.warn(
-                    f"{self._about(doubtful[0])} is read with a thousands separator, because "
+                    f"{self.about(doubtful[0])} is read with a thousands separator, because "
                     f"other columns have {mark!r} as their decimal mark.",
                     stacklevel=2,
                 )
@@ -91,7 +105,7 @@ class Column:
         if own == "." and (separator == "," or not (separator == ";" or beside_whole)):
             return "."
         raise ValueError(
-            f"{self._about(doubtful[0])} may have a decimal mark or a thousands separator. Give "
+            f"{self.about(doubtful[0])} may have a decimal mark or a thousands separator. Give "
             "the decimal mark: --decimal . or --decimal , (decimal= in Python)."
         )
 
@@ -106,11 +120,11 @@ class Column:
             return self._number(narrow, mark)
         if is_number(cell):
             raise ValueError(
-                f"{self._about(cell)} does not have {mark!r} as its decimal mark, as the column "
+                f"{self.about(cell)} does not have {mark!r} as its decimal mark, as the column "
                 "does. Write all its numbers in one way."
             )
         raise ValueError(
-            f"{self._about(cell)} is not a number. Correct it, or if it marks a missing value, "
+            f"{self.about(cell)} is not a number. Correct it, or if it marks a missing value, "
             "give it as --nodata (nodata= in Python)."
         )
 
@@ -124,25 +138,33 @@ class Column:
             values = np.array(
                 [np.nan if c in nodata else self._number(c, mark) for c in self.cells]
             )
-        codes = [float(code.translate(_TO_PLAIN["."])) for code in nodata if is_plain(code)]
-        values[(np.abs(values) >= _NO_DATA_FROM) | np.isin(values, codes)] = np.nan
-        return values
+        return blank_codes(values, nodata)
 
 
-def is_plain(text: str) -> bool:
-    return bool(_PATTERNS["."].fullmatch(text))
+def numeric_codes(nodata: Sequence[str]) -> list[float]:
+    """Those of the marks of a missing value that are numbers."""
+    return [float(c.translate(_TO_PLAIN["."])) for c in nodata if _PATTERNS["."].fullmatch(c)]
+
+
+def blank_codes(values: Any, nodata: Sequence[str]) -> Floats:
+    """The values as floats, with NaN for those that mark a missing one."""
+    with np.errstate(over="ignore"):
+        codes = np.array(numeric_codes(nodata), values.dtype if values.dtype.kind == "f" else float)
+    return np.where(is_no_data(values) | np.isin(values, codes), np.nan, values.astype(float))
 
 
 def warn_of_codes(values: Floats, name: str) -> None:
     """Point out an extreme such as -9999 that lies far from all the other values."""
-    values = values[np.isfinite(values)]
+    values = values[~is_no_data(values)]
     for code in (values.min(), values.max()) if len(values) else ():
-        if re.fullmatch(r"-99+(\.9+|\.25)?|9999+(\.9+)?|-3276[78]|65535", f"{code:.10g}"):
+        # A code such as -999.9 has further digits once it has been through single precision.
+        shown = f"{float(str(np.float32(code))) if code % 1 or abs(code) > 2**32 else code:.10g}"
+        if _LIKELY_CODE.fullmatch(shown):
             rest = values[values != code]
             if len(rest) > 2 and np.abs(rest - code).min() > 0.5 * np.ptp(rest):
                 warnings.warn(
-                    f"{name} has {len(values) - len(rest):,} value(s) of {code:.10g}, far from the "
+                    f"{name} has {len(values) - len(rest):,} value(s) of {shown}, far from the "
                     f"rest, which are used as data. If they mark missing values, give "
-                    f"--nodata={code:.10g} (nodata= in Python).",
+                    f"--nodata={shown} (nodata= in Python).",
                     stacklevel=2,
                 )

@@ -1,90 +1,38 @@
-"""Labelled arrays as GeoTIFF, netCDF or CSV."""
+"""Labelled arrays as GeoTIFF, netCDF, CSV or GeoPackage."""
 
 from __future__ import annotations
 
-import re
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skcovprec._runtime._extras import optional
-from skcovprec.io._georeference import crs_of, mapping_name
+from skcovprec.io._gdal_grids import BAND_NAME
+from skcovprec.io._geopackage import write_geopackage
 from skcovprec.io._geotiff import write_geotiff
-from skcovprec.io._paths import PathLike, atomic, incomplete_write
-from skcovprec.io._pieces import pieces_of, template_of
-from skcovprec.io._tables import write_table
-from skcovprec.rasters._plane import is_geographic, map_dims
+from skcovprec.io._netcdf_writer import write_netcdf
+from skcovprec.io._paths import PathLike, atomic
+from skcovprec.io._pieces import template_of
+from skcovprec.io._placement import placement_of
+from skcovprec.io._table_writer import write_tables
+from skcovprec.rasters._plane import map_dims
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-_FORMATS = {".tif": "GeoTIFF", ".tiff": "GeoTIFF", ".nc": "netCDF", ".nc4": "netCDF", ".csv": "CSV"}
+_FORMATS = {".tif": "GeoTIFF", ".tiff": "GeoTIFF", ".nc": "netCDF", ".nc4": "netCDF"}
+_FORMATS |= {".csv": "CSV", ".gpkg": "GeoPackage"}
 
 
 def output_format(path: PathLike) -> str:
     if (kind := _FORMATS.get(Path(path).suffix.lower())) is None:
-        raise ValueError(f"The name {path} must end in .csv, .tif or .nc, which sets the format.")
+        raise ValueError(
+            f"The name {path} must end in .csv, .tif, .nc or .gpkg, which sets the format."
+        )
     return kind
-
-
-def _with_cf_axes(dataset: Dataset) -> Dataset:
-    """GDAL places a netCDF grid only if the attributes say which axes are x and y."""
-    template, dataset = template_of(dataset), dataset.copy()
-    dims, crs = map_dims(template), crs_of(template)
-    if len(dims) == 2 and all(dim in dataset.coords for dim in dims):
-        geographic = crs.is_geographic if crs else is_geographic(template)
-        for dim, axis, name, way in zip(
-            dims, "YX", ("latitude", "longitude"), ("north", "east"), strict=True
-        ):
-            attrs = {"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"}
-            if geographic:
-                attrs |= {"standard_name": name, "units": f"degrees_{way}"}
-            elif crs and crs.axis_info[0].unit_name == "metre":
-                attrs["units"] = "m"
-            dataset[dim].attrs = attrs | dataset[dim].attrs
-            dataset[dim].encoding["_FillValue"] = None
-    names = {
-        k: re.sub(r"^\W|[/\x00-\x1f]", "_", str(k)) for k in {*dataset.variables, *dataset.dims}
-    }
-    return dataset.rename({old: new for old, new in names.items() if old != new})
-
-
-def _write_netcdf(dataset: Dataset, path: Path) -> None:
-    try:
-        _write_variables(dataset, path)
-    except (RuntimeError, PermissionError) as error:  # HDF5's words for a write that failed.
-        if not re.search("NetCDF|Permission denied", str(error)):
-            raise
-        raise incomplete_write() from error
-
-
-def _write_variables(dataset: Dataset, path: Path) -> None:
-    """xarray writes the coordinates, and the variables follow piece by piece."""
-    netcdf, named = optional("netCDF4"), _with_cf_axes(dataset)
-    mapping = mapping_name(named)
-    frame = named.drop_vars(list(named)).reset_coords().assign_attrs(Conventions="CF-1.8")
-    frame.to_netcdf(path, engine="netcdf4")
-    with netcdf.Dataset(path, "a") as file:
-        stored = []
-        for name, variable in named.items():
-            for dim in set(variable.dims) - file.dimensions.keys():
-                file.createDimension(dim, variable.sizes[dim])
-            dtype, text = variable.dtype, variable.dtype.kind in "OUT"
-            options: dict[str, Any] = {} if text else {"zlib": True, "complevel": 1}
-            options |= {"fill_value": np.nan} if dtype.kind == "f" else {}
-            if variable.chunks:
-                options["chunksizes"] = [sizes[0] for sizes in variable.chunks]
-            stored.append(
-                file.createVariable(name, str if text else dtype, variable.dims, **options)
-            )
-            attrs = {k: v for k, v in variable.attrs.items() if not str(k).startswith("_")}
-            if extra := [str(k) for k in variable.coords if k not in (*variable.dims, mapping)]:
-                attrs["coordinates"] = " ".join(extra)
-            stored[-1].setncatts(attrs | ({"grid_mapping": mapping} if mapping else {}))
-        targets = dict(zip(dataset, stored, strict=True))
-        for piece in pieces_of(dataset):
-            targets[piece.name][tuple(piece.spans.values())] = piece.values
 
 
 def as_table(dataset: Dataset) -> Any:
@@ -100,13 +48,37 @@ def as_table(dataset: Dataset) -> Any:
     curved = [k for k, v in template.coords.items() if v.ndim > 1]
     placed = [*curved, *(dim for dim in dims[::-1] if not curved or dim in template.coords)]
     placed += [dim for dim in template.dims if dim not in dims]
+    placed += [BAND_NAME] if BAND_NAME in template.coords and template[BAND_NAME].ndim else []
     every = {k: template[k].variable for k in placed} | columns
     flat = {k: v.set_dims(dict(template.sizes)).to_numpy().ravel() for k, v in every.items()}
     return optional("pandas").DataFrame(flat)
 
 
+def _slabs(dataset: Dataset) -> Iterator[Dataset]:
+    """The dataset in memory, by its chunks along the first dimension, which keeps the row order."""
+    template = template_of(dataset)
+    dim = template.dims[0]
+    if template.chunks and dim not in dataset.coords:
+        dataset = dataset.assign_coords({dim: np.arange(dataset.sizes[dim])})
+    sizes = template.chunks[0] if template.chunks else template.shape[:1]
+    for start, stop in pairwise(accumulate(sizes, initial=0)):
+        yield dataset.isel({dim: slice(start, stop)}).compute()
+
+
+def _write_cells_as_points(dataset: Dataset, path: PathLike) -> None:
+    """Cells that have no value are left out."""
+    template, table = template_of(dataset), as_table(dataset)
+    dims, placement = map_dims(template), placement_of(template)
+    if len(dims) < 2:
+        raise ValueError("A GeoPackage needs two coordinates. Write netCDF or CSV.")
+    indices = np.indices(template.shape).reshape(template.ndim, -1)
+    points = placement.points(tuple(indices[template.dims.index(dim)] for dim in dims))
+    kept = template.notnull().to_numpy().ravel()
+    write_geopackage(table[kept], points[kept], placement.frame, path)
+
+
 def write_raster(raster: DataArray | Dataset, path: PathLike) -> None:
-    """Write GeoTIFF, netCDF or CSV, as the extension says, atomically.
+    """Write GeoTIFF, netCDF, CSV or GeoPackage, as the extension says, atomically.
 
     A GeoTIFF has a band for each layer of each variable, in order. It has the transform of
     the file that was read, or else is north up. Dask arrays are computed chunk by chunk.
@@ -115,7 +87,7 @@ def write_raster(raster: DataArray | Dataset, path: PathLike) -> None:
     ----------
     raster : DataArray or Dataset
     path : path-like
-        Ends in .tif, .nc or .csv.
+        Ends in .tif, .nc, .csv or .gpkg. The last two have a row or a point for each cell.
 
     Examples
     --------
@@ -134,6 +106,8 @@ def write_raster(raster: DataArray | Dataset, path: PathLike) -> None:
     given: Any = raster
     dataset = given if isinstance(raster, xr.Dataset) else given.to_dataset(name=given.name or "z")
     if kind == "CSV":
-        return write_table(as_table(dataset.compute()), path)
+        return write_tables(map(as_table, _slabs(dataset)), path)
+    if kind == "GeoPackage":
+        return _write_cells_as_points(dataset.compute(), path)
     with atomic(path) as scratch:
-        (write_geotiff if kind == "GeoTIFF" else _write_netcdf)(dataset, scratch)
+        (write_geotiff if kind == "GeoTIFF" else write_netcdf)(dataset, scratch)

@@ -2,19 +2,41 @@
 
 from __future__ import annotations
 
-import re
 import warnings
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._typing import Floats
+from skcovprec.io._archives import content_of
 from skcovprec.io._cells import SAMPLE, Sheet, read_sheets
-from skcovprec.io._layout import Layout, lay_out, matching
-from skcovprec.io._numbers import decimal_marks, is_missing, is_number, warn_of_codes
-from skcovprec.io._paths import PathLike, atomic, readable
+from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
+from skcovprec.io._dates import ORDERS, is_date, read_dates
+from skcovprec.io._features import (
+    Features,
+    feature_format,
+    is_json,
+    point_coordinates,
+    read_features,
+    read_geojson,
+)
+from skcovprec.io._frames import Frame
+from skcovprec.io._layout import Layout, find_column, lay_out, matching
+from skcovprec.io._numbers import (
+    Column,
+    blank_codes,
+    decimal_marks,
+    is_missing,
+    is_number,
+    warn_of_codes,
+)
+from skcovprec.io._paths import PathLike, readable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -29,6 +51,13 @@ class Dialect:
     decimal: str | None = None
     sheet: str | None = None
     nodata: tuple[str, ...] = ()
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"The decimal mark must be '.' or ',', got {self.decimal!r}.")
+        if self.date_order not in (None, *ORDERS):
+            raise ValueError(f"date_order must be one of {ORDERS}, got {self.date_order!r}.")
 
 
 def _choose(sheets: dict[str, Sheet], name: str | None, wanted: Sequence[str]) -> Sheet:
@@ -59,65 +88,243 @@ def _unique(names: Sequence[str]) -> list[str]:
     return [name if name not in names[:j] else f"{name} ({j + 1})" for j, name in enumerate(names)]
 
 
-class Table:
-    """The cells of a file, whose columns are converted on demand."""
+class Table(ABC):
+    """The cells of a file, whose columns are converted on demand.
 
-    def __init__(self, path: PathLike, dialect: Dialect, wanted: Sequence[str] = ()) -> None:
-        self._pd, self._path, self._dialect = optional("pandas"), readable(path), dialect
-        if dialect.decimal not in (None, ".", ","):
-            raise ValueError(f"The decimal mark must be '.' or ',', got {dialect.decimal!r}.")
-        sheets = read_sheets(self._path, dialect.encoding, dialect.separator)
-        self.layout: Layout = lay_out(_choose(sheets, dialect.sheet, wanted), wanted)
-        rows = self.layout.data.rows
-        self._marks = decimal_marks([c for row in rows[:: 1 + len(rows) // SAMPLE] for c in row])
+    `row_numbers` are what a message calls the rows, after the word `row_kind`. The coordinates
+    of any geometry are in `frame`.
+    """
 
-    def _numbers(self, j: int) -> Any:
-        column, separator = self.layout.column(j), self.layout.data.separator
-        mark = self._dialect.decimal or column.decimal_mark(self._marks, separator)
-        return column.numbers(mark, self._dialect.nodata)
+    row_kind = "line"
+    frame = Frame()
 
-    def _text(self, j: int) -> list[str | None]:
-        return [str(cell) or None for cell in self.layout.column(j).cells]
+    def __init__(self, path: Path, dialect: Dialect, names: list[str], rows: Sequence[int]) -> None:
+        self.path, self._dialect, self.names, self.row_numbers = path, dialect, names, rows
 
+    @abstractmethod
+    def _cells(self, j: int) -> Column:
+        """The column as text."""
+
+    @abstractmethod
+    def numbers(self, j: int) -> Floats:
+        """The column as floats, with NaN for missing values."""
+
+    @abstractmethod
     def everything(self) -> DataFrame:
-        """Columns that hold only numbers as floats, and the others as text."""
-        columns = {}
-        for j, name in enumerate(_unique(self.layout.names)):
-            cells = set(self.layout.column(j).cells).difference(self._dialect.nodata)
-            numeric = all(is_number(cell) or is_missing(cell) for cell in cells)
-            columns[name] = self._numbers(j) if numeric else self._text(j)
-        return self._pd.DataFrame(columns)
+        """Columns that hold only numbers as floats, and the others as they are."""
 
-    def complete_rows(self, numeric: Sequence[str], text: Sequence[str] = ()) -> DataFrame:
-        """The named columns, indexed by line, without the rows that lack a `numeric` one."""
-        found, names = [self.layout.find(name) for name in [*numeric, *text]], self.layout.names
+    def geometry_columns(self) -> list[int]:
+        """The columns of the points' x, y and any z. There are none without geometry."""
+        return []
+
+    def has_points(self) -> bool:
+        return False
+
+    def as_given(self, j: int) -> Any:
+        """The column as the file has it, to be copied to an output."""
+        return np.array([str(cell) or None for cell in self._cells(j).cells], object)
+
+    def find(self, wanted: str) -> int:
+        """The column of that name, or of that number counted from one."""
+        return find_column(self.names, wanted, str(self.path))
+
+    def holds_dates(self, j: int, digits_too: bool) -> bool:
+        """By its first value. With `digits_too`, a column of numbers such as 20240331 does."""
+        nodata = self._dialect.nodata
+        cells = [c for c in self._cells(j).cells if not is_missing(c) and c not in nodata]
+        if cells and is_number(cells[0]):
+            return digits_too and all(
+                c[:2] in ("18", "19", "20", "21") and is_date(c) for c in {*cells}
+            )
+        return bool(cells) and is_date(cells[0])
+
+    def dates(self, j: int) -> Any:
+        return read_dates(self._cells(j), self._dialect.date_order, self._dialect.nodata)
+
+    def complete_rows(self, found: Sequence[int], dates: Collection[int] = ()) -> DataFrame:
+        """These columns of numbers or `dates`, without the rows that lack one, by row position."""
         if len(set(found)) < len(found):
             twice = next(j for j in found if found.count(j) > 1)
-            raise ValueError(f"The column {names[twice]!r} is asked for twice. Name each once.")
-        labels, count = _unique([names[j] for j in found]), len(numeric)
-        columns: list[Any] = [*map(self._numbers, found[:count]), *map(self._text, found[count:])]
-        frame = self._pd.DataFrame(dict(zip(labels, columns, strict=True)), self.layout.data.lines)
-        missing = np.isnan(np.column_stack(columns[:count]))
+            raise ValueError(
+                f"The column {self.names[twice]!r} is asked for twice. Name each once."
+            )
+        labels = _unique([self.names[j] for j in found])
+        columns = [self.dates(j) if j in dates else self.numbers(j) for j in found]
+        frame = optional("pandas").DataFrame(dict(zip(labels, columns, strict=True)))
+        missing = frame.isna().to_numpy()
         skipped = missing.any(axis=1)
         where = " or ".join(repr(labels[k]) for k in np.flatnonzero(missing.any(axis=0)))
         if skipped.all():
-            raise ValueError(f"Every row of {self._path} lacks a value in {where}.")
+            raise ValueError(f"Every row of {self.path} lacks a value in {where}.")
         if skipped.any():
             warnings.warn(
-                f"Skipped {skipped.sum():,} of {len(frame):,} rows of {self._path} for missing "
-                f"values in {where}. The first is on line {frame.index[skipped][0]}.",
+                f"Skipped {skipped.sum():,} of {len(frame):,} rows of {self.path} for missing "
+                f"values in {where}. The first is on {self.row(int(skipped.argmax()))}.",
                 stacklevel=3,
             )
-        above, last = frame.iloc[:-1, :count], frame.iloc[-1, :count].to_numpy(float)
-        if len(above) > 2 and count > 1 and last.all() and np.allclose(above.sum(), last, 1e-6, 0):
+        numeric = frame.select_dtypes(float)
+        if self._ends_in_a_sum(numeric):
             skipped[-1] = True
             warnings.warn(
-                f"Skipped line {frame.index[-1]} of {self._path}, the sum of the rows above it.",
+                f"Skipped {self.row(-1)} of {self.path}, the sum of the rows above it.",
                 stacklevel=3,
             )
-        for label, values in zip(labels[:count], columns, strict=False):
-            warn_of_codes(values[~skipped], f"The column {label!r}")
+        for label, values in numeric.items():
+            warn_of_codes(values.to_numpy()[~skipped], f"The column {label!r}")
         return frame[~skipped]
+
+    def row(self, position: int) -> str:
+        """What to call the row at this position, such as "line 7"."""
+        return f"{self.row_kind} {self.row_numbers[position]}"
+
+    def _ends_in_a_sum(self, numeric: DataFrame) -> bool:
+        return False
+
+
+class _TextTable(Table):
+    """Delimited text or a sheet of a workbook."""
+
+    def __init__(self, path: Path, dialect: Dialect, layout: Layout) -> None:
+        super().__init__(path, dialect, list(layout.names), layout.data.lines)
+        self._layout, rows = layout, layout.data.rows
+        self.first_row = rows[0]
+        self._marks = decimal_marks([c for row in rows[:: 1 + len(rows) // SAMPLE] for c in row])
+
+    def _cells(self, j: int) -> Column:
+        return self._layout.column(j)
+
+    def numbers(self, j: int) -> Floats:
+        column, separator = self._cells(j), self._layout.data.separator
+        mark = self._dialect.decimal or column.decimal_mark(self._marks, separator)
+        return column.numbers(mark, self._dialect.nodata)
+
+    def everything(self) -> DataFrame:
+        columns = {}
+        for j, name in enumerate(_unique(self.names)):
+            cells = set(self._cells(j).cells).difference(self._dialect.nodata)
+            numeric = all(is_number(cell) or is_missing(cell) for cell in cells)
+            columns[name] = self.numbers(j) if numeric else self.as_given(j).tolist()
+        return optional("pandas").DataFrame(columns)
+
+    def _ends_in_a_sum(self, numeric: DataFrame) -> bool:
+        above, last = numeric.iloc[:-1], numeric.iloc[-1].to_numpy(float)
+        return bool(
+            len(above) > 2
+            and len(last) > 1
+            and last.all()
+            and np.allclose(above.sum(), last, 1e-6, 0)
+        )
+
+
+class _FeatureTable(Table):
+    """Typed attributes. The points' coordinates become further columns once they are asked for."""
+
+    def __init__(self, path: Path, dialect: Dialect, features: Features) -> None:
+        series, self._geometry = optional("pandas").Series, features.geometry
+        self._columns = [series(values) for _, values in features.columns]
+        n_rows = max(map(len, [*self._columns, () if self._geometry is None else self._geometry]))
+        if not n_rows:
+            raise ValueError(f"{path} has no rows of data.")
+        super().__init__(
+            path, dialect, [name for name, _ in features.columns], range(1, n_rows + 1)
+        )
+        self.frame, self.row_kind = features.frame, "row" if self._geometry is None else "feature"
+
+    @cached_property
+    def _axes(self) -> list[int]:
+        points, first = point_coordinates(self._geometry, self.path), len(self.names)
+        taken = any(name.lower() in ("x", "y", "z")[: points.shape[1]] for name in self.names)
+        for name, axis in zip("xyz", points.T, strict=False):
+            self.names.append(f"geometry_{name}" if taken else name)
+            self._columns.append(optional("pandas").Series(axis))
+        return list(range(first, len(self.names)))
+
+    def geometry_columns(self) -> list[int]:
+        return [] if self._geometry is None else self._axes
+
+    def has_points(self) -> bool:
+        dimensions = (
+            () if self._geometry is None else optional("shapely").get_dimensions(self._geometry)
+        )
+        return np.max(dimensions, initial=-1) == 0
+
+    def find(self, wanted: str) -> int:
+        """Where no attribute has it, any usual name of an axis means the geometry's."""
+        if self.has_points() and not matching(self.names, wanted):
+            name = wanted.lower().removeprefix("geometry_")
+            names = (EASTWARD, NORTHWARD, ("z",))
+            for j, roles in zip(self._axes, names, strict=False):
+                if name.isalpha() and (role_of(name) or name) in roles:
+                    return j
+        return super().find(wanted)
+
+    def _cells(self, j: int) -> Column:
+        values = self._columns[j]
+        texts = [
+            "" if gap else str(v).strip() for v, gap in zip(values, values.isna(), strict=True)
+        ]
+        if values.dtype.kind == "f":
+            texts = [text.removesuffix(".0") for text in texts]
+        return Column(self.names[j], texts, self.row_numbers, f"{self.path}, {self.row_kind}")
+
+    def numbers(self, j: int) -> Floats:
+        if self._columns[j].dtype.kind in "biuf":
+            return blank_codes(self._columns[j].to_numpy(), self._dialect.nodata)
+        column = self._cells(j)
+        mark = self._dialect.decimal or column.decimal_mark(set(), ",")
+        return column.numbers(mark, self._dialect.nodata)
+
+    def holds_dates(self, j: int, digits_too: bool) -> bool:
+        if self._columns[j].dtype.kind in "biuf" and not digits_too:
+            return False
+        return self._columns[j].dtype.kind == "M" or super().holds_dates(j, digits_too)
+
+    def dates(self, j: int) -> Any:
+        values = self._columns[j]
+        return values.to_numpy("M8[us]") if values.dtype.kind == "M" else super().dates(j)
+
+    def as_given(self, j: int) -> Any:
+        return self._columns[j].to_numpy()
+
+    def everything(self) -> DataFrame:
+        if self.has_points():
+            self.geometry_columns()
+        columns = (
+            self.numbers(j) if values.dtype.kind in "iuf" else values
+            for j, values in enumerate(self._columns)
+        )
+        return optional("pandas").DataFrame(dict(zip(_unique(self.names), columns, strict=True)))
+
+
+def _with_wkt(table: _TextTable, dialect: Dialect) -> Table:
+    """GIS programs export geometry to CSV as a column of such text as POINT (1 2)."""
+    for j, cell in enumerate(table.first_row):
+        if cell.upper().startswith(("POINT (", "POINT(", "POINT Z")):
+            geometry = optional("shapely").from_wkt(table.as_given(j), on_invalid="ignore")
+            columns = list(table.everything().items())
+            return _FeatureTable(table.path, dialect, Features(columns, geometry, Frame()))
+    return table
+
+
+def open_table(
+    path: PathLike,
+    dialect: Dialect,
+    wanted: Sequence[str] = (),
+    needs_geometry: bool = False,
+    layer_flag: str = "--layer (sheet= in Python)",
+) -> Table:
+    """`wanted` helps to find the sheet and its header. Content tells the format."""
+    optional("pandas")
+    path = readable(path)
+    if kind := feature_format(path):
+        features = read_features(path, kind, dialect.sheet, "Point", layer_flag, dialect.encoding)
+        return _FeatureTable(path, dialect, features)
+    raw = content_of(path)
+    if is_json(raw):
+        return _FeatureTable(path, dialect, read_geojson(raw, path, dialect.encoding))
+    sheets = read_sheets(raw, path, dialect.encoding, dialect.separator)
+    table = _TextTable(path, dialect, lay_out(_choose(sheets, dialect.sheet, wanted), wanted))
+    return _with_wkt(table, dialect) if needs_geometry else table
 
 
 def read_table(
@@ -129,30 +336,35 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     nodata: float | str | Sequence[float | str] = (),
+    date_order: str | None = None,
 ) -> DataFrame:
-    """Read delimited text, an Excel workbook or a Geo-EAS file.
+    """Read delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON or a shapefile.
 
     The format, encoding, separator, decimal mark and header row are found from the content.
-    What is ambiguous is an error that names the line and the argument that settles it.
+    What is ambiguous is an error that names the line and the argument that settles it. Text
+    may be compressed. The coordinates of points become the columns x and y.
 
     Parameters
     ----------
     path : path-like
     columns : list of str, default=None
-        Columns that must hold numbers. Only they are returned, in this order, and rows that
+        Columns of numbers or dates. Only they are returned, in this order, and rows that
         lack one are skipped with a warning that counts them. A name may differ from the
         file's in case and accents, or be its first words; "3" is the third column.
         None returns every row and column, with NaN for missing values.
     encoding, separator, decimal : str, default=None
     sheet : str, default=None
-        None is the one sheet that has the columns.
+        A sheet or a layer. None is the one sheet that has the columns, or the layer of points.
     nodata : number, str or list of them, default=()
         Marks of a missing value, beside empty cells, NA and its like, and sizes from 1e30.
+    date_order : {"dmy", "mdy", "ymd"}, default=None
+        How to read such a date as 01/02/2024, where no other in its column settles it.
 
     Returns
     -------
     DataFrame
-        Numbers are float64. Columns have the file's names, or their numbers if it has none.
+        Numbers are float64, and dates among `columns` are datetime64 in UTC. Columns have the
+        file's names, or their numbers if it has none.
 
     Examples
     --------
@@ -169,45 +381,10 @@ def read_table(
     codes = tuple(map(str, np.ravel(np.array(nodata, dtype=object))))
     wanted = [columns] if isinstance(columns, str) else [] if columns is None else list(columns)
     wanted = list(map(str, wanted))
-    table = Table(path, Dialect(encoding, separator, decimal, sheet, codes), wanted)
-    return table.complete_rows(wanted).reset_index(drop=True) if wanted else table.everything()
-
-
-# A spreadsheet may split at any of these separators, whichever one the file was written with.
-_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@＝＋－＠])")
-
-
-def _inert(value: object) -> object:
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    return _FORMULA.sub(r"\1'", value) if isinstance(value, str) and not is_number(value) else value
-
-
-def write_table(table: DataFrame, path: PathLike) -> None:
-    """Write a data frame as CSV in UTF-8, atomically, and without its index.
-
-    Text that a spreadsheet would run as a formula gets an apostrophe in front.
-
-    Parameters
-    ----------
-    table : DataFrame
-    path : path-like
-
-    Examples
-    --------
-    >>> from pathlib import Path
-    >>> from tempfile import TemporaryDirectory
-    >>> import pandas as pd
-    >>> with TemporaryDirectory() as folder:
-    ...     write_table(pd.DataFrame({"site": ["=A1"], "z": [-1.5]}), Path(folder, "out.csv"))
-    ...     Path(folder, "out.csv").read_text().split()
-    ['site,z', "'=A1,-1.5"]
-    """
-    safe = table.set_axis(range(table.shape[1]), axis=1)
-    for j in safe.columns:
-        if safe[j].dtype.kind not in "biufmM":
-            safe = safe.assign(inert=safe[j].astype(object).map(_inert))
-            safe[j] = safe.pop("inert")
-    header = [_inert(str(name)) for name in table.columns]
-    with atomic(path) as scratch:
-        safe.to_csv(scratch, index=False, header=header, encoding="utf-8", compression=None)
+    dialect = Dialect(encoding, separator, decimal, sheet, codes, date_order)
+    table = open_table(path, dialect, wanted)
+    if not wanted:
+        return table.everything()
+    found = [table.find(name) for name in wanted]
+    dates = [j for j in found if table.holds_dates(j, digits_too=False)]
+    return table.complete_rows(found, dates).reset_index(drop=True)

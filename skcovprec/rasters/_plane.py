@@ -16,28 +16,38 @@ if TYPE_CHECKING:
 _LONGITUDE, _LATITUDE = {"lon", "long", "longitude"}, {"lat", "latitude"}
 _X = _LONGITUDE | {"x", "easting", "east", "rlon", "grid_longitude", "projection_x_coordinate"}
 _Y = _LATITUDE | {"y", "northing", "north", "rlat", "grid_latitude", "projection_y_coordinate"}
+_X |= {"xc", "projection_x_angular_coordinate"}
+_Y |= {"yc", "projection_y_angular_coordinate"}
 
 
-def _labels(raster: Any, dim: Hashable) -> set[str]:
-    """What the name and the CF attributes of a dimension call it."""
-    attrs = raster[dim].attrs
-    labels = {str(x).lower() for x in (dim, attrs.get("standard_name"), attrs.get("axis"))}
+def _labels(coordinate: Any) -> set[str]:
+    """What the name and the CF attributes of a coordinate call it."""
+    attrs = coordinate.attrs
+    labels = {str(x).lower() for x in (coordinate.name, *map(attrs.get, ("standard_name", "axis")))}
     units = str(attrs.get("units")).lower().replace("degrees", "degree").replace("_", "")
     labels |= {"lon"} if units in ("degreeeast", "degreee") else set()
     return labels | ({"lat"} if units in ("degreenorth", "degreen") else set())
 
 
+def axis_role(coordinate: Any) -> str:
+    """One of "lon", "lat", "x" and "y", or "" for a coordinate that is none of them."""
+    roles = {"lon": _LONGITUDE, "lat": _LATITUDE, "x": _X, "y": _Y}
+    return next((role for role, names in roles.items() if _labels(coordinate) & names), "")
+
+
 def map_dims(raster: Any) -> tuple[Hashable, ...]:
     """The dimensions y and x, by their names or else the last two. A series has only one."""
-    y, x = ([d for d in raster.dims if _labels(raster, d) & names] for names in (_Y, _X))
+    y, x = ([d for d in raster.dims if _labels(raster[d]) & names] for names in (_Y, _X))
     return (y[0], x[0]) if len(y) == len(x) == 1 and y != x else tuple(raster.dims)[-2:]
 
 
+def has_axes(raster: Any) -> bool:
+    """Whether each dimension of the map has coordinates, which a rotated raster's lack."""
+    return all(dim in raster.coords for dim in map_dims(raster))
+
+
 def is_geographic(raster: Any) -> bool:
-    dims = map_dims(raster)
-    if len(dims) < 2 or not all(dim in raster.coords for dim in dims):
-        return False
-    return bool(_labels(raster, dims[0]) & _LATITUDE and _labels(raster, dims[1]) & _LONGITUDE)
+    return has_axes(raster) and [axis_role(raster[d]) for d in map_dims(raster)] == ["lat", "lon"]
 
 
 def even_step(axis: Floats) -> float | None:
@@ -59,8 +69,9 @@ def axis_values(raster: Any, dim: Hashable) -> Floats:
     axis = values.astype(float) if values.dtype.kind in "iuf" else np.arange(float(len(values)))
     if not np.isfinite(axis).all():
         raise ValueError(f"The coordinate {dim!r} has missing values. Mend or drop it.")
-    if _labels(raster, dim) & _LONGITUDE and len(set(np.sign(np.diff(axis)))) > 1:
-        return np.unwrap(axis, period=360.0)
+    if axis_role(raster[dim]) == "lon" and len(set(np.sign(np.diff(axis)))) > 1:
+        unit = str(raster[dim].attrs.get("units"))[:3].lower()
+        return np.unwrap(axis, period={"rad": 2 * np.pi, "gra": 400.0}.get(unit, 360.0))
     return axis
 
 

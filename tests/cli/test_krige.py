@@ -134,7 +134,7 @@ def test_skipped_rows_are_counted_and_carried_text_is_inert(run):
         ("--cell 20 -o hard.csv", "is the input soil.csv"),
         ("--at grid.csv -o a.csv --save-model ./grid.csv", "is the input grid.csv"),
         ("--cell 20 -o a.csv --save-model a.csv", "Give each its own file"),
-        ("--cell 20 -o a.xyz", "must end in .csv, .tif or .nc"),
+        ("--cell 20 -o a.xyz", "must end in .csv, .tif, .nc or .gpkg"),
         ("--cell 20 -o a.csv --plot a.doc", "must end in .png"),
         ("--cell 20 -o nowhere/a.csv", "there is no folder"),
         ("--at none.csv -o a.csv", "There is no file none.csv"),

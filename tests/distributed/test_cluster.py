@@ -50,6 +50,7 @@ class Saboteur(SchedulerPlugin):
             self.killed.append(pid)
 
 
+@pytest.mark.slow
 def test_killing_workers_during_the_fit_and_the_fill_changes_nothing(client):
     with dask.config.set(scheduler="synchronous"):
         known = dask.compute(*fill_gaps(RASTER.chunk(16), ESTIMATOR))
@@ -68,6 +69,7 @@ def test_the_cluster_listens_only_on_loopback(client):
 
 
 @pytest.mark.parametrize(("output", "options"), [("out.tif", []), ("out.nc", ["--log"])])
+@pytest.mark.slow_except("out.tif")
 def test_the_command_on_a_scheduler_agrees_with_a_fill_in_memory(
     client, tmp_path, monkeypatch, output, options
 ):
@@ -83,6 +85,7 @@ def test_the_command_on_a_scheduler_agrees_with_a_fill_in_memory(
         assert np.all(np.abs(difference) <= 0.05 * read_raster("whole.nc", "std"))
 
 
+@pytest.mark.slow
 def test_a_raster_too_large_for_memory_starts_its_own_cluster(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_fill, "memory_available", lambda: 1e6)

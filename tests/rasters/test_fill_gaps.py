@@ -69,6 +69,7 @@ def test_each_layer_is_filled_by_itself():
     assert_allclose(mean, [known, FULL, layers[2], -known], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
 def test_the_default_fills_a_series_within_its_error_bars():
     truth = np.sin(np.arange(40) / 5)
     mean, std = fill_gaps(np.where(np.arange(40) // 3 == 6, np.nan, truth))

@@ -1,0 +1,62 @@
+"""The covariates that are given as rasters."""
+
+from argparse import Namespace
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.cli._options import Covariate
+from skcovprec.io._frames import Frame, extent
+from skcovprec.io._layout import matching
+from skcovprec.io._numbers import warn_of_codes
+from skcovprec.io._raster_reader import RasterFile
+from skcovprec.io._sampling import Surface
+
+
+@dataclass(frozen=True, eq=False)
+class RasterCovariate:
+    name: str
+    path: str
+    surface: Surface
+
+    def at(self, points: Floats, frame: Frame, what: str) -> Floats:
+        """NaN where it has no value. It is an error if it has none at all for `what`."""
+        values, placement = self.surface.at(points, frame), self.surface.placement
+        if np.isnan(values).all():
+            hint = " Give theirs with --crs." if frame.crs is None and placement.frame.crs else ""
+            raise ValueError(
+                f"The covariate {self.name!r} has no value at any of {what}. {self.path} spans "
+                f"{extent(placement.outline())} ({placement.frame.name}), and they span "
+                f"{extent(points)} ({frame.name}).{hint}"
+            )
+        warn_of_codes(values, self.path)
+        return values
+
+
+def _open(covariate: Covariate, options: Namespace, nodata: list[float]) -> RasterCovariate:
+    assert covariate.path is not None
+    name, path = covariate.name, covariate.path
+    file = RasterFile(path, covariate.variable or 1, nodata)
+    if covariate.variable is None and len(file.names) > 1:
+        if len(matching(file.names, name)) != 1:
+            raise ValueError(
+                f"{path} has {', '.join(file.names)}. Say which is the covariate, as in "
+                f"{name}={path}:{file.names[0]}."
+            )
+        file = RasterFile(path, name, nodata)
+    if file.classes and not options.continuous:
+        raise ValueError(
+            f"{path} has {file.classes}, so its values are codes of classes, and a covariate is a "
+            "quantity. If they are one, give --continuous."
+        )
+    labels = dict(getattr(options, "select", ()))
+    file.select({dim: label for dim, label in labels.items() if matching(file.layer_dims, dim)})
+    return RasterCovariate(name, path, Surface.of(file.lazy, path))
+
+
+def raster_covariates(options: Namespace, nodata: list[float]) -> list[RasterCovariate]:
+    names = [covariate.name for covariate in options.covariates]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"The covariate {twice[0]!r} is asked for twice. Name each once.")
+    return [_open(covariate, options, nodata) for covariate in options.covariates if covariate.path]

@@ -1,0 +1,108 @@
+"""Which of the places are kriged, and their coordinates and covariates as the model takes them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.cli._covariates import RasterCovariate
+from skcovprec.cli._data import Data
+from skcovprec.cli._job import Job
+from skcovprec.cli._limits import reach_in, require_near
+from skcovprec.cli._places import Places
+from skcovprec.io._frames import extent
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The places that are `wanted`, as `points` in the data's frame, with their covariates."""
+
+    wanted: Bools
+    points: Floats
+    covariates: dict[str, Floats]
+
+
+def with_raster_covariates(data: Data, rasters: list[RasterCovariate]) -> Data:
+    """Sites at which one of them has no value are skipped."""
+    for raster in rasters:
+        if raster.name in (*data.names, *data.covariates):
+            raise ValueError(f"A covariate is called {raster.name!r}, as a column is. Rename it.")
+        values = data.covariates[raster.name] = raster.at(data.points, data.frame, "the sites")
+        if (missing := np.isnan(values)).any():
+            warnings.warn(
+                f"Skipped {missing.sum():,} of {len(values):,} rows of {data.table.path}, where "
+                f"{raster.path} has no value. The first is on "
+                f"{data.table.row(data.rows[missing.argmax()])}.",
+                stacklevel=2,
+            )
+            data = data.subset(~missing)
+    return data
+
+
+def _within_reach(job: Job, data: Data, places: Places, wanted: Bools) -> tuple[Bools, str]:
+    """It is measured in a projected CRS if there is one, and that of the places comes first."""
+    options, frame = job.options, places.frame
+    if frame.crs is None or (frame.is_geographic and data.frame.crs is not None):
+        frame = data.frame
+    reach, unit = reach_in(options.max_distance, frame, options.lonlat)
+    frame, n_axes = frame.degrees if reach.sphere else frame, 2 if data.is_map else 1
+    sites = data.frame.convert(data.points, frame)[:, :n_axes]
+    points = places.frame.convert(places.points[wanted], frame)[:, :n_axes]
+    points = frame.wrapped(points, (np.nanmin(sites[:, 0]) + np.nanmax(sites[:, 0])) / 2)
+    near, limit = reach.covers(sites, points), f"{options.max_distance.size:g} {unit}"
+    if not near.any():
+        raise ValueError(
+            f"No place is within {limit} of the data. The data span {extent(sites)}, and the "
+            f"places {extent(points)}."
+        )
+    return near, limit
+
+
+def _hint(job: Job, data: Data, places: Places) -> str:
+    """The likeliest reason why the places are far from the data."""
+    if job.options.cell:
+        return "Is --cell in their unit? For metres, give a projected CRS as --at-crs. "
+    if job.crs is None and data.table.frame.crs is None:
+        other = "" if places.frame.crs is None else f" The places are in {places.frame.name}."
+        return f"Are the axes swapped, or in another CRS, which --crs states?{other} "
+    return "Are the axes swapped, or is --crs or --at-crs needed? "
+
+
+def choose_targets(job: Job, data: Data, places: Places, rasters: list[RasterCovariate]) -> Targets:
+    options, points = job.options, places.frame.convert(places.points, data.frame)
+    points = data.frame.wrapped(points, (data.points[:, 0].min() + data.points[:, 0].max()) / 2)
+    wanted, reasons = np.ones(len(points), bool), []
+
+    def keep(kept: Any, reason: str) -> None:
+        if not kept.all():
+            reasons.append(f"{np.sum(~kept):,} {reason}")
+            wanted[wanted] = kept
+
+    if not (finite := np.isfinite(points).all(axis=1)).any():
+        raise ValueError(
+            f"The places ({extent(places.points)}, {places.frame.name}) are nowhere in "
+            f"{data.frame.name}, where the data span {extent(data.points)}."
+        )
+    keep(finite, f"that {data.frame.name} cannot show")
+    if job.region is not None:
+        inside = job.region.contains(places.points[wanted], places.frame)
+        if not inside.any():
+            raise job.region.misses(options.within, "the places", places.points, places.frame)
+        keep(inside, f"outside {options.within}")
+    if options.max_distance is not None:
+        near, limit = _within_reach(job, data, places, wanted)
+        keep(near, f"more than {limit} from the data")
+    elif not options.extrapolate:
+        require_near(data.points, points[wanted], data.names, data.dated, _hint(job, data, places))
+    covariates = dict(places.covariates)
+    for raster in rasters:
+        values = covariates[raster.name] = np.full(len(points), np.nan)
+        values[wanted] = raster.at(places.points[wanted], places.frame, "the places")
+        if (count := np.isnan(values[wanted]).sum()) and places.listed:
+            warnings.warn(f"{count:,} places stay empty: {raster.path} has no value.", stacklevel=2)
+        keep(np.isfinite(values[wanted]), f"where {raster.path} has no value")
+    if reasons:
+        job.say(f"Places that stay empty: {'; '.join(reasons)}.")
+    return Targets(wanted, points[wanted], {k: v[wanted] for k, v in covariates.items()})

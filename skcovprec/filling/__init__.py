@@ -1,0 +1,1 @@
+"""`fill_gaps`, for rasters in memory and in chunks."""

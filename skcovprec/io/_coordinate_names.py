@@ -1,0 +1,32 @@
+"""What the name of a column says about the coordinate in it."""
+
+import re
+
+_ROLES = {
+    "lon": {"lon", "long", "lng", "longitude", "longitud", "longitudine"},
+    "lat": {"lat", "latitude", "latitud", "latitudine"},
+    "easting": {"easting", "eastings", "east", "rechtswert", "ostwert", "este", "utme"},
+    "northing": {"northing", "northings", "north", "hochwert", "nordwert", "norte", "utmn"},
+    "x": {"x", "xcoord", "coordx", "utmx", "xutm"},
+    "y": {"y", "ycoord", "coordy", "utmy", "yutm"},
+}
+_INITIALS = {"e": "easting", "n": "northing"}
+_BESIDE_INITIALS = {"utm", "coord", "m", "km", "ft"}
+_DATES = {"date", "dates", "day", "time", "datetime", "datum", "fecha", "data", "yyyymmdd", "ymd"}
+
+EASTWARD, NORTHWARD = ("lon", "easting", "x"), ("lat", "northing", "y")
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def role_of(name: str) -> str:
+    """One of `EASTWARD` and `NORTHWARD`, or "" if the name does not say."""
+    words = _words(name)
+    initial = _INITIALS.get("".join(words - _BESIDE_INITIALS), "")
+    return next((role for role, names in _ROLES.items() if words & names), initial)
+
+
+def names_dates(name: str) -> bool:
+    return bool(_words(name) & _DATES)

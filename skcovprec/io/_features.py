@@ -1,0 +1,214 @@
+"""Features with attributes: GeoPackage, shapefile, GeoJSON and Parquet."""
+
+from __future__ import annotations
+
+import json
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._memory import require_memory
+from skcovprec.io._archives import zip_members
+from skcovprec.io._cells import decode
+from skcovprec.io._frames import Frame, parse_crs
+from skcovprec.io._layout import matching
+from skcovprec.io._truncation import cut_short, shapefile_part_is_whole, sqlite_is_whole
+
+_SIGNATURES = {b"SQLite format 3\0": "GeoPackage", b"\0\0\x27\x0a": "shapefile", b"PAR1": "Parquet"}
+_SHAPEFILE_PARTS = (".shp", ".shx", ".dbf")
+_GPKG_WITHOUT_CRS = ("undefined geographic srs", "undefined cartesian srs", "undefined srs")
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The attributes by name, and shapely's `geometry` in `frame` if the file has any."""
+
+    columns: list[tuple[str, Any]]
+    geometry: Any
+    frame: Frame
+
+
+def feature_format(path: Path) -> str | None:
+    """The binary format, by the first bytes. None is text or a workbook, which may be packed."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        start = file.read(16)
+    if any(member.filename.lower().endswith(".shp") for member in zip_members(path)):
+        return "shapefile"
+    return next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), None)
+
+
+def is_json(raw: bytes) -> bool:
+    return bool(re.match(rb'[\xef\xbb\xbf\xff\xfe\s\0\x1e]*\{[\s\0]*"', raw[:1000]))
+
+
+def companions(path: Path) -> list[Path]:
+    """The other files that make up a shapefile or an ESRI grid."""
+    endings = (".shx", ".dbf", ".prj", ".cpg", ".hdr")
+    return [p for e in endings for p in map(path.with_suffix, (e, e.upper())) if p.is_file()]
+
+
+def _require_whole_shapefile(path: Path) -> None:
+    if members := zip_members(path):
+        with zipfile.ZipFile(path) as archive:
+            parts = {
+                PurePosixPath(m.filename).suffix.lower(): (archive.open(m).read(32), m.file_size)
+                for m in members
+            }
+    else:
+        parts = {}
+        for part in (path, *companions(path)):
+            with part.open("rb") as file:
+                parts[part.suffix.lower()] = file.read(32), part.stat().st_size
+    for suffix in _SHAPEFILE_PARTS:
+        if suffix not in parts and suffix != ".dbf":
+            raise FileNotFoundError(f"The shapefile {path} lacks its {suffix} file beside it.")
+        if suffix in parts and not shapefile_part_is_whole(*parts[suffix], suffix):
+            raise cut_short(path if members else path.with_suffix(suffix))
+
+
+@contextmanager
+def _through_ogr(path: Path, kind: str) -> Iterator[Any]:
+    pyogrio = optional("pyogrio")
+    try:
+        with warnings.catch_warnings():
+            # GDAL remarks on harmless things, such as a measure at each vertex or a repeated id.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            warnings.simplefilter("ignore", UserWarning)
+            yield pyogrio
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        reason = re.sub(r"/vsimem/\S+ |; It might help.*", "", str(error))
+        raise OSError(f"{path} is damaged or cut short, or is no {kind}: {reason}") from None
+
+
+def _choose_layer(layers: Any, name: str | None, shapes: str, path: Path, flag: str) -> Any:
+    """`shapes` is "Point" or "Polygon"."""
+    names = [str(layer) for layer, _ in layers]
+    if len(names) == 1 and name is None:
+        return 0
+    if name is not None:
+        found = matching(names, name)
+    else:
+        found = [k for k, (_, kind) in enumerate(layers) if shapes in str(kind)]
+        found = found or [k for k, (_, kind) in enumerate(layers) if kind]
+    if len(found) != 1:
+        raise ValueError(f"{path} has the layers {', '.join(names)}. Choose one with {flag}.")
+    return names[found[0]]
+
+
+def _features(meta: Any, wkb: Any, fields: Sequence[Any]) -> Features:
+    crs = parse_crs(meta["crs"]) if meta["crs"] else None
+    if crs is not None and (crs.name.lower() in _GPKG_WITHOUT_CRS or crs.is_engineering):
+        crs = None
+    geometry = None if wkb is None else optional("shapely").from_wkb(wkb, on_invalid="ignore")
+    return Features(list(zip(map(str, meta["fields"]), fields, strict=True)), geometry, Frame(crs))
+
+
+def read_geojson(raw: bytes, path: Path, encoding: str | None = None) -> Features:
+    text = decode(raw, encoding, path)
+    # GDAL would fetch a CRS that is given as a link.
+    if re.search(r'(?i)"type"\s*:\s*"(link|url)"', text) and '"crs"' in text.lower():
+        for stated in re.findall(r'(?i)"crs"\s*:\s*\{((?:[^{}]|\{[^{}]*\})*)\}', text):
+            if re.search(r'(?i)"type"\s*:\s*"(link|url)"', stated):
+                raise ValueError(f"{path} gives its CRS as a link, which is not followed. Name it.")
+    if not re.search(r'"type"\s*:\s*"(Feature|(Multi)?(Point|Polygon|Line)|GeometryColl)', text):
+        raise ValueError(f"{path} is JSON, but not GeoJSON. Save it as GeoJSON or CSV.")
+    _require_whole_json(text, path)
+    with _through_ogr(path, "GeoJSON") as pyogrio:
+        meta, _, wkb, fields = pyogrio.raw.read(text.encode(), datetime_as_string=True)
+    features = _features(meta, wkb, fields)
+    if features.frame.is_geographic and '"crs"' not in text and len(features.geometry):
+        # The standard means degrees, but projected coordinates are often saved without a CRS.
+        west, south, east, north = optional("shapely").total_bounds(features.geometry)
+        if max(-west, east) > 360 or max(-south, north) > 180:
+            return Features(features.columns, features.geometry, Frame())
+    return features
+
+
+def _require_whole_json(text: str, path: Path) -> None:
+    """One object, or one on each line. GDAL would read those before a cut and stop."""
+    decoder, position, blank = json.JSONDecoder(object_pairs_hook=len), 0, re.compile(r"[\s\x1e]*")
+    try:
+        while (position := blank.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+            position = decoder.raw_decode(text, position)[1]
+    except (ValueError, RecursionError) as error:
+        raise OSError(f"{path} is damaged or cut short, as GeoJSON: {error}.") from None
+
+
+def _read_parquet(path: Path) -> Features:
+    arrow, parquet = optional("pyarrow"), optional("pyarrow.parquet")
+    try:
+        with parquet.ParquetFile(path) as file:
+            n_cells = file.metadata.num_rows * file.metadata.num_columns
+            require_memory(40.0 * n_cells, f"Reading {path}", "Keep fewer rows or columns.")
+            table = file.read()
+    except (arrow.ArrowException, OSError) as error:
+        raise OSError(f"{path} is damaged or cut short: {error}") from None
+    about = json.loads((table.schema.metadata or {}).get(b"geo", b"{}"))
+    name, geometry, frame = about.get("primary_column"), None, Frame()
+    if name in table.column_names:
+        shapely, stated, stored = optional("shapely"), about["columns"][name], table[name]
+        if (encoding := stated.get("encoding", "WKB")) == "point":
+            axes = stored.combine_chunks().flatten()[:3]
+            geometry = shapely.points(*(axis.to_numpy(zero_copy_only=False) for axis in axes))
+        elif encoding == "WKB":
+            geometry = shapely.from_wkb(stored.to_numpy(), on_invalid="ignore")
+        else:
+            raise ValueError(f"{path} stores its geometry as {encoding!r}. Save it as WKB.")
+        crs = stated.get("crs", "OGC:CRS84")
+        frame, table = Frame(crs and parse_crs(crs)), table.drop_columns([name])
+    columns = table.to_pandas(ignore_metadata=True).items()
+    named = [(str(k), v) for k, v in columns if not str(k).startswith("__index_level_")]
+    return Features(named, geometry, frame)
+
+
+def read_features(
+    path: Path, kind: str, layer: str | None, shapes: str, flag: str, encoding: str | None = None
+) -> Features:
+    """The `layer`, or the one of these `shapes`. `flag` is the option that names a layer."""
+    if kind == "Parquet":
+        return _read_parquet(path)
+    place = str(path.resolve())
+    if kind == "GeoPackage" and not sqlite_is_whole(path):
+        raise cut_short(path)
+    if kind == "GeoPackage":
+        with path.open("rb") as file:  # Other SQLite files may name further files to be read.
+            if file.read(72)[68:70] != b"GP":
+                raise ValueError(f"{path} is an SQLite file, but no GeoPackage. Save it as one.")
+    else:
+        _require_whole_shapefile(path)
+        if shps := [m.filename for m in zip_members(path) if m.filename.lower().endswith(".shp")]:
+            stems = [(PurePosixPath(name).stem, shapes) for name in shps]
+            chosen = _choose_layer(stems, layer, shapes, path, flag)
+            member = shps[chosen and [stem for stem, _ in stems].index(chosen)]
+            place, layer = f"/vsizip/{{{place}}}/{member}", None
+    with _through_ogr(path, kind) as pyogrio:
+        chosen = _choose_layer(pyogrio.list_layers(place), layer, shapes, path, flag)
+        options = {"encoding": encoding} if kind == "shapefile" else {}
+        meta, _, wkb, fields = pyogrio.raw.read(place, chosen, datetime_as_string=True, **options)
+    return _features(meta, wkb, fields)
+
+
+def point_coordinates(geometry: Any, path: Path) -> Any:
+    """Rows (x, y), with z if every point has one, and NaN where a feature has no geometry."""
+    shapely = optional("shapely")
+    present = ~(shapely.is_missing(geometry) | shapely.is_empty(geometry))
+    single = (shapely.get_dimensions(geometry) == 0) & (shapely.get_num_coordinates(geometry) == 1)
+    if len(others := np.flatnonzero(present & ~single)):
+        raise ValueError(
+            f"{path}, feature {others[0] + 1} is a {geometry[others[0]].geom_type}, and single "
+            "points are needed. Convert the features to points, or give columns as --coords."
+        )
+    has_z = bool(present.any() and shapely.has_z(geometry[present]).all())
+    points = np.full((len(geometry), 2 + has_z), np.nan)
+    points[present] = shapely.get_coordinates(geometry[present], include_z=has_z)
+    return points

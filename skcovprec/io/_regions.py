@@ -1,0 +1,119 @@
+"""An area to which a map is confined: polygons, or the cells of a mask."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.io._archives import content_of
+from skcovprec.io._features import feature_format, is_json, read_features, read_geojson
+from skcovprec.io._frames import Frame, extent, parse_crs
+from skcovprec.io._paths import PathLike, readable
+from skcovprec.io._raster_reader import RasterFile, raster_driver
+from skcovprec.io._sampling import Surface
+
+
+class Region(ABC):
+    """An area, which is stated in `frame`."""
+
+    frame: Frame
+
+    @abstractmethod
+    def contains(self, points: Floats, frame: Frame) -> Bools:
+        """For rows (x, y) in any `frame`."""
+
+    @abstractmethod
+    def outline(self) -> Floats:
+        """Points that span it."""
+
+    def misses(self, name: str, what: str, points: Floats, frame: Frame) -> ValueError:
+        """The error for a region that has none of these points."""
+        hint = " Give theirs with --crs." if frame.crs is None and self.frame.crs else ""
+        return ValueError(
+            f"None of {what} is within {name}. That spans {extent(self.outline())} "
+            f"({self.frame.name}), and they span {extent(points)} ({frame.name}).{hint}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Polygons(Region):
+    area: Any
+    frame: Frame
+
+    def contains(self, points: Floats, frame: Frame) -> Bools:
+        """The points are moved and not the polygons, whose edges are straight in their own CRS."""
+        shapely = optional("shapely")
+        x, y = frame.convert(points[:, :2], self.frame).T
+        own = frame if self.frame.crs is None else self.frame
+        turns = (0, -own.turn, own.turn) if frame.crs is not None and own.is_geographic else (0,)
+        area = shapely.from_wkb(self.area.wkb)  # Threads must not share a prepared geometry.
+        shapely.prepare(area)
+        return np.any([shapely.intersects_xy(area, x + turn, y) for turn in turns], axis=0)
+
+    def outline(self) -> Floats:
+        return np.reshape(self.area.bounds, (2, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class _Mask(Region):
+    surface: Surface
+    frame: Frame
+
+    def contains(self, points: Floats, frame: Frame) -> Bools:
+        return np.nan_to_num(self.surface.at(points, frame)) != 0
+
+    def outline(self) -> Floats:
+        return self.surface.placement.outline()
+
+
+def _polygons(geometry: Any, frame: Frame, name: str) -> Region:
+    shapely = optional("shapely")
+    shapes = np.array([] if geometry is None else geometry, object).ravel()
+    parts = shapely.get_parts(shapely.make_valid(shapely.force_2d(shapes)))
+    parts = parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)]
+    if not len(parts):
+        raise ValueError(f"{name} has no polygon, so it encloses nothing. Give polygons or a mask.")
+    return _Polygons(shapely.union_all(parts), frame)
+
+
+def _mask(raster: Any, name: str) -> Region:
+    surface = Surface.of(raster, name)
+    return _Mask(surface, surface.placement.frame)
+
+
+def read_region(path: PathLike, layer: str | None = None, nodata: Any = ()) -> Region:
+    """From polygons, or from a raster whose cells are inside if they have data other than zero."""
+    path = readable(path)
+    if raster_driver(path):
+        return _mask(RasterFile(path, layer, nodata).lazy, str(path))
+    if kind := feature_format(path):
+        features = read_features(path, kind, layer, "Polygon", "--within-layer")
+    elif is_json(raw := content_of(path)):
+        features = read_geojson(raw, path)
+    else:
+        raise ValueError(
+            f"{path} is neither a raster, nor polygons in GeoPackage, shapefile, GeoJSON or "
+            "Parquet."
+        )
+    return _polygons(features.geometry, features.frame, str(path))
+
+
+def as_region(given: Any) -> Region:
+    """From a file, a labelled mask, shapely's polygons or a GeoPandas object."""
+    if isinstance(given, str | os.PathLike):
+        return read_region(given)
+    if hasattr(given, "dims"):
+        return _mask(given, "within")
+    if hasattr(given, "crs") and hasattr(given, "geometry"):
+        frame = Frame(None if given.crs is None else parse_crs(given.crs))
+        return _polygons(list(given.geometry), frame, "within")
+    shapely = optional("shapely")
+    if not all(isinstance(shape, shapely.Geometry) for shape in np.array(given, object).ravel()):
+        raise TypeError(f"within must be a mask, polygons or a path, got {type(given).__name__}.")
+    return _polygons(given, Frame(), "within")
