@@ -37,6 +37,7 @@ def test_it_finds_anisotropy_and_smoothness():
     assert_allclose(auto.predict(X[:9] / 2, True), exact.predict(X[:9] / 2, True))
 
 
+@pytest.mark.slow
 def test_the_simpler_model_wins_where_the_difference_is_noise():
     X, y = field(Matern(0.2, nu=0.5) + WhiteKernel(0.01))
     auto = AutoKriging().fit(X, y)

@@ -300,7 +300,7 @@ def test_the_probes_error_is_the_spread_over_seeds(image):
     assert {gp.n_probes_ for gp in fits} == {4}
 
 
-@pytest.mark.slow_except("0.4")
+@pytest.mark.slow
 @pytest.mark.parametrize("scatter", [0, 0.4])
 def test_a_seed_gives_the_same_result_at_any_n_jobs(scatter):
     rng = np.random.default_rng(7)

@@ -188,6 +188,7 @@ def test_scikit_learn_checks(estimator, check, remembered_fits):
     check(remembered_fits(estimator, check))
 
 
+@pytest.mark.slow
 def test_grid_search_over_the_range_in_two_processes():
     X, y = simulate(150)
     gp = TaperedMLE(TRUTH, optimizer=None, kriging="tapered")
