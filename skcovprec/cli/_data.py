@@ -101,10 +101,7 @@ def _in_frame_of_geometry(data: Data) -> Data:
     table = data.table
     if not (data.is_map and table.has_points() and table.frame.crs):
         return data
-    try:
-        axes = table.geometry_columns()[:2]
-    except ValueError:  # Some features are not single points.
-        return data
+    axes = table.geometry_columns()[:2]
     geometry = np.column_stack([table.numbers(j) for j in axes])[data.rows]
     known = np.isfinite(geometry).all(axis=1)
     # Columns are often rounded, but stay much nearer to the geometry than its points are apart.

@@ -86,6 +86,15 @@ def in_degrees(crs: Any) -> Any:
 
 
 @lru_cache(maxsize=16)
+def _area_of_use(crs: Any) -> Any:
+    """A file's definition often lacks it, and the registry's entry for the same CRS has it."""
+    crs = horizontal(crs)
+    if crs.area_of_use is None and (code := crs.to_epsg()):
+        return parse_crs(code).area_of_use
+    return crs.area_of_use
+
+
+@lru_cache(maxsize=16)
 def _transformer(source: Any, target: Any) -> Any:
     pyproj = optional("pyproj")
     try:
@@ -110,7 +119,7 @@ def same_crs(a: Any, b: Any) -> bool:
         a.ellipsoid.semi_major_metre, b.ellipsoid.semi_major_metre
     ):
         return False
-    if (area := a.area_of_use or b.area_of_use) is None:
+    if (area := _area_of_use(a) or _area_of_use(b)) is None:
         return False
     corners = np.array([(x, y) for x in (area.west, area.east) for y in (area.south, area.north)])
     probes = Frame.wgs84().convert(corners * [1, 0.999], Frame(a))
@@ -183,7 +192,7 @@ class Frame:
 
     def share_in_area_of_use(self, points: Floats, margin: float) -> float:
         """The share of the points within `margin` degrees of where the CRS is meant to be used."""
-        area = None if self.crs is None else horizontal(self.crs).area_of_use
+        area = None if self.crs is None else _area_of_use(self.crs)
         if area is None or not self.crs.geodetic_crs:
             return 1.0
         lon, lat = self.convert(points[:: 1 + len(points) // 1000, :2], Frame.wgs84()).T

@@ -1,9 +1,13 @@
 """The CRS and the affine transform that a labelled array states, in CF's grid mapping."""
 
+import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
+
+import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec.io._frames import metres_in, unit_of
@@ -42,16 +46,19 @@ def defined_crs(attrs: Mapping[str, Any]) -> Any:
     return None
 
 
-def _crs_from_parameters(raster: Any, attrs: dict[str, Any]) -> Any:
-    """CF gives the false origin in the unit of the axes, where pyproj expects metres."""
-    pyproj, attrs = optional("pyproj"), dict(attrs)
-    metres = metres_in(raster[map_dims(raster)[-1]].attrs.get("units")) or 1.0
+@lru_cache(maxsize=16)
+def _crs_from_parameters(as_json: str, metres: float) -> Any:
+    """CF gives the false origin in the axes' unit, of so many `metres`, and pyproj expects metres.
+
+    pyproj takes half a second to search for the datum, so the result is kept.
+    """
+    pyproj, attrs = optional("pyproj"), json.loads(as_json)
     with suppress(pyproj.exceptions.CRSError, KeyError, ValueError, TypeError):
         origin = {k: float(attrs[k]) for k in ("false_easting", "false_northing") if k in attrs}
         # Many files give it in metres all the same, which shows in its size.
         if all(abs(value) * metres < _LARGEST_FALSE_ORIGIN for value in origin.values()):
             attrs |= {name: value * metres for name, value in origin.items()}
-        return pyproj.CRS.from_cf({k: v for k, v in attrs.items() if k not in _DEFINITIONS})
+        return pyproj.CRS.from_cf(attrs)
     return None
 
 
@@ -60,7 +67,9 @@ def crs_of(raster: Any) -> Any:
     attrs = _mapping(raster)
     crs = defined_crs({k: attrs[k] for k in ("crs_wkt", "spatial_ref") if k in attrs})
     if crs is None and "grid_mapping_name" in attrs:
-        crs = _crs_from_parameters(raster, attrs)
+        parameters = {k: np.asarray(v).tolist() for k, v in attrs.items() if k not in _DEFINITIONS}
+        metres = metres_in(raster[map_dims(raster)[-1]].attrs.get("units")) or 1.0
+        crs = _crs_from_parameters(json.dumps(parameters, default=str), metres)
     return crs or defined_crs(attrs) or defined_crs(raster.attrs)
 
 

@@ -118,6 +118,7 @@ class Table(ABC):
         return []
 
     def has_points(self) -> bool:
+        """Whether there is geometry, and all of it is single points."""
         return False
 
     def as_given(self, j: int) -> Any:
@@ -243,19 +244,17 @@ class _FeatureTable(Table):
         return [] if self._geometry is None else self._axes
 
     def has_points(self) -> bool:
-        dimensions = (
-            () if self._geometry is None else optional("shapely").get_dimensions(self._geometry)
-        )
-        return np.max(dimensions, initial=-1) == 0
+        if self._geometry is None:
+            return False
+        return optional("shapely").get_num_coordinates(self._geometry).max() == 1
 
     def find(self, wanted: str) -> int:
         """Where no attribute has it, any usual name of an axis means the geometry's."""
-        if self.has_points() and not matching(self.names, wanted):
+        if self._geometry is not None and not matching(self.names, wanted):
             name = wanted.lower().removeprefix("geometry_")
-            names = (EASTWARD, NORTHWARD, ("z",))
-            for j, roles in zip(self._axes, names, strict=False):
-                if name.isalpha() and (role_of(name) or name) in roles:
-                    return j
+            for k, roles in enumerate((EASTWARD, NORTHWARD, ("z",))):
+                if name.isalpha() and (role_of(name) or name) in roles and k < len(self._axes):
+                    return self._axes[k]
         return super().find(wanted)
 
     def _cells(self, j: int) -> Column:
