@@ -19,7 +19,8 @@ def clouds(shape, width, rng, cover=0.3):
 
 def _mountains_and_plains(window):
     west, east = np.array_split(np.abs(np.diff(window, axis=0)), 2, axis=1)
-    return np.isfinite(window).mean() > 0.98 and np.nanmean(west) > 2.5 * np.nanmean(east)
+    on_land = np.mean(window > 0) > 0.98 and np.mean(np.diff(window) == 0) < 0.1  # Lakes are flat.
+    return on_land and np.nanmean(west) > 2.5 * np.nanmean(east)
 
 
 RASTERS = {
