@@ -9,90 +9,31 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._memory import memory_available
-from skcovprec._runtime._progress import progress
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.cli._covariates import raster_covariates
-from skcovprec.cli._fill_chunks import fill_on_cluster
+from skcovprec.cli._fill_chunks import fill_by_chunk
+from skcovprec.cli._fill_request import (
+    check_geometry,
+    coordinate_order,
+    gaps_in_scope,
+    refuse_non_positive,
+    require_image,
+)
 from skcovprec.cli._job import Job
-from skcovprec.cli._limits import reach_in
 from skcovprec.cli._model_columns import model_order, require_same_counts
 from skcovprec.cli._options import MOST_RASTER_CELLS
 from skcovprec.cli._places import assign_crs
-from skcovprec.distributed._cluster import connect
-from skcovprec.distributed._fill import SIDE
-from skcovprec.filling._confinement import inside_of, positions_for
-from skcovprec.io._coordinate_names import role_of
-from skcovprec.io._frames import Frame
-from skcovprec.io._grid_mapping import crs_of
 from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._placement import fitting_plane, is_placed, placement_of
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._raster_writer import write_raster
 from skcovprec.plot import MapDisplay
 from skcovprec.rasters._fill import as_layers, fill_layers, gaps_to_fill
-from skcovprec.rasters._kinds import list_dimension, looks_like_classes
-from skcovprec.rasters._plane import Plane, has_axes, is_geographic, map_dims
-from skcovprec.rasters._scope import Indices, Scope
+from skcovprec.rasters._kinds import looks_like_classes
+from skcovprec.rasters._plane import map_dims
+from skcovprec.rasters._scope import Indices
 
 _BYTES_PER_CELL = 4000  # Of a fit to all of a layer at once.
-
-
-def _require_image(job: Job, file: RasterFile) -> None:
-    if job.options.continuous:
-        return
-    if file.classes:
-        raise ValueError(
-            f"{file.path} has {file.classes}, so its values are codes of classes, and kriging "
-            "would put numbers between them in its gaps. If they are a quantity, give --continuous."
-        )
-    if (dim := list_dimension(file.lazy)) is not None:
-        raise ValueError(
-            f"{file.path} is no image: {dim!r} lists places, whose order says nothing of how near "
-            "they are. Save it as a table and use `skcovprec krige --coords lon,lat,time`. If it "
-            "is an image, give --continuous."
-        )
-
-
-def _check_geometry(job: Job, raster: Any) -> None:
-    options = job.options
-    if job.format == "GeoTIFF":
-        placement_of(raster).georeference()
-    crs = crs_of(raster)
-    geographic = is_geographic(raster) or bool(crs and crs.is_geographic)
-    if options.lonlat and ((crs and not geographic) or not has_axes(raster)):
-        raise ValueError(f"The axes of {options.input} are not degrees. Leave out --lonlat.")
-    if geographic and not options.lonlat and has_axes(raster):
-        latitudes, longitudes = fitting_plane(raster, sphere=True).axes
-        widths = np.cos(np.radians(latitudes.clip(-90, 90)))
-        if np.ptp(longitudes) > 340 or widths.min() < 0.5 * widths.max():
-            warnings.warn(
-                "This raster covers much of the globe, and is taken as flat: cells count as equal, "
-                "and its ends do not meet. --lonlat measures on the sphere, more slowly.",
-                stacklevel=2,
-            )
-
-
-def _scope(job: Job, raster: Any, plane: Plane) -> Scope | None:
-    options, inside, reach = job.options, None, None
-    if job.region is not None:
-        inside = inside_of(job.region, raster, options.within)
-    if options.max_distance is not None:
-        frame = placement_of(raster).frame
-        frame = Frame.wgs84() if options.lonlat and frame.crs is None else frame
-        reach, unit = reach_in(options.max_distance, frame, options.lonlat)
-        job.say(f"Gaps more than {options.max_distance.size:g} {unit} from data stay empty.")
-    return Scope(positions_for(reach, raster, plane), inside, reach) if inside or reach else None
-
-
-def _coordinate_order(job: Job, raster: Any) -> list[int]:
-    """Where a saved model has x and y. On the sphere the longitude is always first."""
-    if job.model is None or job.options.lonlat:
-        return [0, 1]
-    own = [
-        str(dim) if role_of(str(dim)) or str(dim) in job.model.coords else axis
-        for dim, axis in zip(map_dims(raster)[::-1], "xy", strict=True)
-    ]
-    return model_order(job.model.coords, own)
 
 
 def _covariate_layers(job: Job, raster: Any) -> dict[str, Floats]:
@@ -112,14 +53,6 @@ def _covariate_layers(job: Job, raster: Any) -> dict[str, Floats]:
     names = list(layers)
     order = model_order(job.model.covariates, names) if job.model else range(len(names))
     return {names[k]: layers[names[k]] for k in order}
-
-
-def _refuse_non_positive(job: Job, layers: Any) -> None:
-    if job.options.log and (count := int((layers <= 0).sum())):
-        raise ValueError(
-            f"--log needs positive values, but {count:,} cells of {job.options.input} are not. "
-            "Leave out --log, or mark them as gaps with --nodata."
-        )
 
 
 def _maps(job: Job, layers: Any, results: Any) -> MapDisplay:
@@ -155,10 +88,10 @@ def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
         as_layers(raster),
         fitting_plane(raster, job.options.lonlat),
     )
-    _refuse_non_positive(job, layers)
+    refuse_non_positive(job, layers)
     values, names = layers.to_numpy(), list(map(str, map_dims(raster)[::-1]))
-    order, covariates = _coordinate_order(job, raster), _covariate_layers(job, raster)
-    wanted, usable = gaps_to_fill(values, 2, _scope(job, raster, plane)), values
+    order, covariates = coordinate_order(job, raster), _covariate_layers(job, raster)
+    wanted, usable = gaps_to_fill(values, 2, gaps_in_scope(job, raster, plane)), values
     if covariates:
         known = np.isfinite(list(covariates.values())).all(axis=0)
         if lacking := int(((wanted | np.isfinite(values)) & ~known).sum()):
@@ -199,51 +132,6 @@ def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
     )
 
 
-def _written_maps(job: Job, raster: Any) -> MapDisplay:
-    """Every so many cells of the output's first layer, which may be too large to hold."""
-    n_layers = raster.size // math.prod(raster.sizes[dim] for dim in map_dims(raster))
-    maps = []
-    for variable in ("mean", "std") if job.format == "netCDF" else (1, n_layers + 1):
-        file = RasterFile(job.options.output, variable)
-        dims = map_dims(file.lazy)
-        step = slice(None, None, 1 + max(file.lazy.shape) // 1500)
-        file.lazy = file.lazy.isel({dim: step if dim in dims else 0 for dim in file.lazy.dims})
-        maps.append(file.read())
-    return MapDisplay(maps[0], maps[1].where(maps[1] > 0))
-
-
-def _fill_by_chunk(job: Job, file: RasterFile, name: str, why: str) -> None:
-    options, dims = job.options, map_dims(file.lazy)
-    n_layers = file.lazy.size // math.prod(file.lazy.sizes[dim] for dim in dims)
-    for refused, what in (
-        (options.draws, "--draws"),
-        (options.covariates, "--covariates"),
-        (job.format == "CSV", "a .csv output"),
-        (job.format == "GeoPackage", "a .gpkg output"),
-        (options.estimator not in (None, "auto", "exact"), f"--estimator {options.estimator}"),
-        (options.save_model and n_layers > 1, "--save-model with several layers"),
-        (_coordinate_order(job, file.lazy) != [0, 1], "a --model that has y before x"),
-    ):
-        if refused:
-            raise ValueError(f"{why}, so it is filled by chunk, which rules out {what}.")
-    plane = fitting_plane(file.lazy, options.lonlat)
-    scope = _scope(job, file.lazy, plane)
-    with connect(options.scheduler, options.jobs) as client:
-        job.say(f"{why}. It is filled by chunk, on {len(client.nthreads())} worker(s).")
-        sides = {
-            dim: min(options.chunk or SIDE, SIDE) if dim in dims else 1 for dim in file.lazy.dims
-        }
-        raster = file.read(sides)
-        _refuse_non_positive(job, raster)
-        results = fill_on_cluster(job, as_layers(raster), plane, scope, name)
-
-        def write(path: str) -> None:
-            with progress("kriging", job.bars):
-                write_raster(job.outputs.dataset(results, raster), path)
-
-        job.finish(write, lambda: _written_maps(job, raster), name)
-
-
 def run(options: Namespace) -> None:
     job = Job(options)
     if columns := [covariate.name for covariate in options.covariates if covariate.path is None]:
@@ -256,17 +144,17 @@ def run(options: Namespace) -> None:
             f"{options.input} has {' x '.join(f'{n:,}' for n in file.lazy.shape)} cells, and the "
             f"limit is {MOST_RASTER_CELLS:,}. Cut it into parts, or --select a layer."
         )
-    _require_image(job, file)
+    require_image(job, file)
     file.lazy = raster = assign_crs(file.lazy, job.crs, options.input, "--crs")
-    _check_geometry(job, raster)
+    check_geometry(job, raster)
     name = str(raster.name or "value")
     cells = math.prod(raster.sizes[dim] for dim in map_dims(raster))
     needed = _BYTES_PER_CELL * cells + 64 * raster.size
     if options.scheduler or options.chunk:
         flag = "--scheduler" if options.scheduler else "--chunk"
-        return _fill_by_chunk(job, file, name, f"{options.input} comes with {flag}")
+        return fill_by_chunk(job, file, name, f"{options.input} comes with {flag}")
     if needed > memory_available():
         why = f"{options.input} would need about {needed / 1e9:,.1f} GB at once"
-        return _fill_by_chunk(job, file, name, why)
+        return fill_by_chunk(job, file, name, why)
     job.require_room(raster.size if options.draws else 0, "")
     _fill_in_memory(job, file.read(), name)

@@ -9,7 +9,8 @@ import numpy as np
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
 from skcovprec.cli._covariates import RasterCovariate, raster_covariates
-from skcovprec.cli._data import Data, georeferenced, read_data
+from skcovprec.cli._data import Data, read_data
+from skcovprec.cli._data_crs import georeferenced
 from skcovprec.cli._job import Job
 from skcovprec.cli._model_columns import model_order, require_same_counts
 from skcovprec.cli._options import Covariate
@@ -31,8 +32,8 @@ from skcovprec.io._paths import readable
 from skcovprec.io._placement import placement_of
 from skcovprec.io._raster_reader import raster_driver
 from skcovprec.io._raster_writer import write_raster
+from skcovprec.io._table import Dialect
 from skcovprec.io._table_writer import write_table
-from skcovprec.io._tables import Dialect
 from skcovprec.plot import MapDisplay
 
 

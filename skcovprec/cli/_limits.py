@@ -3,6 +3,7 @@
 import numpy as np
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.cli._data import Data
 from skcovprec.cli._options import Distance
 from skcovprec.io._dates import dates_from_days
 from skcovprec.io._frames import Frame, extent, metres_in
@@ -34,7 +35,7 @@ def reach_in(distance: Distance, frame: Frame, sphere: bool) -> tuple[Reach, str
     return Reach(size, frame.is_geographic), distance.unit
 
 
-def _are_far(sites: Floats, places: Floats) -> int:
+def _count_far(sites: Floats, places: Floats) -> int:
     """How many places are far outside the sites, if so many are that something is amiss."""
     low, high = sites.min(axis=0), sites.max(axis=0)
     if not (diagonal := np.linalg.norm(high - low)):
@@ -50,17 +51,17 @@ def _span(values: Floats, dated: bool) -> str:
     return " to ".join(map(str, dates_from_days([values.min(), values.max()]).astype("M8[D]")))
 
 
-def require_near(
-    sites: Floats, places: Floats, names: list[str], dated: list[bool], hint: str
-) -> None:
+def require_near(data: Data, places: Floats, hint: str, judge_map: bool) -> None:
     """The map's two axes are judged together, and each other coordinate in its own unit."""
-    n_axes = min(2, dated.count(False))
-    for group in filter(None, [list(range(n_axes)), *([k] for k in range(n_axes, len(names)))]):
-        if count := _are_far(sites[:, group], places[:, group]):
+    sites, names, dated = data.points, data.names, data.dated
+    map_axes = list(range(min(2, dated.count(False))))
+    groups = [map_axes if judge_map else [], *([k] for k in range(len(map_axes), len(names)))]
+    for group in filter(None, groups):
+        if count := _count_far(sites[:, group], places[:, group]):
             spans = [_span(points[:, group], dated[group[0]]) for points in (sites, places)]
             raise ValueError(
                 f"{count:,} of the {len(places):,} places are far outside the data. In "
                 f"{' by '.join(names[k] for k in group)}, the data span {spans[0]}, and the places "
-                f"{spans[1]}. {hint if group[0] == 0 else ''}To go on all the same, give "
-                "--extrapolate, or leave far places empty with --max-distance."
+                f"{spans[1]}. {hint if group is map_axes else ''}To go on all the same, give "
+                "--extrapolate."
             )

@@ -12,7 +12,8 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.cli._data import Data, require_latitudes
+from skcovprec.cli._data import Data
+from skcovprec.cli._data_crs import require_latitudes
 from skcovprec.cli._grids import cell_axes, empty_grid, grid_of_rows, refuse_size
 from skcovprec.cli._job import Job
 from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
@@ -25,7 +26,8 @@ from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._placement import is_placed, placement_of
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._sampling import single_layer
-from skcovprec.io._tables import Dialect, Table, open_table
+from skcovprec.io._table import Dialect, Table
+from skcovprec.io._tables import open_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,10 +149,12 @@ def places_of_raster(layers: list[Any], data: Data, columns: list[str], path: st
     return Places(points, frame, _shown(shown, names, data), covariates, grid, cells)
 
 
-def _map_columns(table: Table, data: Data) -> tuple[list[int], Frame]:
+def _map_columns(options: Namespace, table: Table, data: Data) -> tuple[list[int], Frame]:
     """The columns of `--at` that hold x and y, and their frame if the table tells it."""
     named = all(name.isdecimal() or matching(table.names, name) for name in data.asked[:2])
-    if not (named and data.frame.crs is None) and (geometry := table.geometry_columns()):
+    # Columns of no known CRS can be compared only with their namesakes.
+    by_name = named and options.coords and data.frame.crs is None
+    if not by_name and (geometry := table.geometry_columns()):
         return geometry[:2], table.frame
     if not named:
         found = [
@@ -192,10 +196,16 @@ def open_places(options: Namespace, dialect: Dialect, data: Data, columns: list[
 
 def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str]) -> Places:
     """`columns` gives the name to look for, by the data's name for each covariate."""
-    coords, own = _map_columns(table, data) if data.is_map else ([], Frame())
+    coords, own = _map_columns(job.options, table, data) if data.is_map else ([], Frame())
     coords += [table.find(name) for name in data.asked[len(coords) :]]
     frame, count = _frame_of_table(job, table, own, data), len(coords)
     dates = [j for j, dated in zip(coords, data.dated, strict=True) if dated]
+    for name, j in zip(data.names, coords, strict=True):
+        if j not in dates and table.holds_dates(j, digits_too=False):
+            raise ValueError(
+                f"{name!r} holds dates in {table.path}, but plain numbers in {data.table.path}. "
+                "Write both as dates, such as 2024-03-31."
+            )
     rows = table.complete_rows([*coords, *map(table.find, columns.values())], dates)
     numbers, positions = as_numbers(rows), rows.index.to_numpy()
     points = numbers[:, :count]

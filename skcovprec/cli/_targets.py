@@ -94,8 +94,9 @@ def choose_targets(job: Job, data: Data, places: Places, rasters: list[RasterCov
     if options.max_distance is not None:
         near, limit = _within_reach(job, data, places, wanted)
         keep(near, f"more than {limit} from the data")
-    elif not options.extrapolate:
-        require_near(data.points, points[wanted], data.names, data.dated, _hint(job, data, places))
+    if not options.extrapolate:
+        hint = f"{_hint(job, data, places)}--max-distance leaves far places empty. "
+        require_near(data, points[wanted], hint, judge_map=options.max_distance is None)
     covariates = dict(places.covariates)
     for raster in rasters:
         values = covariates[raster.name] = np.full(len(points), np.nan)

@@ -50,6 +50,11 @@ def as_numbers(columns: Any) -> Floats:
     )
 
 
+def label_text(label: Any) -> str:
+    """A layer's label. A time is shown without a fraction of a second that is zero."""
+    return re.sub(r"(?<=:\d\d)\.0+$", "", str(label))
+
+
 def _split_clock(text: str) -> tuple[str, timedelta, bool]:
     """The date, the time of day in UTC, and whether a time zone was given."""
     if not (found := _CLOCK.search(text)):
@@ -100,6 +105,7 @@ def _parse(cell: str, order: str) -> tuple[datetime, bool] | None:
     """The moment, and whether it has a time zone. None if the cell is no date in this order."""
     text = unicodedata.normalize("NFKD", cell.lower().strip().replace("–", "-"))
     text = re.sub(r"[年月]", "-", text).replace("日", "")
+    text = re.sub(r"^(\d{8})((?:\d\d){1,3})$", r"\1t\2", text)  # Such as 202403311430.
     try:
         day, clock, zoned = _split_clock("".join(c for c in text if not unicodedata.combining(c)))
         return _calendar_day(day.strip(), order) + clock, zoned
@@ -117,6 +123,8 @@ def read_dates(column: Column, order: str | None, nodata: Sequence[str]) -> Any:
     orders: tuple[str, ...] = ORDERS
     if order:
         orders = (order,)
+    elif all(cell[:4].isdigit() for cell in cells):
+        orders = ("ymd",)
     elif any(re.search("[a-zA-Z]{3}", cell) for cell in cells[:1]):
         orders = ("dmy", "mdy")  # Beside a month's name, a year of two digits comes last.
     readings: dict[str, list[Any]] = {each: [] for each in orders}

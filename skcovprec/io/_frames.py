@@ -25,7 +25,7 @@ _METRES = {
     r"nmi|nautical_?miles?": 1852.0,
 }
 _RADIANS = {
-    r"(decimal_|arc_?)?deg(ree)?s?_?([nesw]|north|east|true)?|°_?[ne]?": math.pi / 180,
+    r"(?!.*(west|south|w$)).*(deg|°).*": math.pi / 180,
     r"rad(ian)?s?(_?(north|east))?": 1.0,
     r"microrad(ian)?s?|urad": 1e-6,
     r"grads?|gons?|gradians?": math.pi / 200,

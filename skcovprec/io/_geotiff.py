@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec.io._dates import label_text
 from skcovprec.io._gdal_grids import BAND_NAME
 from skcovprec.io._paths import incomplete_write
 from skcovprec.io._pieces import Piece, pieces_of, template_of
@@ -46,7 +47,7 @@ def _labels(variable: DataArray, dim: Any) -> list[str]:
         return list(map(str, variable[BAND_NAME].to_numpy()))
     if variable.sizes[dim] == 1:
         return [""]
-    return [f"{dim}={value}".removesuffix(".000000000") for value in variable[dim].to_numpy()]
+    return [f"{dim}={label_text(value)}" for value in variable[dim].to_numpy()]
 
 
 def _band_names(dataset: Dataset, dims: tuple[Any, ...]) -> Iterator[str]:

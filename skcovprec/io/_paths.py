@@ -25,11 +25,8 @@ _REPLACING = {
     ".csv": (".csvt", ".prj"),
     **dict.fromkeys((".nc", ".nc4", ".gpkg"), ()),
 }
+# The files that may own one of these instead. Any other, such as .prj, may be any file's.
 _OTHER_OWNERS = {".csvt": set(), **dict.fromkeys((".tfw", ".tifw", ".tiffw"), {".tif", ".tiff"})}
-_GEODATA = {
-    *(".tif", ".tiff", ".csv", ".shp", ".asc", ".txt", ".grd", ".bil", ".flt", ".hdr", ".img"),
-    *(".png", ".jpg", ".jpeg", ".jp2", ".gif", ".bmp", ".xyz", ".ag", ".dat", ".sdat", ".las"),
-}
 
 
 def readable(path: PathLike) -> Path:
@@ -72,8 +69,9 @@ def _side_files(path: Path) -> list[Path]:
     found = [p for p in namesakes if p.name.startswith(path.name) and p.name.lower() in own]
     # Such a file as map.prj may belong to map.shp, and is then no business of map.csv.
     rivals = {p.suffix.lower() for p in namesakes if p.stem == path.stem and p != path}
+    rivals -= {*_REPLACING[suffix], *(p.suffix.lower() for p in found)}
     for side in namesakes if path.exists() else ():
-        owners = _OTHER_OWNERS.get(side.suffix.lower(), _GEODATA)
+        owners = _OTHER_OWNERS.get(side.suffix.lower(), rivals)
         if side.name.lower() in shared and not rivals & owners:
             found.append(side)
     return [side for side in found if side.is_file()]

@@ -13,6 +13,7 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._memory import require_memory
+from skcovprec.io._dates import label_text
 from skcovprec.io._gdal_grids import BAND_NAME, open_grid
 from skcovprec.io._layout import matching
 from skcovprec.io._netcdf_reader import open_netcdf
@@ -101,7 +102,7 @@ class RasterFile:
             values = self.lazy[BAND_NAME if by_name else dim].to_numpy()
             hits = _labelled(values, label)
             if hits.sum() != 1:
-                shown = ", ".join(str(v).removesuffix(".000000000") for v in values[:12])
+                shown = ", ".join(map(label_text, values[:12]))
                 raise ValueError(
                     f"{name}={label} names {hits.sum()} layers of {self.path}, not one. {name} "
                     f"has the values {shown}{', ...' if len(values) > 12 else ''}."

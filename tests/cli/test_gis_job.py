@@ -226,6 +226,15 @@ def test_dates_are_a_coordinate_and_come_back_as_they_were_given(run, layout):
     assert_allclose(cells["mean"], gp.predict(cells[["x", "y", "date"]]))
 
 
+def test_dates_far_from_the_data_or_against_plain_numbers_are_refused(refusal):
+    line = "krige days.csv --coords x,y,day --value t --at at.csv --max-distance 9000 -o a.csv"
+    SITES.assign(day="2025-03-01").to_csv("at.csv", index=False)
+    SITES.assign(day=["2024-03-01", "2024-03-05"] * 40).to_csv("days.csv", index=False)
+    assert "span 2024-03-01 to 2024-03-05, and the places 2025-03-01" in refusal(line)
+    SITES.assign(day=45352).to_csv("days.csv", index=False)
+    assert "holds dates in at.csv, but plain numbers in days.csv" in refusal(line)
+
+
 def test_a_stated_kernel_gives_time_a_range_of_its_own(run):
     SITES.assign(day=[f"2024-03-{1 + k % 4:02}" for k in range(80)]).to_csv(
         "sites.csv", index=False

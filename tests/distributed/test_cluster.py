@@ -6,6 +6,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
+import shapely
 import xarray as xr
 from distributed.diagnostics.plugin import SchedulerPlugin
 from numpy.testing import assert_allclose, assert_array_equal
@@ -83,6 +84,21 @@ def test_the_command_on_a_scheduler_agrees_with_a_fill_in_memory(
     for name in ("mean", "std"):
         difference = read_raster(output, name).to_numpy() - read_raster("whole.nc", name)
         assert np.all(np.abs(difference) <= 0.05 * read_raster("whole.nc", "std"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("area", ["area.nc", "area.geojson"])
+def test_the_command_by_chunk_spares_the_same_cells(client, tmp_path, monkeypatch, area):
+    monkeypatch.chdir(tmp_path)
+    write_raster(RASTER.where(RASTER["x"] < 50), "in.tif")
+    write_raster(xr.ones_like(RASTER).where(RASTER["x"] > 20), "area.nc")
+    (tmp_path / "area.geojson").write_text(shapely.to_geojson(shapely.box(20.5, -1, 99, 20)))
+    line = f"fill in.tif --within {area} --max-distance 17 --kernel matern32 -q -o".split()
+    assert main([*line, "a.tif", "--chunk", "16", "--scheduler", client.scheduler.address]) == 0
+    assert main([*line, "b.tif"]) == 0
+    filled = read_raster("a.tif").notnull()
+    assert_array_equal(filled, read_raster("b.tif").notnull())
+    assert filled[..., 21:64].all() and not filled[..., 67:].any()
 
 
 @pytest.mark.slow

@@ -17,7 +17,8 @@ import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcovprec.io import read_table
-from skcovprec.io._tables import Dialect, open_table
+from skcovprec.io._table import Dialect
+from skcovprec.io._tables import open_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -158,6 +159,13 @@ def test_dates_are_read_as_pandas_reads_them_with_the_format(tmp_path, layout):
     assert_array_equal(
         dates(tmp_path, cells), pd.to_datetime(cells, format=layout).tz_localize(None)
     )
+
+
+def test_numbers_are_dates_only_where_they_may_be(tmp_path):
+    (tmp_path / "a.csv").write_text("when,v\n202403311430,1\n202404010000,2\n")
+    table = open_table(tmp_path / "a.csv", Dialect())
+    assert table.holds_dates(0, digits_too=True) and not table.holds_dates(0, digits_too=False)
+    assert_array_equal(table.dates(0), np.array(["2024-03-31T14:30", "2024-04-01"], "M8[m]"))
 
 
 def test_time_zones_are_brought_to_utc(tmp_path):

@@ -1,0 +1,98 @@
+"""A table of typed attributes, which may have geometry."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._typing import Floats
+from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
+from skcovprec.io._features import Features, point_coordinates
+from skcovprec.io._layout import matching
+from skcovprec.io._numbers import Column, blank_codes
+from skcovprec.io._table import Dialect, Table, unique_names
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class FeatureTable(Table):
+    """Typed attributes. The points' coordinates become further columns once they are asked for."""
+
+    def __init__(self, path: Path, dialect: Dialect, features: Features) -> None:
+        series, self._geometry = optional("pandas").Series, features.geometry
+        self._columns = [series(values) for _, values in features.columns]
+        n_rows = max(map(len, [*self._columns, () if self._geometry is None else self._geometry]))
+        if not n_rows:
+            raise ValueError(f"{path} has no rows of data.")
+        super().__init__(
+            path, dialect, [name for name, _ in features.columns], range(1, n_rows + 1)
+        )
+        self.frame, self.row_kind = features.frame, "row" if self._geometry is None else "feature"
+
+    @cached_property
+    def _axes(self) -> list[int]:
+        points, first = point_coordinates(self._geometry, self.path), len(self.names)
+        taken = any(name.lower() in ("x", "y", "z")[: points.shape[1]] for name in self.names)
+        for name, axis in zip("xyz", points.T, strict=False):
+            self.names.append(f"geometry_{name}" if taken else name)
+            self._columns.append(optional("pandas").Series(axis))
+        return list(range(first, len(self.names)))
+
+    def geometry_columns(self) -> list[int]:
+        return [] if self._geometry is None else self._axes
+
+    def has_points(self) -> bool:
+        if self._geometry is None:
+            return False
+        return optional("shapely").get_num_coordinates(self._geometry).max() == 1
+
+    def find(self, wanted: str) -> int:
+        """Where no attribute has it, any usual name of an axis means the geometry's."""
+        if self._geometry is not None and not matching(self.names, wanted):
+            name = wanted.lower().removeprefix("geometry_")
+            for k, roles in enumerate((EASTWARD, NORTHWARD, ("z",))):
+                if name.isalpha() and (role_of(name) or name) in roles and k < len(self._axes):
+                    return self._axes[k]
+        return super().find(wanted)
+
+    def _cells(self, j: int) -> Column:
+        values = self._columns[j]
+        texts = [
+            "" if gap else str(v).strip() for v, gap in zip(values, values.isna(), strict=True)
+        ]
+        if values.dtype.kind == "f":
+            texts = [text.removesuffix(".0") for text in texts]
+        return Column(self.names[j], texts, self.row_numbers, f"{self.path}, {self.row_kind}")
+
+    def numbers(self, j: int) -> Floats:
+        if self._columns[j].dtype.kind in "biuf":
+            return blank_codes(self._columns[j].to_numpy(), self._dialect.nodata)
+        column = self._cells(j)
+        mark = self._dialect.decimal or column.decimal_mark(set(), ",")
+        return column.numbers(mark, self._dialect.nodata)
+
+    def holds_dates(self, j: int, digits_too: bool) -> bool:
+        if self._columns[j].dtype.kind in "biuf" and not digits_too:
+            return False
+        return self._columns[j].dtype.kind == "M" or super().holds_dates(j, digits_too)
+
+    def dates(self, j: int) -> Any:
+        values = self._columns[j]
+        return values.to_numpy("M8[us]") if values.dtype.kind == "M" else super().dates(j)
+
+    def as_given(self, j: int) -> Any:
+        return self._columns[j].to_numpy()
+
+    def everything(self) -> DataFrame:
+        if self.has_points():
+            self.geometry_columns()
+        columns = (
+            self.numbers(j) if values.dtype.kind in "iuf" else values
+            for j, values in enumerate(self._columns)
+        )
+        return optional("pandas").DataFrame(
+            dict(zip(unique_names(self.names), columns, strict=True))
+        )
