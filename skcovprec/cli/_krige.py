@@ -79,7 +79,7 @@ def _read(job: Job, rasters: list[RasterCovariate]) -> tuple[Data, Places]:
     _check_request(job, data, at_raster)
     asked = (covariate.name for covariate in options.covariates if covariate.path is None)
     columns = {n: n if a.isdecimal() else a for n, a in zip(data.covariates, asked, strict=True)}
-    layers = read_layers(job, list(columns.values())) if at_raster else []
+    layers = read_layers(job, data, list(columns.values())) if at_raster else []
     placements = [*map(placement_of, layers[:1]), *(r.surface.placement for r in rasters)]
     flat_only = options.estimator in ("circulant", "markov") or job.model is not None
     mapped = job.format != "CSV" or bool(placements or job.region)

@@ -17,7 +17,7 @@ from skcovprec.cli._data_crs import require_latitudes
 from skcovprec.cli._grids import cell_axes, empty_grid, grid_of_rows, refuse_size
 from skcovprec.cli._job import Job
 from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
-from skcovprec.io._dates import as_numbers, dates_from_days
+from skcovprec.io._dates import as_numbers, dates_from_days, days_since_1970
 from skcovprec.io._frames import Frame, same_crs
 from skcovprec.io._gdal_grids import BAND_NAME
 from skcovprec.io._grid_mapping import crs_of, with_crs
@@ -28,6 +28,7 @@ from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._sampling import single_layer
 from skcovprec.io._table import Dialect, Table
 from skcovprec.io._tables import open_table
+from skcovprec.rasters._plane import map_dims
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +106,30 @@ def places_of_cell(job: Job, data: Data) -> Places:
     return Places(points, frame, _shown(points, names, data), {}, grid, cells)
 
 
-def read_layers(job: Job, columns: list[str]) -> list[Any]:
-    """The raster `--at`: its layers that are these covariates, or else its first."""
+def _with_axes_of(data: Data, raster: Any, path: str) -> Any:
+    """The raster with a dimension for each coordinate of the data, the last for the first."""
+    if len(data.names) == 2 and data.is_map:
+        return single_layer(raster, f"--at {path}")
+    dims = map_dims(raster)
+    layers = [dim for dim in raster.dims if dim not in dims and dim in raster.coords]
+    ordered = []
+    for name, dated in zip(data.names[2:], data.dated[2:], strict=True):
+        suitable = [dim for dim in layers if raster[dim].dtype.kind in ("M" if dated else "iuf")]
+        named = [suitable[k] for k in matching(list(map(str, suitable)), name)]
+        ordered += named or (suitable if dated else [])
+    others = set(raster.dims) - {*dims, *ordered}
+    fits = len(set(ordered)) == len(ordered) == len(data.names) - 2
+    if not (data.is_map and fits) or any(raster.sizes[dim] > 1 for dim in others):
+        raise ValueError(
+            f"--at {path}: a raster of places needs two coordinates, and an axis of the same name "
+            f"for any other. It has {', '.join(map(str, raster.dims))}, and the data have "
+            f"{', '.join(data.names)}."
+        )
+    return raster.squeeze(list(others)).transpose(*ordered[::-1], *dims)
+
+
+def read_layers(job: Job, data: Data, columns: list[str]) -> list[Any]:
+    """The raster `--at`: its variables that are these covariates, or else its first."""
     path = job.options.at
     first = RasterFile(path, job.options.at_sheet or 1, job.nodata)
     chosen = job.options.at_sheet is not None or len(first.names) == 1
@@ -114,10 +137,10 @@ def read_layers(job: Job, columns: list[str]) -> list[Any]:
     files = [first] if alone else [RasterFile(path, name, job.nodata) for name in columns]
     layers = []
     for file in files:
-        # A cube gives the places of its first layer, as a stack of bands does.
-        if not columns:
+        # For a plain map a cube gives the places of its first layer, as a stack of bands does.
+        if not columns and len(data.names) == 2:
             file.lazy = file.lazy.isel(dict.fromkeys(file.layer_dims, 0), drop=True)
-        file.lazy = single_layer(file.lazy, f"--at {path}")
+        file.lazy = _with_axes_of(data, file.lazy, path)
         refuse_size(file.lazy.shape, str(path), "Use a coarser or smaller raster.")
         layers.append(assign_crs(file.read(), job.at_crs, path, "--at-crs"))
     if any(layer.sizes != layers[0].sizes for layer in layers):
@@ -129,8 +152,6 @@ def read_layers(job: Job, columns: list[str]) -> list[Any]:
 
 def places_of_raster(layers: list[Any], data: Data, columns: list[str], path: str) -> Places:
     """The cells that have data. `columns` are the covariates that the `layers` hold."""
-    if len(data.names) != 2 or not data.is_map:
-        raise ValueError(f"--at {path}: a raster of places needs two coordinates, and one layer.")
     grid = layers[0].drop_vars(BAND_NAME, errors="ignore")
     values = np.stack([layer.transpose(*grid.dims).to_numpy() for layer in layers])
     cells = np.nonzero(np.isfinite(values).all(axis=0))
@@ -139,7 +160,11 @@ def places_of_raster(layers: list[Any], data: Data, columns: list[str], path: st
     for layer in values:
         warn_of_codes(layer[cells], path)
     placement = placement_of(grid, data.frame)
-    points, frame = placement.points(cells), placement.frame
+    points, frame = placement.points(cells[-2:]), placement.frame
+    for dim, index in reversed(list(zip(grid.dims[:-2], cells, strict=False))):
+        axis = grid[dim].to_numpy()
+        axis = days_since_1970(axis) if axis.dtype.kind == "M" else axis
+        points = np.column_stack([points, axis[index]])
     if frame.crs is None and data.frame.crs is not None:
         grid = with_crs(grid, data.frame.crs)
         frame = placement_of(grid).frame

@@ -12,7 +12,7 @@ from joblib import cpu_count
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._memory import memory_available
 
-WORKER_BYTES = 2_000_000_000
+WORKER_BYTES = 2_000_000_000  # Twice what the largest task takes, which leaves room for Dask.
 _PATIENCE = 20  # Seconds to wait for a scheduler, and then for its first worker.
 
 
@@ -74,10 +74,9 @@ def _remote_cluster(address: str) -> Iterator[Any]:
 @contextmanager
 def connect(address: str | None, n_jobs: int | None) -> Iterator[Any]:
     """The client of the scheduler at `address`, or of as many local workers as fit in memory."""
-    distributed, room = (
-        optional("distributed"),
-        max(memory_available() - WORKER_BYTES, WORKER_BYTES),
-    )
+    distributed = optional("distributed")
+    # This process keeps as much as one worker gets, and there is always one worker.
+    room = max(memory_available() - WORKER_BYTES, WORKER_BYTES)
     count = int(min(n_jobs or cpu_count(), room / WORKER_BYTES))
     opened = _remote_cluster(address) if address else local_cluster(count, room / count)
     with _muted(), opened as client:

@@ -224,6 +224,9 @@ def test_dates_are_a_coordinate_and_come_back_as_they_were_given(run, layout):
     cells = read_raster("a.nc", "mean").to_dataframe().reset_index()
     assert list(cells["date"].unique().strftime("%d")) == ["27", "29", "02"]
     assert_allclose(cells["mean"], gp.predict(cells[["x", "y", "date"]]))
+    read_raster("a.nc", "mean").rename(date="time").transpose().to_netcdf("cube.nc")
+    run(f"{line} --at cube.nc -o b.nc")
+    assert_allclose(read_raster("b.nc", "mean"), read_raster("a.nc", "mean"))
 
 
 def test_dates_far_from_the_data_or_against_plain_numbers_are_refused(refusal):
@@ -235,6 +238,7 @@ def test_dates_far_from_the_data_or_against_plain_numbers_are_refused(refusal):
     assert "holds dates in at.csv, but plain numbers in days.csv" in refusal(line)
 
 
+@pytest.mark.slow
 def test_a_stated_kernel_gives_time_a_range_of_its_own(run):
     SITES.assign(day=[f"2024-03-{1 + k % 4:02}" for k in range(80)]).to_csv(
         "sites.csv", index=False

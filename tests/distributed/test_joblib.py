@@ -14,6 +14,8 @@ KERNEL = 1.0 * Matern(3.0, nu=0.5) + WhiteKernel(0.1)
 GRID = np.argwhere(np.ones((26, 26))).astype(float)
 y = np.linalg.cholesky(KERNEL(GRID)) @ np.random.default_rng(0).normal(size=len(GRID))
 
+pytestmark = pytest.mark.slow
+
 
 def probes(X):
     gp = DifferenceFilterGP(KERNEL, solver="pcg", n_probes=22, random_state=0).fit(X, y)
