@@ -1,4 +1,4 @@
-"""Scores of Gaussian predictions, which judge the error bars as well as the mean."""
+"""Scores of predictions, which judge the error bars as well as the mean."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,9 +6,10 @@ from scipy.special import ndtri
 from sklearn.utils import check_array
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.prediction._crps import crps
+from skcovprec.estimators.base._inputs import check_levels
+from skcovprec.inference.prediction._crps import crps, crps_from_quantiles
 
-__all__ = ["coverage_score", "crps_score", "interval_score", "log_score"]
+__all__ = ["coverage_score", "crps_score", "interval_score", "log_score", "quantile_crps_score"]
 
 
 def _errors(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[Floats, Floats]:
@@ -114,3 +115,32 @@ def coverage_score(
     """
     error, deviation = _errors(y_true, mean, std)
     return float(np.mean(error <= _quantile(level) * deviation))
+
+
+def quantile_crps_score(y_true: ArrayLike, quantiles: ArrayLike, levels: ArrayLike) -> float:
+    """Mean CRPS of predictions of any distribution, from their quantiles. Lower is better.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (m,) or (m, n_replicates)
+    quantiles : array-like of the shape of `y_true`, with a last axis of `levels`
+        As `predict_quantiles` gives them.
+    levels : array-like of shape (n_levels,)
+        Ascending. Each stands for the levels nearest to it. A hundred even ones give the
+        integral to about 0.01%.
+
+    Examples
+    --------
+    >>> levels = (np.arange(100) + 0.5) / 100
+    >>> round(quantile_crps_score([0.0], [ndtri(levels)], levels), 3)
+    0.234
+    """
+    at, values = check_levels(levels), np.asarray(quantiles, dtype=float)
+    if np.any(np.diff(at) <= 0) or values.shape != (*np.shape(y_true), len(at)):
+        raise ValueError(
+            f"levels must ascend, and quantiles must have the shape {(*np.shape(y_true), len(at))} "
+            f"of y_true and levels together; got {values.shape}."
+        )
+    for ends in (values[..., 0], values[..., -1]):
+        _errors(y_true, ends, 0.0)
+    return float(np.mean(crps_from_quantiles(np.asarray(y_true, dtype=float), values, at)))

@@ -15,11 +15,12 @@ from skcovprec._runtime._seeds import seed_from
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.estimators.auto._target_places import target_coordinates
 from skcovprec.estimators.base._columns import Columns, split_columns
-from skcovprec.estimators.base._encoding import Encoding
+from skcovprec.estimators.base._encoding import with_days
 from skcovprec.estimators.base._inputs import refuse_masked
 from skcovprec.geometry._folds import Fold, block_folds, gap_folds
 from skcovprec.geometry._sites import Sites, spatial_order
-from skcovprec.metrics import crps_score, log_score
+from skcovprec.inference.prediction._crps import CRPS_LEVELS
+from skcovprec.metrics import crps_score, log_score, quantile_crps_score
 
 __all__ = ["BlockKFold", "GapKFold", "neg_crps_scorer", "neg_log_scorer"]
 
@@ -54,7 +55,7 @@ class _SpatialKFold(BaseCrossValidator):
             raise ValueError(f"metric must be 'euclidean' or 'lonlat', got {self.metric!r}.")
         refuse_masked(X=X)
         names = [name for name in getattr(X, "columns", ()) if isinstance(name, str)]
-        table = np.asarray(Encoding.of(X).apply(X))
+        table = np.asarray(with_days(X))
         if table.ndim != 2:
             raise ValueError(f"X must have one row per site, got shape {table.shape}.")
         columns = split_columns(self.coords, table.shape[1], names or None)
@@ -170,8 +171,8 @@ class GapKFold(_SpatialKFold):
         return gap_folds(sites, targets, self.n_splits, rng)
 
 
-def _predictions(estimator: Any, X: Any, y: ArrayLike) -> tuple[Floats, Floats]:
-    """Mean and `std` in the shape of `y`, from inside any pipelines and searches."""
+def _innermost(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """The estimator inside any pipelines and searches, and `X` as that sees it."""
     while True:
         if isinstance(estimator, Pipeline):
             X = estimator[:-1].transform(X) if len(estimator) > 1 else X
@@ -179,8 +180,13 @@ def _predictions(estimator: Any, X: Any, y: ArrayLike) -> tuple[Floats, Floats]:
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         else:
-            mean, std = estimator.predict(X, return_std=True)
-            return mean.reshape(np.shape(y)), std.reshape(np.shape(y))
+            return estimator, X
+
+
+def _predictions(estimator: Any, X: Any, y: ArrayLike) -> tuple[Floats, Floats]:
+    """Mean and `std` in the shape of `y`."""
+    mean, std = estimator.predict(X, return_std=True)
+    return mean.reshape(np.shape(y)), std.reshape(np.shape(y))
 
 
 def neg_crps_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
@@ -193,7 +199,11 @@ def neg_crps_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
     X : array-like of shape (n_samples, n_features)
     y : array-like of shape (n_samples,) or (n_samples, n_replicates)
     """
-    return -crps_score(y, *_predictions(estimator, X, y))
+    estimator, X = _innermost(estimator, X)
+    if getattr(estimator, "warp_", None) is None:
+        return -crps_score(y, *_predictions(estimator, X, y))
+    quantiles = estimator.predict_quantiles(X, CRPS_LEVELS).reshape(*np.shape(y), -1)
+    return -quantile_crps_score(y, quantiles, CRPS_LEVELS)
 
 
 def neg_log_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
@@ -206,4 +216,9 @@ def neg_log_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
     X : array-like of shape (n_samples, n_features)
     y : array-like of shape (n_samples,) or (n_samples, n_replicates)
     """
+    estimator, X = _innermost(estimator, X)
+    if getattr(estimator, "warp_", None) is not None:
+        raise ValueError(
+            "The log score is that of Gaussian predictions. With a warp, use neg_crps_scorer."
+        )
     return -log_score(y, *_predictions(estimator, X, y))

@@ -54,6 +54,7 @@ PARTS = {
     ],
     "inference": [
         *("_working_memory", "data", "optimize", "gaussian", "prediction"),
+        "calibration",
         ("tapered", "periodic", "markov", "selection"),
     ],
     "estimators": [

@@ -95,6 +95,7 @@ class CirculantEmbeddingGP(LatticeGP):
         `scipy.stats`, in the parameter's own units. The manual lists the defaults.
     n_chains : int, default=4
     <n_jobs, random_state and verbose>
+    <error_bars, warp, outliers and copies>
 
     Attributes
     ----------
@@ -162,6 +163,10 @@ class CirculantEmbeddingGP(LatticeGP):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        error_bars: str = "model",
+        warp: str | float | None = None,
+        outliers: str = "keep",
+        copies: str = "keep",
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -181,6 +186,10 @@ class CirculantEmbeddingGP(LatticeGP):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.error_bars = error_bars
+        self.warp = warp
+        self.outliers = outliers
+        self.copies = copies
 
     @property
     def _restricted(self) -> bool:

@@ -14,7 +14,8 @@ from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.filters._select import FILTERS
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._working_memory import iterative_fit_bytes
-from skcovprec.inference.data._problem import Dataset, Problem
+from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._estimation import search
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
@@ -59,6 +60,7 @@ class DifferenceFilterGP(BaseGP):
         Random probes in the score equations. "auto" adds them until their error is at most
         6% of the statistical standard error.
     <n_jobs, random_state and verbose>
+    <error_bars, warp, outliers and copies>
 
     Attributes
     ----------
@@ -109,6 +111,10 @@ class DifferenceFilterGP(BaseGP):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        error_bars: str = "model",
+        warp: str | float | None = None,
+        outliers: str = "keep",
+        copies: str = "keep",
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -124,6 +130,10 @@ class DifferenceFilterGP(BaseGP):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.error_bars = error_bars
+        self.warp = warp
+        self.outliers = outliers
+        self.copies = copies
 
     @property
     def _solver_name(self) -> str:

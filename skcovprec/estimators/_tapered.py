@@ -17,8 +17,9 @@ from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._working_memory import LEAST_PER_SITE
+from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.data._problem import Dataset, Problem
+from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._vecchia_search import with_stencils
 from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.inference.prediction._kriging import Posterior
@@ -75,6 +76,7 @@ class TaperedMLE(BaseGP):
         The model of `predict`, `sample_y` and `trend_coef_`. "exact" suits two-taper
         estimates, and "tapered" suits one-taper estimates.
     <n_jobs, random_state and verbose>
+    <error_bars, warp, outliers and copies>
 
     Attributes
     ----------
@@ -129,6 +131,10 @@ class TaperedMLE(BaseGP):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        error_bars: str = "model",
+        warp: str | float | None = None,
+        outliers: str = "keep",
+        copies: str = "keep",
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -144,6 +150,10 @@ class TaperedMLE(BaseGP):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.error_bars = error_bars
+        self.warp = warp
+        self.outliers = outliers
+        self.copies = copies
 
     def _arranged(self, dataset: Dataset) -> Dataset:
         iterative = self.kriging == "exact" and len(dataset.sites) > DENSE_LIMIT

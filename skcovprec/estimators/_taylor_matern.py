@@ -85,6 +85,7 @@ class TaylorMaternGMRF(LatticeGP):
         coordinates. "auto" is the distance at which the correlation is 0.05, and at most 1.5
         times the extent of the data.
     <n_jobs, random_state and verbose>
+    <error_bars, warp, outliers and copies>
 
     Attributes
     ----------
@@ -147,6 +148,10 @@ class TaylorMaternGMRF(LatticeGP):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        error_bars: str = "model",
+        warp: str | float | None = None,
+        outliers: str = "keep",
+        copies: str = "keep",
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -162,6 +167,10 @@ class TaylorMaternGMRF(LatticeGP):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.error_bars = error_bars
+        self.warp = warp
+        self.outliers = outliers
+        self.copies = copies
 
     def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
         return LEAST_PER_SITE * len(sites) * (1 + sites.points.shape[1])

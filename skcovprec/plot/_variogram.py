@@ -150,6 +150,7 @@ class VariogramDisplay:
         if covariance is None:
             raise ValueError(f"A variogram needs a stationary kernel, not {fitted.kernel}.")
         values = check_array(y, ensure_2d=False, input_name="y").reshape(len(points), -1)
+        values = fitted.warp.forward(values) if fitted.warp else values
         residuals = values - targets.basis @ (posterior.data.offset + posterior.trend.coef)
         space = points[:, :3] if axes.sphere else points
         reach = float(np.linalg.norm(np.ptp(space, axis=0)) / 3 if max_lag is None else max_lag)

@@ -29,9 +29,9 @@ def _of_the_winner(name: str) -> Any:
 class AutoKriging(PredictingEstimator):
     """Kriging that chooses smoothness, anisotropy, trend, and one or two scales.
 
-    Each candidate is fitted on a sample of Vecchia's likelihood, and scored by CRPS at
-    held-out sites that are as far from the others as the places to be predicted. The
-    simplest candidate within a standard error of the best wins, and is fitted exactly.
+    Each candidate is scored by CRPS at held-out sites that are as far from the others as the
+    places to be predicted, with a kernel estimated without their values. Of those within a
+    standard error of the best, the simplest whose variogram fits wins, and is fitted exactly.
     Beyond 20,000 sites a default candidate uses 6 probes, and a second scale that is longer
     than half of the data keeps the ratio with which it was raced.
 
@@ -55,7 +55,17 @@ class AutoKriging(PredictingEstimator):
         Seeds the folds and the winner's probes. With None the folds are those of seed 0, so
         that the choice of model does not change from run to run.
     verbose : bool, default=False
-        Show progress bars. This and the four parameters above replace a candidate's own.
+        Show progress bars.
+    error_bars : {"local", "model"}, default="local"
+        "local" multiplies `std` by a factor that follows the held-out errors around each place.
+    warp : {"auto", "log", "boxcox", "normal-score"}, float or None, default=None
+        The Gaussian field is this transform of `y`. "auto" races the warps that suit skewed
+        values, and never leaves values unwarped that are often zero and never negative.
+    outliers : {"downweight", "keep"}, default="downweight"
+        "downweight" gives a lone wild value a large error, and warns. "keep" takes it as it is.
+    copies : {"merge", "keep"}, default="merge"
+        "merge" counts once the rows that repeat both a place and its value. Every parameter
+        from `coords` on replaces a candidate's own, but for a `warp` of None.
 
     Attributes
     ----------
@@ -64,10 +74,11 @@ class AutoKriging(PredictingEstimator):
     best_index_ : int
         Its place in `cv_results_`.
     cv_results_ : dict of arrays, with one entry per candidate
-        "name", "kernel" as raced, "trend", "n_parameters", "crps", "rmse", "coverage" of
-        95% intervals, "behind" (the best candidate's lead in CRPS), "std_behind" (the
-        standard error of that) and "rank". Scores are NaN where there was no trial.
-    kernel_, trend_coef_, theta_cov_, n_iter_, converged_, solver_
+        "name", "kernel" as raced, "trend", "warp", "n_parameters", "crps", "rmse", "coverage"
+        of the model's 95% intervals, "behind" (the best candidate's lead in CRPS), "std_behind"
+        (the standard error of that), "misfit" (of the variogram at long lags, as a mean log
+        ratio) and "rank". Scores are NaN where there was no trial.
+    kernel_, trend_coef_, theta_cov_, n_iter_, converged_, solver_, warp_, outliers_
         Those of the winner.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -94,6 +105,7 @@ class AutoKriging(PredictingEstimator):
             tuple,
         ],
         **{name: BaseGP._parameter_constraints[name] for name in SHARED},
+        "warp": [StrOptions({"auto"}), *BaseGP._parameter_constraints["warp"]],
     }
 
     kernel_ = _of_the_winner("kernel_")
@@ -101,6 +113,8 @@ class AutoKriging(PredictingEstimator):
     theta_cov_ = _of_the_winner("theta_cov_")
     n_iter_ = _of_the_winner("n_iter_")
     converged_ = _of_the_winner("converged_")
+    warp_ = _of_the_winner("warp_")
+    outliers_ = _of_the_winner("outliers_")
     solver_ = _of_the_winner("solver_")
 
     def __init__(
@@ -113,6 +127,10 @@ class AutoKriging(PredictingEstimator):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        error_bars: str = "local",
+        warp: str | float | None = None,
+        outliers: str = "downweight",
+        copies: str = "merge",
     ) -> None:
         self.candidates = candidates
         self.cv = cv
@@ -121,6 +139,10 @@ class AutoKriging(PredictingEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.error_bars = error_bars
+        self.warp = warp
+        self.outliers = outliers
+        self.copies = copies
 
     def fit(
         self,

@@ -7,7 +7,7 @@ from sklearn.utils import check_array
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns
-from skcovprec.estimators.base._encoding import Encoding
+from skcovprec.estimators.base._encoding import with_days
 from skcovprec.estimators.base._inputs import refuse_masked
 
 
@@ -15,7 +15,7 @@ def target_coordinates(X_target: Any, X: Any, columns: Columns) -> Floats:
     """Its coordinates. It has the columns of `X`, or its coordinates alone."""
     refuse_masked(X_target=X_target)
     X_target, wanted, width = (
-        Encoding.of(X).apply(X_target),
+        with_days(X_target),
         columns.coordinates,
         len(columns.names),
     )

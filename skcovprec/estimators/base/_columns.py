@@ -13,11 +13,6 @@ class Columns:
     covariates: list[int]
     names: list[str]
 
-    def labels(self, sphere: bool) -> list[str]:
-        """Names for the axes of the sites, then for the covariates."""
-        labels = [self.names[column] for column in self.coordinates + self.covariates]
-        return ["x_km", "y_km", "z_km", *labels[2:]] if sphere else labels
-
 
 def split_columns(coords: Any, n_columns: int, feature_names: Any) -> Columns:
     """Resolve `coords`, which holds indices or names, or is None for all columns."""

@@ -7,27 +7,44 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns
 from skcovprec.estimators.base._encoding import Encoding
+from skcovprec.inference.calibration._local_scale import LocallyScaled, LocalScale
 from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.inference.prediction._predictive import Predictor, Targets
+from skcovprec.inference.prediction._warped import Warped
+from skcovprec.kernels._translate import translate
 
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
     """What predictions, plots and model files need of a fitted estimator.
 
-    `posterior` is the Gaussian field under `kernel`. `predictor` is that, or a wrapper of it.
+    `posterior` is the Gaussian field under `kernel`, of the values after any `warp`. `field`
+    predicts that field, and `scale` calibrates it. `value_range` is that of values that were
+    warped.
     """
 
     encoding: Encoding
     columns: Columns
     kernel: Kernel
     posterior: Posterior
-    predictor: Predictor
+    field: Predictor
+    scale: LocalScale | None = None
+    warp: Warp | None = None
+    value_range: tuple[float, float] | None = None
 
     @property
     def data(self) -> Observations:
         return self.posterior.data
+
+    @property
+    def predictor(self) -> Predictor:
+        """`field` with its error bars, in the units of the values."""
+        predictor = self.field if self.scale is None else LocallyScaled(self.field, self.scale)
+        if self.warp is None:
+            return predictor
+        return Warped(predictor, self.warp, self.data, translate(self.kernel, self.data.sites.axes))
 
     def targets(self, coordinates: Floats, covariates: Floats) -> Targets:
         points = self.data.sites.embed(coordinates)

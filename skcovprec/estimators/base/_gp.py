@@ -2,7 +2,7 @@
 
 import warnings
 from abc import abstractmethod
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -27,17 +27,20 @@ from skcovprec.estimators.report._cautions import (
     unconverged,
     vague_shape,
 )
+from skcovprec.estimators.report._data_notes import data_notes, unwarped_zeros, wild_values
 from skcovprec.estimators.report._summary import (
     Report,
-    cautions_and_notes,
     heading,
+    listed,
     microergodic_lines,
     parameter_table,
     trend_lines,
 )
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._working_memory import iterative_fit_bytes
-from skcovprec.inference.data._problem import Dataset, Problem, Specification
+from skcovprec.inference.calibration._local_scale import LocalScale, residuals_of
+from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._problem import Problem, Specification
 from skcovprec.inference.data._trend import DEGREES
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.kernels._power_law import intrinsic_order
@@ -67,6 +70,14 @@ class BaseGP(PredictingEstimator):
         ],
         "random_state": ["random_state"],
         "verbose": ["verbose"],
+        "error_bars": [StrOptions({"model", "local"})],
+        "warp": [
+            StrOptions({"log", "boxcox", "normal-score"}),
+            Interval(Real, 0, 1, closed="both"),
+            None,
+        ],
+        "outliers": [StrOptions({"keep", "downweight"})],
+        "copies": [StrOptions({"keep", "merge"})],
     }
 
     kernel: Kernel | None
@@ -77,6 +88,10 @@ class BaseGP(PredictingEstimator):
     optimizer: str | None
     reml: bool
     random_state: Any
+    error_bars: str = "model"
+    warp: str | float | None = None
+    outliers: str = "keep"
+    copies: str = "keep"
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -144,7 +159,13 @@ class BaseGP(PredictingEstimator):
         n_bytes = self._working_bytes(dataset.sites, dataset.values.shape[1])
         require_memory(n_bytes, f"A fit to {len(dataset.sites):,} sites", FEWER_SITES)
         estimate = self.optimizer is not None
-        return dataset.pose(Specification(self.kernel, self.trend, self._restricted, estimate))
+        model = Specification(self.kernel, self.trend, self._restricted, estimate, self.warp)
+        return dataset.pose(model)
+
+    def _local_scale(self, fit: Fit) -> LocalScale | None:
+        if self.error_bars == "model" or not fit.posterior.data.residual_variance:
+            return None
+        return LocalScale.learn(residuals_of(fit.posterior, fit.kriged_with or fit.kernel))
 
     def fit(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None = None) -> Self:
         """Estimate the kernel and the trend, and condition on the data.
@@ -172,18 +193,28 @@ class BaseGP(PredictingEstimator):
             with self._running("fit", self._memory_remedy):
                 validate_data(self, inputs.X, skip_check_array=True)
                 columns = inputs.columns(self._coords(inputs.table.shape[1]))
-                problem = self._pose(self._arranged(inputs.dataset(columns, self.metric)))
+                dataset = inputs.dataset(columns, self.metric).screened(self.copies, self.outliers)
+                problem = self._pose(self._arranged(dataset))
                 fit = self._fit(problem, seed_from(self.random_state))
+                scale = self._local_scale(fit)
         except BaseException:
             self.__dict__ = before
             raise
         kernel, posterior = fit.kriged_with or fit.kernel, fit.posterior
-        self._model = FittedModel(inputs.encoding, columns, kernel, posterior, posterior)
+        warp, values = problem.warp, dataset.values
+        reach = (float(values.min()), float(values.max())) if warp else None
+        layout = inputs.encoding, columns
+        self._model = FittedModel(*layout, kernel, posterior, posterior, scale, warp, reach)
+        fit.notes += data_notes(dataset, inputs.values, warp)
+        self.warp_, self.outliers_ = warp.setting if warp else None, dataset.wild
         self._fitted, self.kernel_, self.solver_ = fit, fit.kernel, fit.solver.name
         coef = posterior.data.trend.to_user_units() @ (posterior.data.offset + posterior.trend.coef)
         self.trend_coef_ = squeezed(coef).T
         self.n_iter_ = fit.optimum.n_iter if fit.optimum else 0
         self.converged_ = fit.optimum.converged if fit.optimum else True
+        zeros = [] if warp else unwarped_zeros(inputs.values)
+        for message in wild_values(dataset.wild, inputs.values) + zeros:
+            warnings.warn(message, stacklevel=3)
         if fit.optimum:
             for message in self._convergence_warnings(fit.optimum, fit.kernel):
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -196,7 +227,7 @@ class BaseGP(PredictingEstimator):
 
     def _stored_parameters(self) -> dict[str, Any]:
         """A subclass adds what its fit chose in place of each "auto" that shapes the model."""
-        return self.get_params(deep=False) | {"kernel": self.kernel_}
+        return self.get_params(deep=False) | {"kernel": self.kernel_, "warp": self.warp_}
 
     @property
     def theta_cov_(self) -> Floats:
@@ -231,17 +262,25 @@ class BaseGP(PredictingEstimator):
         with self._running("log_marginal_likelihood"):
             return self._log_likelihood(at)[0]
 
+    def _calibration_notes(self) -> list[str]:
+        if scale := self._model.scale:
+            return [scale.describe()]
+        unchanged = "error_bars='local': the data give no reason to change the model's error bars."
+        return [unchanged] if self.error_bars == "local" else []
+
     def summary(self) -> str:
         """Estimates with 95% intervals, the solver used and each approximation made."""
         check_is_fitted(self)
         fit = self._fitted
         with self._running("summary"):
             likelihood = self._log_likelihood(None)
+            calibration = self._calibration_notes()
         lines, cautions = heading(type(self).__name__, fit, likelihood, self._restricted), []
         if fit.optimum:
             lines += ["", *parameter_table(self.kernel_, self.theta_cov_, fit.probe_cov)]
             lines += self._derived_lines()
             cautions = self._interval_warnings() + too_long_a_range(fit)
             cautions += vague_shape(self.kernel_, self.theta_cov_)
-        lines += trend_lines(fit, self.trend_coef_) + cautions_and_notes(cautions, fit)
+        lines += trend_lines(fit, self.trend_coef_) + listed("Cautions:", cautions)
+        lines += listed("Approximations:", [*fit.notes, *calibration] or ["None."])
         return Report("\n".join(lines))

@@ -9,9 +9,9 @@ from sklearn.utils import check_X_y
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns, split_columns
-from skcovprec.estimators.base._encoding import Encoding
+from skcovprec.estimators.base._encoding import Encoding, column_names
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference.data._problem import Dataset
+from skcovprec.inference.data._dataset import Dataset
 
 
 def refuse_masked(**arrays: Any) -> None:
@@ -57,6 +57,24 @@ def check_size(size: ArrayLike, n_coordinates: int, sphere: bool) -> Floats:
     return sides
 
 
+def check_levels(quantiles: ArrayLike) -> Floats:
+    levels = np.atleast_1d(np.asarray(quantiles, dtype=float))
+    if levels.ndim > 1 or not len(levels) or not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(
+            "quantiles must list levels strictly between 0 and 1, such as [0.05, 0.95]; got "
+            f"{quantiles!r}."
+        )
+    return levels
+
+
+def check_threshold(threshold: ArrayLike, n_rows: int) -> Floats:
+    """As a column."""
+    values = np.asarray(threshold, dtype=float)
+    if values.shape not in ((), (n_rows,)) or np.isnan(values).any():
+        raise ValueError(f"threshold must be a number, or one for each of the {n_rows} rows of X.")
+    return values.reshape(-1, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Inputs:
     """The arguments of `fit`, checked once for all the estimators that are fitted to them."""
@@ -70,9 +88,9 @@ class Inputs:
 
     @classmethod
     def read(cls, estimator: Any, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None) -> Self:
-        """`estimator` is only named in messages."""
+        """`estimator` gives `coords`, and its name to messages."""
         refuse_masked(X=X, y=y, noise_var=noise_var)
-        encoding = Encoding.of(X)
+        encoding = Encoding.of(X, estimator.coords)
         table, target = check_X_y(
             encoding.apply(X),
             y,
@@ -85,9 +103,11 @@ class Inputs:
         return cls(X, encoding, table, values, check_noise(noise_var, len(table)))
 
     def columns(self, coords: Any) -> Columns:
-        names = list(getattr(self.X, "columns", ()))
-        named = names and all(isinstance(name, str) for name in names)
-        return split_columns(coords, self.table.shape[1], names if named else None)
+        """With no `coords`, every column but those of classes is a coordinate."""
+        width = self.table.shape[1]
+        if coords is None and self.encoding.classes:
+            coords = [j for j in range(width) if j not in self.encoding.classes]
+        return split_columns(coords, width, column_names(self.X))
 
     def dataset(self, columns: Columns, metric: str) -> Dataset:
         key = tuple(columns.coordinates), metric
@@ -95,9 +115,7 @@ class Inputs:
             sites = Sites.from_coordinates(self.table[:, columns.coordinates], metric)
             timed = any(column in self.encoding.dates for column in columns.coordinates)
             sites = replace(sites, axes=replace(sites.axes, timed=timed))
-            covariates, labels = (
-                self.table[:, columns.covariates],
-                columns.labels(sites.axes.sphere),
-            )
-            self._datasets[key] = Dataset(sites, covariates, self.values, self.noise, labels)
+            rows = sites, self.encoding.covariates(self.table, columns), self.values, self.noise
+            labels = self.encoding.labels(columns, sites.axes.sphere)
+            self._datasets[key] = Dataset(*rows, labels, bool(self.encoding.classes))
         return self._datasets[key]

@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from skcovprec.estimators.base._gp import BaseGP
-from skcovprec.inference.data._problem import Dataset
+from skcovprec.inference.data._dataset import Dataset
 
 
 class LatticeGP(BaseGP):

@@ -1,5 +1,6 @@
 """The methods of prediction that all estimators share."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,8 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.utils import check_scalar
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import check_array, check_scalar
+from sklearn.utils.validation import _num_samples, check_is_fitted, validate_data
 
 from skcovprec._runtime._memory import explaining_shortage
 from skcovprec._runtime._parallel import serial_blas, threads
@@ -18,7 +19,13 @@ from skcovprec._runtime._progress import progress
 from skcovprec._runtime._seeds import generator_from
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._fitted_model import FittedModel
-from skcovprec.estimators.base._inputs import check_size, refuse_masked
+from skcovprec.estimators.base._inputs import (
+    check_levels,
+    check_size,
+    check_threshold,
+    refuse_masked,
+)
+from skcovprec.estimators.report._data_notes import exploded
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.inference.prediction._predictive import JointPredictive
 
@@ -69,9 +76,20 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         refuse_masked(X=X)
         model = self._fitted_model()
-        table = validate_data(self, model.encoding.apply(X), dtype=np.float64, reset=False)
-        model.encoding.require_same_dates(X)
-        return table[:, model.columns.coordinates], table[:, model.columns.covariates]
+        if hasattr(X, "columns"):  # Their names and number are checked before any is encoded.
+            validate_data(self, X, reset=False, skip_check_array=True)
+            table = check_array(
+                model.encoding.apply(X), dtype=np.float64, input_name="X", estimator=self
+            )
+        else:
+            table = validate_data(self, model.encoding.apply(X), dtype=np.float64, reset=False)
+        return table[:, model.columns.coordinates], model.encoding.covariates(table, model.columns)
+
+    def _checked(self, mean: Floats) -> Floats:
+        """`mean` as the user gets it, after a warning if a back-transform has exploded."""
+        for message in exploded(mean, self._fitted_model().value_range):
+            warnings.warn(message, stacklevel=3)
+        return squeezed(mean)
 
     def _predictive(self, X: ArrayLike, include_noise: bool) -> JointPredictive:
         rows, model = self._split(X), self._fitted_model()
@@ -107,12 +125,58 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         predictive = self._predictive(X, include_noise)
         with self._running("predict"):
             if return_std:
-                return tuple(map(squeezed, predictive.moments()))
-            mean = squeezed(predictive.mean())
+                mean, std = predictive.moments()
+                return self._checked(mean), squeezed(std)
+            mean = self._checked(predictive.mean())
             if not return_cov:
                 return mean
             cov = predictive.covariance()
             return mean, cov[..., 0] if mean.ndim == 1 else cov * np.ones(mean.shape[1])
+
+    def predict_quantiles(self, X: ArrayLike, quantiles: ArrayLike) -> Floats:
+        """Quantiles of a new measurement at each point, in the units of `y`.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        quantiles : array-like of shape (n_quantiles,)
+            Levels strictly between 0 and 1.
+
+        Returns
+        -------
+        values : ndarray of shape (m, n_quantiles) or (m, n_replicates, n_quantiles)
+
+        Examples
+        --------
+        >>> from skcovprec import DifferenceFilterGP
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.random((200, 2))
+        >>> y = np.exp(3 * X[:, 0] + rng.normal(0, 0.5, 200))
+        >>> gp = DifferenceFilterGP(warp="log").fit(X, y)
+        >>> print(gp.predict_quantiles([[0.5, 0.5]], [0.05, 0.5, 0.95]).round())
+        [[ 2.  5. 10.]]
+        """
+        levels, predictive = check_levels(quantiles), self._predictive(X, include_noise=True)
+        with self._running("predict_quantiles"):
+            return squeezed(predictive.quantiles(levels))
+
+    def predict_exceedance(self, X: ArrayLike, threshold: ArrayLike) -> Floats:
+        """The chance that a new measurement at each point is above `threshold`.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        threshold : float or array-like of shape (m,)
+            In the units of `y`.
+
+        Returns
+        -------
+        chance : ndarray of shape (m,) or (m, n_replicates)
+        """
+        predictive = self._predictive(X, include_noise=True)
+        thresholds = check_threshold(threshold, _num_samples(X))
+        with self._running("predict_exceedance"):
+            return squeezed(predictive.exceedance(thresholds))
 
     def predict_block(self, X: ArrayLike, size: ArrayLike, return_std: bool = False) -> Any:
         """Krige the field's average over boxes, such as raster cells or mining blocks.
@@ -147,11 +211,10 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
             return self.predict(X, return_std, include_noise=False)
         with self._running("predict_block"):
             averages = model.predictor.over(boxes, covariates)
-            return (
-                tuple(map(squeezed, averages.moments()))
-                if return_std
-                else squeezed(averages.mean())
-            )
+            if not return_std:
+                return self._checked(averages.mean())
+            mean, std = averages.moments()
+            return self._checked(mean), squeezed(std)
 
     def loo_predict(self) -> tuple[Floats, Floats]:
         """Predict each training row from all the others, without estimating the kernel again.

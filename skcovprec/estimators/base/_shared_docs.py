@@ -39,7 +39,22 @@ _ENTRIES = {
             on any joblib backend.
         verbose : bool, default=False
             Show a progress bar.""",
+    "error_bars, warp, outliers and copies": """
+        error_bars : {"model", "local"}, default="model"
+            "local" multiplies `std` by a factor that follows the held-out errors around each
+            place. The mean and `kernel_` do not change.
+        warp : {"log", "boxcox", "normal-score"}, float or None, default=None
+            The Gaussian field is this transform of `y`, and `kernel_` is on its scale. Every
+            prediction is in the units of `y`. A number from 0 to 1 fixes the Box–Cox power.
+        outliers : {"keep", "downweight"}, default="keep"
+            "downweight" gives a lone wild value a large error, and warns.
+        copies : {"keep", "merge"}, default="keep"
+            "merge" counts once the rows that repeat both a place and its value.""",
     "attributes of every estimator": """
+        warp_ : str, float or None
+            The warp that was used. For "boxcox" it is the power, or "log".
+        outliers_ : ndarray of int
+            The rows that were given a large error.
         trend_coef_ : ndarray of shape (n_terms,) or (n_replicates, n_terms)
             Intercept, trend terms and covariates, in the user's units.
         n_iter_ : int

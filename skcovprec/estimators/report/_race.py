@@ -16,9 +16,10 @@ def race_results(outcome: Outcome) -> dict[str, Any]:
         "name": [entry.name for entry in entries],
         "kernel": [entry.kernel for entry in entries],
         "trend": [entry.model.trend for entry in entries],
+        "warp": [entry.model.warp for entry in entries],
         "n_parameters": np.array([entry.complexity for entry in entries]),
     }
-    for key in ("crps", "rmse", "coverage", "behind", "std_behind"):
+    for key in ("crps", "rmse", "coverage", "behind", "std_behind", "misfit"):
         results[key] = np.full(len(entries), np.nan)
         if table:
             results[key][[entry.trial is not None for entry in entries]] = getattr(table, key)
@@ -32,7 +33,20 @@ def race_table(results: dict[str, Any], winner: int, validation: str) -> list[st
     heading = wrap(f"AutoKriging: {validation}", 88)
     if np.isnan(results["crps"]).all():
         return heading
-    rows = [["candidate", "trend", "parameters", "CRPS", "behind", "s.e.", "RMSE", "coverage", ""]]
+    rows = [
+        [
+            "candidate",
+            "trend",
+            "parameters",
+            "CRPS",
+            "behind",
+            "s.e.",
+            "RMSE",
+            "coverage",
+            "misfit",
+            "",
+        ]
+    ]
     best = np.nanmin(results["crps"]) or 1.0
     for k in np.argsort(results["rank"], kind="stable"):
         scores = [
@@ -40,11 +54,18 @@ def race_table(results: dict[str, Any], winner: int, validation: str) -> list[st
             *(f"{results[key][k] / best:.1%}" for key in ("behind", "std_behind")),
             f"{results['rmse'][k]:#.4g}",
             f"{results['coverage'][k]:.3f}",
+            f"{np.expm1(results['misfit'][k]):.0%}",
             "chosen" if k == winner else "",
         ]
         if np.isnan(results["crps"][k]):
-            scores = [""] * 5 + ["failed"]
-        model = results["name"][k], str(results["trend"][k]), str(results["n_parameters"][k])
+            scores = [""] * 6 + ["failed"]
+        name = results["name"][k] + (
+            f", {warp}" if (warp := results["warp"][k]) is not None else ""
+        )
+        model = name, str(results["trend"][k]), str(results["n_parameters"][k])
         rows.append([*model, *scores])
-    rule = "The simplest candidate within one standard error of the best is chosen."
-    return [*heading, "", *aligned_table(rows), rule]
+    rule = (
+        "Within one standard error of the best, the simplest candidate is chosen, unless another's "
+        "variogram has a clearly smaller misfit at long lags."
+    )
+    return [*heading, "", *aligned_table(rows), *wrap(rule, 88)]

@@ -110,7 +110,3 @@ def listed(title: str, items: Sequence[str]) -> list[str]:
     """A blank line, the title and a bullet for each item; or nothing if there are none."""
     bullets = [fill(item, 88, initial_indent="- ", subsequent_indent="  ") for item in items]
     return ["", title, *bullets] if items else []
-
-
-def cautions_and_notes(cautions: Sequence[str], fit: Fit) -> list[str]:
-    return listed("Cautions:", cautions) + listed("Approximations:", fit.notes or ["None."])

@@ -1,6 +1,6 @@
 """Kernels whose starting values and bounds take their scales from the data."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.base import clone
@@ -40,7 +40,7 @@ def data_variance(data: Observations) -> float:
     return data.residual_variance or 1e-24 * (level or 1.0)
 
 
-def _geometry(sites: Sites, anisotropic: bool) -> dict[str, Any]:
+def _geometry(sites: Sites, anisotropic: bool | Literal["axes"]) -> dict[str, Any]:
     """The length scales and the angle of a radial kernel.
 
     A time, or a coordinate beside the sphere, has other units and always has its own length.
@@ -49,20 +49,28 @@ def _geometry(sites: Sites, anisotropic: bool) -> dict[str, Any]:
     fewest = len(axes.columns) - 1 if axes.sphere else len(axes.columns) if axes.timed else 1
     extents = extents_of(sites, len(axes.columns) if anisotropic else fewest)
     in_a_plane = len(extents) - axes.timed >= 2 and not axes.sphere
-    if anisotropic and (in_a_plane or axes.sphere):
+    turns = bool(anisotropic) and anisotropic != "axes"
+    if turns and (in_a_plane or axes.sphere):
         extents[:2] = extents[:2].max()
     bounds = [(_SHORTEST_RANGE * float(x), LONGEST_RANGE * float(x)) for x in extents]
     return {
         "length_scale": 0.1 * extents if len(extents) > 1 else 0.1 * float(extents[0]),
         "length_scale_bounds": bounds if len(extents) > 1 else bounds[0],
-        "angle_bounds": "free" if anisotropic and in_a_plane and len(extents) <= 3 else "fixed",
+        "angle_bounds": "free" if turns and in_a_plane and len(extents) <= 3 else "fixed",
     }
 
 
 def scaled_kernel(
-    sites: Sites, variance: float, kind: type, anisotropic: bool = False, **shape: Any
+    sites: Sites,
+    variance: float,
+    kind: type,
+    anisotropic: bool | Literal["axes"] = False,
+    **shape: Any,
 ) -> Kernel:
-    """Sill × `kind(**shape)` + nugget, for values of this `variance` at `sites`."""
+    """Sill × `kind(**shape)` + nugget, for values of this `variance` at `sites`.
+
+    `anisotropic="axes"` gives a range for each axis, and no angle.
+    """
     geometry = _geometry(sites, anisotropic)
     sill = ConstantKernel(0.9 * variance, (1e-6 * variance, 1e3 * variance))
     if kind is PowerLaw:  # It has no sill, so its lengths carry the scale and need more room.

@@ -28,11 +28,23 @@ class Observations:
     rows: Ints
     merged: Ints = field(default_factory=lambda: np.empty((2, 0), np.int64))
 
+    @property
+    def n_rows(self) -> int:
+        """Of the user's, with those that count no more."""
+        return len(self.rows) + self.merged.shape[1]
+
+    def positions(self, rows: Ints) -> Ints:
+        """Where the user's `rows` are, or -1 for one that counts no more."""
+        position = np.full(self.n_rows, -1)
+        position[self.rows] = np.arange(len(self.rows))
+        return position[rows]
+
     def in_user_order(self, values: Floats) -> Floats:
         """One of `values` for each of the user's rows."""
-        out = np.empty((len(values) + self.merged.shape[1], *values.shape[1:]))
+        out = np.empty((self.n_rows, *values.shape[1:]))
         out[self.rows] = values
-        out[self.merged[0]] = out[self.merged[1]]
+        for _ in range(2):  # The row that counts for a copy may itself be an exact repeat.
+            out[self.merged[0]] = out[self.merged[1]]
         return out
 
     def take(self, positions: Ints) -> "Observations":
@@ -71,14 +83,19 @@ def observe(
     trend: str | None,
     labels: list[str],
     has_nugget: bool,
+    copies: Ints | None = None,
 ) -> Observations:
-    """Order the rows, count exact repeats once if there is no noise, and set up the trend."""
+    """Order the rows, count exact repeats once if there is no noise, and set up the trend.
+
+    `copies` are rows known to count no more, in the form of `Observations.merged`.
+    """
     table = np.hstack([y, covariates])
     rows = spatial_order(sites.points, *table.T, noise)
-    merged = np.empty((2, 0), np.int64)
+    merged = np.empty((2, 0), np.int64) if copies is None else copies
+    rows = rows[~np.isin(rows, merged[0])]
     if not has_nugget and len(exact := np.flatnonzero(noise[rows] == 0)):
         positions = _repeated_rows(sites.points[rows], table[rows], exact, rows)
-        rows, merged = np.delete(rows, positions[0]), rows[positions]
+        rows, merged = np.delete(rows, positions[0]), np.hstack([merged, rows[positions]])
     sites, covariates, y = sites.take(rows), covariates[rows], y[rows]
     mean = build_trend(trend, sites.points, covariates, labels, sites.axes.sphere)
     basis = mean.basis(sites.points, covariates)

@@ -34,6 +34,10 @@ class Predictive(ABC):
         """The mean alone, which may cost less."""
         return self.moments()[0]
 
+    def stretched_moments(self) -> tuple[Floats, Floats, Floats | float]:
+        """The model's own mean and std, and the factor that calibrates that std."""
+        return *self.moments(), 1.0
+
     @abstractmethod
     def quantiles(self, levels: Floats) -> Floats:
         """Shape (m, k, len(levels))."""
@@ -68,6 +72,12 @@ class Predictor(Protocol):
         """Of each row of the data given the others, in the order of the observations."""
 
 
+def normal_exceedance(mean: Floats, std: Floats, threshold: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        scores = (mean - threshold) / np.where(std > 0, std, 1.0)
+    return np.where(std > 0, ndtr(scores), mean > threshold)
+
+
 class Normal(Predictive):
     """Quantiles and chances for a subclass whose values are Gaussian."""
 
@@ -76,10 +86,7 @@ class Normal(Predictive):
         return mean[..., None] + std[..., None] * ndtri(levels)
 
     def exceedance(self, threshold: Floats) -> Floats:
-        mean, std = self.moments()
-        return np.where(
-            std > 0, ndtr((mean - threshold) / np.where(std > 0, std, 1)), mean > threshold
-        )
+        return normal_exceedance(*self.moments(), threshold)
 
 
 def with_std(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
@@ -98,3 +105,16 @@ class LazyNormal(Normal):
 
     def mean(self) -> Floats:
         return self._compute(False)[0]
+
+
+class KnownNormal(Normal):
+    """One whose moments are at hand, with the `factor` that calibrates `std`."""
+
+    def __init__(self, mean: Floats, std: Floats, factor: Floats | float = 1.0) -> None:
+        self._mean, self._std, self._factor = mean, std, factor
+
+    def stretched_moments(self) -> tuple[Floats, Floats, Floats | float]:
+        return self._mean, self._std, self._factor
+
+    def moments(self) -> tuple[Floats, Floats]:
+        return self._mean, self._std * self._factor

@@ -6,12 +6,17 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec._runtime._typing import Floats
+from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import LONGEST_RANGE, data_variance, scaled_kernel
 from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._warps import WarpSetting, has_many_zeros
 from skcovprec.kernels._radial import Matern
 from skcovprec.kernels._two_scale import TwoScaleMatern
 
-_SITES_PER_PARAMETER = 10
+_SITES_PER_PARAMETER, _SITES_PER_LAYERED = 10, 4
+_SLENDER = 10.0  # A plane that is this much longer than wide may be a vertical section.
+_SKEWED = 0.5  # Under this skewness, a warp has too little to gain to give up the units of y.
 _SHAPES: dict[str, tuple[type, dict[str, Any]]] = {
     "nu = 0.5": (Matern, {"nu": 0.5}),
     "nu = 1.5": (Matern, {"nu": 1.5}),
@@ -46,3 +51,37 @@ def with_long_ratio_fixed(kernel: Kernel) -> Kernel:
         if np.any(shape.ratio * np.asarray(shape.length_scale) > extents / 2):
             return clone(kernel).set_params(k1__k2__ratio_bounds="fixed")
     return kernel
+
+
+def layered_kernels(data: Observations) -> dict[str, Kernel]:
+    """With a range along each axis and no angle, for boreholes and sections.
+
+    A vertical range may be a thousandth of the horizontal one. No isotropic model then comes near
+    enough to earn a trial with anisotropy, and few sites suffice to tell the two ranges apart.
+    """
+    sites, variance = data.sites, data_variance(data)
+    sides = np.ptp(sites.points, axis=0)
+    if sites.axes.sphere or sites.axes.timed or not 2 <= np.count_nonzero(sides) <= len(sides) <= 3:
+        return {}
+    if np.count_nonzero(sides) == 2 and sides.max() < _SLENDER * sides[sides > 0].min():
+        return {}
+    kernels = {
+        f"nu = {nu}, a range for each axis": scaled_kernel(sites, variance, Matern, "axes", nu=nu)
+        for nu in (0.5, 1.5)
+    }
+    return {name: k for name, k in kernels.items() if k.n_dims <= len(sites) / _SITES_PER_LAYERED}
+
+
+def _skewness(values: Floats) -> float:
+    return float(np.mean(((values - values.mean()) / values.std()) ** 3))
+
+
+def default_warps(dataset: Dataset) -> list[WarpSetting]:
+    """Those that `warp="auto"` tries."""
+    values = dataset.values
+    if has_many_zeros(values):
+        return ["boxcox", "normal-score"]
+    if values.min() < 0 or not np.ptp(values) or _skewness(values) < _SKEWED:
+        return [None]
+    warp = dataset.warped("boxcox").warp
+    return [None] if warp and warp.setting == 1 else [None, "boxcox", "normal-score"]

@@ -9,16 +9,19 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._parallel import worker_map
 from skcovprec.geometry._folds import Fold, coarse_blocks
 from skcovprec.geometry._stencils import Maximin
+from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import default_kernel
-from skcovprec.inference.data._problem import Dataset, Problem, Specification
+from skcovprec.inference.data._problem import Problem, Specification
+from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.gaussian._vecchia_search import first_order
-from skcovprec.inference.selection._candidates import default_kernels
+from skcovprec.inference.selection._candidates import default_kernels, layered_kernels
 from skcovprec.inference.selection._standings import Standings, standings
 from skcovprec.inference.selection._trial import DENSE_TRIAL, Trial, run_trial
 
 FEWEST_RACED = 12
 """With fewer distinct sites, a race would be decided by chance."""
 
+_EXPLODED = 1.5  # A warp whose RMSE is this many times another's has a mean that cannot be trusted.
 _REGIONS = 24  # Parts of the map whose errors are taken as independent.
 _OUT_OF_REACH = 0.15  # A candidate whose CRPS is clearly this far above the best is dropped.
 
@@ -48,15 +51,18 @@ class Outcome:
     errors: Sequence[ValueError] = ()
 
 
-def _default(name: str, kernel: Kernel | None, trend: str = "constant") -> Candidate:
+def _default(
+    name: str, kernel: Kernel | None, warp: WarpSetting, trend: str = "constant"
+) -> Candidate:
     """By REML, without which a trend shrinks the error bars of a small sample."""
-    return Candidate(name, Specification(kernel, trend, reml=True))
+    return Candidate(name, Specification(kernel, trend, reml=True, warp=warp))
 
 
-def first_candidates(dataset: Dataset) -> list[Candidate]:
+def first_candidates(dataset: Dataset, warp: WarpSetting) -> list[Candidate]:
     """The default candidates of the first round, simplest first."""
-    kernels = default_kernels(dataset.observations(), anisotropic=False)
-    return [_default(name, kernel) for name, kernel in kernels.items()]
+    data = dataset.warped(warp).observations()
+    kernels = default_kernels(data, anisotropic=False) | layered_kernels(data)
+    return [_default(name, kernel, warp) for name, kernel in kernels.items()]
 
 
 def _attempt(job: tuple[Problem, list[Fold], Maximin | None]) -> Trial | ValueError:
@@ -74,7 +80,7 @@ class Race:
         self._data = data = dataset.observations()
         large = len(data.sites) > DENSE_TRIAL
         self._maximin = first_order(data, default_kernel(data)) if large else None
-        region = np.empty(len(data.sites), np.int64)
+        region = np.zeros(data.n_rows, np.int64)
         region[data.rows] = coarse_blocks(data.sites, _REGIONS)
         self._regions = np.concatenate([region[fold.test] for fold in folds])
 
@@ -89,44 +95,73 @@ class Race:
             except ValueError as error:
                 errors.append(error)
                 continue
-            same_rows = np.array_equal(problem.data.rows, self._data.rows)
+            same_rows = np.array_equal(problem.data.sites.points, self._data.sites.points)
             jobs[k] = problem, self._folds, self._maximin if same_rows else None
         for k, trial in zip(jobs, worker_map(_attempt, jobs.values(), threaded=False), strict=True):
             if isinstance(trial, ValueError):
                 errors.append(trial)
             else:
-                complexity = trial.n_parameters + jobs[k][0].data.basis.shape[1]
+                problem = jobs[k][0]
+                complexity = trial.n_parameters + problem.data.basis.shape[1] + bool(problem.warp)
                 done[k] = replace(candidates[k], trial=trial, complexity=complexity)
         return done, errors
 
-    def _standings(self, candidates: Sequence[Candidate]) -> tuple[list[int], Standings]:
-        """Which candidates have a trial, and how those compare."""
+    def _standings(
+        self, candidates: Sequence[Candidate], by_variogram: bool = True
+    ) -> tuple[list[int], Standings]:
+        """Which candidates have a trial, and how those compare.
+
+        The variograms of differently warped values say nothing of which warp is better.
+        """
         trials = {k: candidate.trial for k, candidate in enumerate(candidates) if candidate.trial}
-        complexity, n_values = [candidates[k].complexity for k in trials], self._data.values.size
-        return list(trials), standings([*trials.values()], complexity, self._regions, n_values)
+        complexity = [candidates[k].complexity for k in trials]
+        ran = [x if by_variogram else replace(x, misfit=0.0) for x in trials.values()]
+        return list(trials), standings(ran, complexity, self._regions)
 
     def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
         """The candidates that are within reach of the best, again with anisotropy."""
-        (ran, table), kernels = self._standings(candidates), default_kernels(self._data, True)
+        (ran, table), warp = self._standings(candidates), candidates[0].model.warp
+        kernels = default_kernels(self._dataset.warped(warp).observations(), anisotropic=True)
         near = table.behind - table.std_behind <= _OUT_OF_REACH * table.crps.min()
-        names = (candidates[k].name for k in np.compress(near, ran))
-        variants = [_default(f"{x}, anisotropic", kernels[x]) for x in names if x in kernels]
+        names = dict.fromkeys(candidates[k].name.partition(",")[0] for k in np.compress(near, ran))
+        variants = [_default(f"{x}, anisotropic", kernels[x], warp) for x in names if x in kernels]
         return self._run_round(variants)[0]
 
     def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
         """The best and the winner so far, again with a linear trend if the sites allow one."""
         ran, table = self._standings(candidates)
         leaders = [candidates[ran[k]] for k in sorted({int(np.argmin(table.crps)), table.winner})]
-        variants = [_default(leader.name, leader.kernel, "linear") for leader in leaders]
+        variants = [
+            _default(leader.name, leader.kernel, leader.model.warp, "linear") for leader in leaders
+        ]
         return [candidate for candidate in self._run_round(variants)[0] if candidate.trial]
 
-    def run(self, given: list[Candidate] | None) -> Outcome:
-        """Race the candidates `given`, or else the default ones in three rounds."""
-        candidates, errors = self._run_round(given or first_candidates(self._dataset))
+    def _choose_warp(self, warps: Sequence[WarpSetting]) -> tuple[Candidate, list[Candidate]]:
+        """The simplest candidate under the best of `warps`, and under the others."""
+        tried, errors = self._run_round([first_candidates(self._dataset, x)[0] for x in warps])
+        if len(errors) == len(tried):
+            raise errors[0]
+        ran, table = self._standings(tried)
+        sound = [tried[k] for k in np.compress(table.rmse <= _EXPLODED * table.rmse.min(), ran)]
+        best = sound[self._standings(sound, by_variogram=False)[1].winner]
+        return best, [candidate for candidate in tried if candidate is not best]
+
+    def run_default(self, warps: Sequence[WarpSetting]) -> Outcome:
+        """Settle the warp, then race shapes, anisotropy and a trend in turn."""
+        first, others = self._choose_warp(warps)
+        candidates = [
+            first,
+            *self._run_round(first_candidates(self._dataset, first.model.warp)[1:])[0],
+        ]
+        candidates += self._with_anisotropy(candidates)
+        candidates += self._with_trend(candidates)
+        ran, table = self._standings(candidates)
+        everyone = candidates + others
+        return Outcome(everyone, ran[table.winner], self._standings(everyone)[1])
+
+    def run(self, given: list[Candidate]) -> Outcome:
+        candidates, errors = self._run_round(given)
         if len(errors) == len(candidates):
             raise errors[0]
-        if given is None:
-            candidates += self._with_anisotropy(candidates)
-            candidates += self._with_trend(candidates)
         ran, table = self._standings(candidates)
         return Outcome(candidates, ran[table.winner], table, errors)

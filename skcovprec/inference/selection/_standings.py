@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.inference.prediction._crps import crps
 from skcovprec.inference.selection._trial import Trial
+
+_SAME_MISFIT = np.log(1.2)  # Sample variograms at long lags are not more accurate than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,31 +20,28 @@ class Standings:
     coverage: Floats
     behind: Floats
     std_behind: Floats
+    misfit: Floats
     winner: int
 
 
-def standings(
-    trials: Sequence[Trial], complexity: Sequence[int], regions: Ints, n_values: int
-) -> Standings:
-    """The winner is the least complex trial within a standard error of the best.
+def standings(trials: Sequence[Trial], complexity: Sequence[int], regions: Ints) -> Standings:
+    """Of the trials within a standard error of the best, the least complex wins.
 
-    Errors are dependent within each of the test sites' `regions`. A kernel has seen the test
-    values, which flatters its score by about 1 / `n_values` a parameter; that is put back.
+    But one whose variogram fits clearly better at long lags goes before it. Errors are dependent
+    within each of the test sites' `regions`.
     """
-    common = np.all([np.isfinite(trial.errors[:, 0]) for trial in trials], axis=0)
-    errors = np.abs([trial.errors[common] for trial in trials])
-    std = np.array([trial.std[common] for trial in trials])
-    optimism = 1 + np.array([trial.n_parameters for trial in trials]) / n_values
-    scores = optimism[:, None] * crps(errors, std).mean(axis=2)
+    common = np.all([~np.isnan(trial.errors[:, 0]) for trial in trials], axis=0)
+    scores = np.array([trial.crps[common].mean(axis=1) for trial in trials])
     mean = scores.mean(axis=1)
     behind = mean - mean.min()
 
-    strays = scores - scores[np.argmin(mean)] - behind[:, None]
+    deviations = scores - scores[np.argmin(mean)] - behind[:, None]
     regions = np.unique(regions[common], return_inverse=True)[1]
-    sums = np.array([np.bincount(regions, stray) for stray in strays]) / len(regions)
+    sums = np.array([np.bincount(regions, deviation) for deviation in deviations]) / len(regions)
     error = np.sqrt(np.sum(sums**2, axis=1) * sums.shape[1] / max(sums.shape[1] - 1, 1))
-    close = np.flatnonzero(behind <= error).tolist()
-    winner = min(close, key=lambda k: (complexity[k], mean[k]))
-    rmse = np.sqrt(np.mean(errors**2, axis=(1, 2)))
-    coverage = np.mean(errors <= ndtri(0.975) * std, axis=(1, 2))
-    return Standings(mean, rmse, coverage, behind, error, int(winner))
+    misfit, close = np.array([trial.misfit for trial in trials]), behind <= error
+    fitting = np.flatnonzero(close & (misfit <= misfit[close].min() + _SAME_MISFIT)).tolist()
+    winner = min(fitting, key=lambda k: (complexity[k], mean[k]))
+    rmse = np.sqrt([np.mean(trial.errors[common] ** 2) for trial in trials])
+    coverage = np.array([trial.inside[common].mean() for trial in trials])
+    return Standings(mean, rmse, coverage, behind, error, misfit, int(winner))

@@ -1,113 +1,136 @@
-"""One candidate model, fitted cheaply and tried on held-out sites."""
+"""One candidate model, fitted cheaply and tried on values that it has not seen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._progress import advance
 from skcovprec._runtime._sizes import FEW_SITES, MOST_DENSE_SITES
-from skcovprec._runtime._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._folds import Fold
-from skcovprec.geometry._sites import Sites
-from skcovprec.geometry._stencils import Maximin, Stencils
-from skcovprec.inference.data._observations import Observations
+from skcovprec.geometry._stencils import Maximin
+from skcovprec.inference.data._default_kernels import data_variance
 from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.gaussian._estimation import fit_dense
+from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.gaussian._vecchia_search import first_order, fit_sampled_vecchia
+from skcovprec.inference.optimize._objective import Objective
+from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import fitted_kernel
-from skcovprec.inference.prediction._kriging import Posterior
-from skcovprec.inference.prediction._predictive import Targets
-from skcovprec.inference.prediction._subset_kriging import ROUGH, SubsetKriging
-from skcovprec.kernels._contract import AnyCovariance, require_stationary
-from skcovprec.kernels._covariance import Covariance
+from skcovprec.inference.prediction._crps import CRPS_LEVELS, crps, crps_from_quantiles
+from skcovprec.inference.prediction._predictive import KnownNormal
+from skcovprec.inference.prediction._warped import WarpedNormal
+from skcovprec.inference.selection._fold_kriging import krige_folds
+from skcovprec.inference.selection._long_lags import long_lag_misfit
+from skcovprec.kernels._contract import require_stationary
+from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import translate
-from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._dense import DenseSolver
 
 DENSE_TRIAL = 60
 """Up to this many sites, a trial's estimate is from the dense likelihood, then the quickest."""
 
 _ROWS = 8000  # Of Vecchia's likelihood, in a trial's estimate.
+_MOST_HIDDEN = 0.2  # The share of the sites that one estimate of the kernel does without.
+_REFIT_TOL, _REFIT_STEPS = 0.1, 3  # From the estimate without other folds, a step or two suffice.
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """`errors` and `std` have a row for each test site of each fold in turn.
+    """The arrays have a row for each test site of each fold in turn, in the units of the values.
 
-    A row is NaN if the candidate's data lack that site, as they may lack a repeated one.
+    A row is NaN if the candidate's data lack that site, as they may lack a repeated one. `inside`
+    is whether a value is in its 95% interval. `misfit` is that of the variogram at long lags.
     """
 
     kernel: Kernel
     n_parameters: int
     errors: Floats
-    std: Floats
+    crps: Floats
+    inside: Floats
+    misfit: float
 
 
-def _dense(
-    data: Observations, covariance: AnyCovariance, train: Ints, test: Ints
-) -> tuple[Floats, Floats]:
-    """Mean and variance at `test`, less the data's offset, by exact kriging."""
-    part = replace(data.take(train), offset=np.zeros_like(data.offset))
-    matrix = CovarianceMatrix(part.sites, covariance, part.noise)
-    posterior = Posterior(part, matrix, DenseSolver().factor(matrix))
-    return posterior.mean_and_variance(Targets(data.sites.points[test], data.basis[test]), True)
+def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
+    """Without the values at the folds' test sites. A vast error hides them but keeps the order."""
+    data, hidden = problem.data, np.zeros(len(problem.data.sites), bool)
+    hidden[np.concatenate([fold.test for fold in folds])] = True
+    if dense and data.basis.shape[1] <= 1:
+        return replace(problem, data=data.take(np.flatnonzero(~hidden)))
+    noise = np.where(hidden, 1e8 * data_variance(data), data.noise)
+    return replace(problem, data=replace(data, noise=noise))
 
 
-def _from_subsets(
-    data: Observations,
-    covariance: Covariance,
-    train: Ints,
-    test: Ints,
-    order: Ints,
-    likelihood: VecchiaLikelihood,
-) -> tuple[Floats, Floats]:
-    """As `_dense`, from the sites that inform each tile most, around Vecchia's trend."""
-    position = np.full(len(order), -1)
-    position[train] = np.arange(len(train))
-    trend, order = likelihood.trend(covariance, position >= 0), position[order]
-    stencils = Stencils(np.empty((0, 0), np.int32), order[order >= 0])
-    sites = Sites(data.sites.points[train], data.sites.axes, stencils=stencils)
-    columns = np.hstack([data.basis[train], data.values[train]])
-    subsets = SubsetKriging(
-        sites, covariance, data.noise[train] + covariance.nugget, columns, ROUGH
-    )
-    variance, kriged = subsets.krige(data.sites.points[test])
-    mean, trend_variance = trend.krige(data.basis[test], kriged)
-    return mean, (variance + trend_variance).clip(min=0.0) + covariance.nugget
+def _estimate(problem: Problem, maximin: Maximin | None) -> tuple[Kernel, Maximin | None]:
+    if maximin:
+        return fit_sampled_vecchia(problem, maximin, _ROWS)
+    return fitted_kernel(problem.kernel, fit_dense(problem, 0.3).theta), None
+
+
+def _estimate_again(problem: Problem, maximin: Maximin | None) -> Kernel:
+    """From the problem's kernel, which was estimated on much the same data."""
+    kernel = problem.kernel
+    objective: Objective = GaussianLikelihood.of(problem, DenseSolver())
+    if maximin:
+        objective = VecchiaLikelihood.sampled(
+            problem.data, kernel, problem.reml, maximin, _ROWS, False
+        )
+    tol = _REFIT_TOL * max(1.0, len(problem.data.sites) / FEW_SITES) ** 0.5
+    found = fisher_scoring(objective, parameters(kernel), kernel.theta, tol, _REFIT_STEPS)
+    return kernel.clone_with_theta(found.theta)
+
+
+def _scores(truth: Floats, mean: Floats, std: Floats, warp: Warp | None) -> Floats:
+    """Error, CRPS and whether the 95% interval holds, stacked. The arguments are of the field."""
+    inside = np.abs(truth - mean) <= ndtri(0.975) * std
+    if warp is None:
+        return np.array([truth - mean, crps(np.abs(truth - mean), std), inside])
+    values, predicted = warp.inverse(truth), WarpedNormal(warp, KnownNormal(mean, std))
+    score = crps_from_quantiles(values, predicted.quantiles(CRPS_LEVELS), CRPS_LEVELS)
+    return np.array([values - predicted.mean(), score, inside])
 
 
 def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = None) -> Trial:
-    """Estimate the kernel once, from all sites, then krige each fold's test sites.
+    """Krige each fold's test sites, with a kernel that was estimated without their values.
 
-    The folds hold the user's rows. `maximin` is an order of the sites to begin with.
+    The folds hold the user's rows. As many share an estimate as test a fifth of the sites between
+    them. `maximin` is an order of the sites to begin with.
     """
-    data, kernel, n = problem.data, problem.kernel, len(problem.data.sites)
-    dense = n <= (DENSE_TRIAL if problem.covariance.stationary else MOST_DENSE_SITES)
-    if not dense:
+    data, n = problem.data, len(problem.data.sites)
+    if n <= (DENSE_TRIAL if problem.covariance.stationary else MOST_DENSE_SITES):
+        maximin = None
+    else:
         require_stationary(problem.covariance)
-        maximin = maximin or first_order(data, kernel)
-        if problem.estimate:
-            kernel, maximin = fit_sampled_vecchia(problem, maximin, _ROWS)
-    elif problem.estimate:
-        kernel = fitted_kernel(kernel, fit_dense(problem, 0.3).theta)
-    covariance, sample = translate(kernel, data.sites.axes).fixed(), None
-    if maximin and n > FEW_SITES and not dense:
-        sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, _ROWS // 2)
-
-    errors, stds, position = [], [], np.full(n + data.merged.shape[1], -1)
-    position[data.rows] = np.arange(n)
-    for fold in folds:
-        train, test = (
-            np.flatnonzero(np.isin(data.rows, fold.train, kind="table")),
-            position[fold.test],
-        )
-        if maximin and sample and (stationary := covariance.stationary):
-            mean, variance = _from_subsets(data, stationary, train, test, maximin.order, sample)
-        else:
-            mean, variance = _dense(data, covariance, train, test)
-        errors.append(np.where(test[:, None] >= 0, data.values[test] - mean, np.nan))
-        stds.append(np.sqrt(variance + data.noise[test])[:, None])
-        advance("validation")
-    return Trial(kernel, kernel.n_dims * problem.estimate, np.vstack(errors), np.vstack(stds))
+        maximin = maximin or first_order(data, problem.kernel)
+    tests = [data.positions(fold.test) for fold in folds]
+    trains = (np.flatnonzero(np.isin(data.rows, fold.train, kind="table")) for fold in folds)
+    own = [Fold(train, test[test >= 0]) for train, test in zip(trains, tests, strict=True)]
+    n_groups = round(sum(map(len, tests)) / (_MOST_HIDDEN * n)) if problem.estimate else 1
+    kernels: list[Kernel] = []
+    predictions: list[tuple[Floats, Floats]] = []
+    for span in np.array_split(np.arange(len(own)), np.clip(n_groups, 1, len(own))):
+        group, kernel = [own[k] for k in span], problem.kernel
+        if problem.estimate and kernels:
+            kernel = _estimate_again(
+                _without(replace(problem, kernel=kernels[0]), group, not maximin), maximin
+            )
+        elif problem.estimate:
+            kernel, maximin = _estimate(_without(problem, group, not maximin), maximin)
+        kernels.append(kernel)
+        predictions += krige_folds(replace(problem, kernel=kernel), group, maximin)
+    test = np.concatenate(tests)
+    scores, seen = np.full((3, len(test), data.values.shape[1]), np.nan), test[test >= 0]
+    truth = data.values[seen] + data.basis[seen] @ data.offset
+    mean, std = map(np.vstack, zip(*predictions, strict=True))
+    scores[:, test >= 0] = _scores(truth, mean, std, problem.warp)
+    kernel = (
+        fitted_kernel(kernels[0], np.median([k.theta for k in kernels], axis=0))
+        if problem.estimate
+        else kernel
+    )
+    misfit = long_lag_misfit(data, translate(kernel, data.sites.axes))
+    return Trial(kernel, kernel.n_dims * problem.estimate, scores[0], scores[1], scores[2], misfit)

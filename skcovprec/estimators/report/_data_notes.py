@@ -1,0 +1,68 @@
+"""What was done to the values before the fit, and what a user should know of them."""
+
+import numpy as np
+
+from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._warps import Warp, has_many_zeros
+
+_ROWS_SHOWN = 5
+_FEW_LEVELS = 3  # Values with no more levels are indicators, which are kriged as they are.
+_EXPLODED = 3.0  # A mean this many ranges of the data above their least is no longer theirs.
+
+
+def wild_values(rows: Ints, values: Floats) -> list[str]:
+    """`values` are as the user gave them."""
+    shown = [
+        f"row {row} ({', '.join(f'{x:g}' for x in values[row, :3])})" for row in rows[:_ROWS_SHOWN]
+    ]
+    more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
+    message = (
+        f"{len(rows)} lone wild value(s) lie far from their neighbours: "
+        f"{', '.join(shown)}{more}. Each counts as a measurement with a large error. "
+        "outliers='keep' takes them as they are."
+    )
+    return [message] if len(rows) else []
+
+
+def unwarped_zeros(values: Floats) -> list[str]:
+    message = (
+        f"{np.mean(values == 0):.0%} of the values are zero and none is negative, so a Gaussian "
+        "map will be negative in places. AutoKriging(warp='auto'), or warp='boxcox', keeps it from "
+        "that."
+    )
+    indicator = len(np.unique(values)) <= _FEW_LEVELS
+    return [message] if has_many_zeros(values) and not indicator else []
+
+
+def exploded(mean: Floats, value_range: tuple[float, float] | None) -> list[str]:
+    """`value_range` is that of values that were warped, and None without a warp."""
+    if value_range is None:
+        return []
+    low, high = value_range
+    if not mean.max() > min(low, 0) + _EXPLODED * (high - min(low, 0)) or low == high:
+        return []
+    return [
+        f"The back-transform explodes: the mean reaches {mean.max():.3g}, and the data only "
+        f"{high:.3g}. Small numbers in place of zeros do that to a logarithm. Give zeros as they "
+        "are, with warp='boxcox' or 'normal-score', or map the median."
+    ]
+
+
+def data_notes(dataset: Dataset, values: Floats, warp: Warp | None) -> tuple[str, ...]:
+    """For `summary()`."""
+    notes = wild_values(dataset.wild, values)
+    if count := dataset.copies.shape[1]:
+        copy, original = dataset.copies[:, dataset.copies[0].argmin()]
+        notes.append(
+            f"{count:,} row(s) are copies of others at the same place, as row {copy} is of row "
+            f"{original}, and count once. copies='keep' counts each."
+        )
+    if warp is not None:
+        names = {"log": "logarithms", "normal-score": "normal scores"}
+        name = names.get(str(warp.setting), f"values to the power {warp.setting}")
+        notes.append(
+            f"The field is the {name}. The kernel, the mean's coefficients and the likelihood are "
+            "on that scale, and predictions are in the units of y."
+        )
+    return tuple(notes)

@@ -1,0 +1,1 @@
+"""Error bars that follow the size of the errors around each place."""

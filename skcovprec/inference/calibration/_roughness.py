@@ -1,0 +1,125 @@
+"""How large the errors are around a place, at several scales.
+
+Level j divides the sites into compact groups of 4ʲ, and one site stands for each group. A group
+carries two sizes of error: that of its sites given their nearest neighbours, and that of
+kriging from the level's own sparse sites, which is what a gap of the group's width causes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skcovprec._runtime._parallel import n_threads
+from skcovprec._runtime._sizes import DENSE_LIMIT
+from skcovprec._runtime._typing import Bools, Floats, Ints
+from skcovprec.inference.calibration._residuals import Residuals
+
+_N_NEAR, _N_CLOSEST, _N_COARSE = 12, 4, 8
+_FEWEST_GROUPS = 6
+
+
+class _Level(NamedTuple):
+    tree: KDTree
+    sites: Ints
+    counts: Floats
+    sizes: Floats
+
+
+class Surroundings(NamedTuple):
+    """For each of some places: the mean size of error at each scale, and the nearest sites."""
+
+    sizes: Floats
+    distances: Floats
+    neighbours: Ints
+
+
+def _tree(points: Floats) -> KDTree:
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Floats, Ints]:
+    ranks = np.arange(1, min(count, tree.n) + 1)
+    return tree.query(points, ranks, workers=n_threads() if len(points) > DENSE_LIMIT else 1)
+
+
+def _tapered_mean(distances: Floats, weights: Floats, sizes: Floats) -> Floats:
+    """Weights fall to zero at the farthest neighbour, so the mean is continuous in the place."""
+    weights = (1 - (distances / distances[:, -1:].clip(min=1e-300)) ** 2) ** 2 * weights + 1e-12
+    return np.einsum("ij,ijk->ik", weights, sizes) / weights.sum(axis=1, keepdims=True)
+
+
+def _without_repeats(neighbours: Ints) -> Ints:
+    order = np.argsort(neighbours, axis=1, kind="stable")
+    ordered, repeated = np.take_along_axis(neighbours, order, 1), np.zeros(neighbours.shape, bool)
+    np.put_along_axis(repeated, order[:, 1:], ordered[:, 1:] == ordered[:, :-1], 1)
+    return np.where(repeated, -1, neighbours)
+
+
+def count_levels(n_sites: int) -> int:
+    return 1 + max(int(np.log2(n_sites / _FEWEST_GROUPS) // 2), 0)
+
+
+class Pyramid:
+    """The levels of some of the sites. Nothing in them depends on the values at the others."""
+
+    def __init__(self, levels: list[_Level]) -> None:
+        self._levels = levels
+
+    def around(self, places: Floats, with_neighbours: bool = False) -> Surroundings:
+        """`places` are whitened. The neighbours include sparser sites on every side of a gap."""
+        sizes, neighbours, closest = [], [], slice(_N_CLOSEST + 1)
+        for j, level in enumerate(self._levels):
+            distances, found = _nearest(level.tree, places, _N_NEAR + 1)
+            near = distances, level.counts[found], level.sizes[found]
+            sizes.append(_tapered_mean(*near))
+            neighbours.append(level.sites[found[:, : _N_CLOSEST if j else _N_NEAR]])
+            if j == 0:
+                sizes.append(_tapered_mean(*(x[:, closest] for x in near)))
+                nearest = distances[:, :_N_CLOSEST]
+        stencil = _without_repeats(np.hstack(neighbours)) if with_neighbours else neighbours[0]
+        return Surroundings(np.hstack(sizes), nearest, stencil)
+
+
+class Roughness:
+    """Builds pyramids of `n_levels` levels. `order` lists the sites so that runs are compact."""
+
+    def __init__(self, residuals: Residuals, n_levels: int) -> None:
+        self.residuals, self.n_levels, space = residuals, n_levels, residuals.space
+        tree, rows = KDTree(space, leafsize=2), np.arange(len(space))
+        distances, found = _nearest(tree, space, _N_NEAR + 1)
+        self.order, self._neighbours = (
+            tree.indices,
+            np.where(found == rows[:, None], -1, found)[:, 1:],
+        )
+        self._fine = residuals.sizes(rows, self._neighbours)
+        # Repeated sites are no guide to the spacing, and the search space keeps them just apart.
+        apart = distances[:, 2:][distances[:, 2:] > 1e-8 * np.ptp(space, axis=0).max()]
+        own = distances[:, min(2, distances.shape[1] - 1)]
+        self.spacing = float(max(np.median(own), apart.min(initial=np.inf) if apart.size else 0))
+
+    def _fine_sizes(self, used: Bools) -> Floats:
+        lost = (self._neighbours >= 0) & ~used[self._neighbours]
+        rows, sizes = np.flatnonzero(used & lost.any(axis=1)), self._fine.copy()
+        sizes[rows] = self.residuals.sizes(rows, np.where(lost[rows], -1, self._neighbours[rows]))
+        return sizes
+
+    def pyramid(self, used: Bools) -> Pyramid:
+        space, places = self.residuals.space, np.flatnonzero(used[self.order])
+        sites = self.order[places]
+        fine = self._fine_sizes(used)[sites]
+        levels = [_Level(_tree(space[sites]), sites, np.ones(len(sites)), fine[:, None])]
+        finer = np.arange(len(sites))
+        for j in range(1, self.n_levels):
+            groups = np.cumsum(np.diff(places // 4**j, prepend=places[0] // 4**j) > 0)
+            counts = np.bincount(groups)
+            chosen = np.cumsum(counts) - (counts + 1) // 2
+            tree, sizes = _tree(space[sites[chosen]]), [np.bincount(groups, fine) / counts]
+            if j > 1:  # At the first level, these errors add nothing to the finest ones.
+                rows = sites[finer]
+                found = sites[chosen][_nearest(tree, space[rows], _N_COARSE + 1)[1]]
+                coarse = self.residuals.sizes(rows, np.where(found == rows[:, None], -1, found))
+                sizes.append(np.bincount(groups[finer], coarse) / np.bincount(groups[finer]))
+            levels.append(_Level(tree, sites[chosen], counts.astype(float), np.column_stack(sizes)))
+            finer = chosen
+        return Pyramid(levels)

@@ -1,0 +1,150 @@
+"""Predictions in the units of the values, from a Gaussian field that is a warp of them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+from scipy.special import ndtr, ndtri
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.geometry._boxes import Boxes
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._warps import Warp, normal_quadrature
+from skcovprec.inference.prediction._blocks import plan_blocks
+from skcovprec.inference.prediction._predictive import (
+    JointPredictive,
+    KnownNormal,
+    Predictive,
+    Predictor,
+    Targets,
+    normal_exceedance,
+)
+from skcovprec.kernels._contract import AnyCovariance
+
+_HERMITE_TERMS = 16
+_BISECTIONS = 60
+
+
+class WarpedNormal(Predictive):
+    """`warp.blurred_inverse(z, within)` for a normal z, times a factor.
+
+    `within` is the variance that z leaves out, such as the nugget for the field alone, or the
+    variation inside a block (the discrete Gaussian model of change of support). The factor, on
+    the excess over the warp's least value, keeps the mean at that of the model's own variance, so
+    that calibration moves no map. `exact_mean` replaces that mean.
+    """
+
+    def __init__(
+        self,
+        warp: Warp,
+        field: Predictive,
+        within: Floats | float = 0.0,
+        exact_mean: Floats | None = None,
+    ) -> None:
+        self._warp, self._field, self._within, self._exact_mean = warp, field, within, exact_mean
+
+    @cached_property
+    def _normal(self) -> tuple[Floats, Floats, Floats]:
+        """The mean of z, its calibrated standard deviation, and the mean of the values."""
+        mean, std, stretch = self._field.stretched_moments()
+        expected = self._exact_mean
+        if expected is None:
+            expected = self._warp.blurred_inverse(mean, std**2 + self._within)
+        return mean, std * stretch, expected
+
+    @cached_property
+    def _factor(self) -> Floats:
+        (mean, std, expected), least = self._normal, self._warp.least
+        excess = self._warp.blurred_inverse(mean, std**2 + self._within) - least
+        usable = (excess > 0) & np.isfinite(excess)
+        return np.divide(expected - least, excess, out=np.ones(mean.shape), where=usable)
+
+    def _values(self, z: Floats) -> Floats:
+        """At values of z of shape (m, k, any)."""
+        least, within = self._warp.least, np.asarray(self._within)[..., None]
+        return least + self._factor[..., None] * (self._warp.blurred_inverse(z, within) - least)
+
+    def _at_scores(self, scores: Floats) -> Floats:
+        mean, std, _ = self._normal
+        return self._values(mean[..., None] + std[..., None] * scores)
+
+    def mean(self) -> Floats:
+        return self._normal[2]
+
+    def moments(self) -> tuple[Floats, Floats]:
+        mean, std, expected = self._normal
+        return expected, self._factor * self._warp.moments(mean, std, self._within)[1]
+
+    def quantiles(self, levels: Floats) -> Floats:
+        return self._at_scores(ndtri(levels))
+
+    def exceedance(self, threshold: Floats) -> Floats:
+        (mean, std, _), least = self._normal, self._warp.least
+        if np.any(self._within):
+            low, high = np.full(mean.shape, -9.0), np.full(mean.shape, 9.0)
+            for _ in range(_BISECTIONS):
+                above = self._at_scores(((low + high) / 2)[..., None])[..., 0] > threshold
+                low, high = (
+                    np.where(above, low, (low + high) / 2),
+                    np.where(above, (low + high) / 2, high),
+                )
+            return ndtr(-high)
+        z = self._warp.forward(least + (threshold - least) / self._factor.clip(min=1e-300))
+        return normal_exceedance(mean, std, z)
+
+
+class _JointWarpedNormal(WarpedNormal, JointPredictive):
+    _field: JointPredictive
+
+    def covariance(self) -> Floats:
+        """By Mehler's expansion in Hermite polynomials, with the exact variances."""
+        matrix, (nodes, weights) = self._field.covariance(), normal_quadrature()
+        deviations = np.sqrt(matrix.diagonal().T).clip(min=1e-150)
+        correlation = (matrix / deviations / deviations[:, None]).clip(-1, 1)
+        values = self._at_scores(nodes)
+        values -= (values @ weights)[..., None]
+        terms = values @ (weights[:, None] * hermevander(nodes, _HERMITE_TERMS))
+        out = np.zeros((len(values), *values.shape[:2]))
+        for degree in range(1, _HERMITE_TERMS + 1):
+            term = terms[..., degree] / np.sqrt(factorial(degree))
+            out += term * term[:, None] * correlation**degree
+        # The rest of each variance goes with the next power, which keeps the matrix definite.
+        rest = np.sqrt((self.moments()[1] ** 2 - out.diagonal().T).clip(min=0.0))
+        return out + rest * rest[:, None] * correlation ** (_HERMITE_TERMS + 1)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Floats:
+        return self._values(self._field.draws(count, rng))
+
+
+@dataclass(frozen=True, eq=False)
+class Warped:
+    """The Gaussian predictor `field` of the warped `data`, whose nugget is that of `covariance`."""
+
+    field: Predictor
+    warp: Warp
+    data: Observations
+    covariance: AnyCovariance
+
+    def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
+        within = 0.0 if include_noise else self.covariance.nugget_at(targets.points)[:, None]
+        return _JointWarpedNormal(self.warp, self.field.at(targets, include_noise), within)
+
+    def over(self, boxes: Boxes, covariates: Floats) -> Predictive:
+        """The mean is the average of the points' means."""
+        averages = KnownNormal(*self.field.over(boxes, covariates).stretched_moments())
+        mean, std, _ = averages.stretched_moments()
+        expected, total = np.empty(mean.shape), np.empty(mean.shape)
+        blocks = plan_blocks(boxes, covariates, self.data.sites, self.covariance).for_means()
+        for batch in blocks.batches(2**18):
+            targets = Targets(
+                batch.nodes, self.data.trend.basis(batch.nodes, covariates[batch.owners])
+            )
+            at, deviation, _ = self.field.at(targets, True).stretched_moments()
+            expected[batch.rows] = batch.averages @ self.warp.blurred_inverse(at, deviation**2)
+            total[batch.rows] = batch.averages @ (deviation**2 + (at - mean[batch.owners]) ** 2)
+        return WarpedNormal(self.warp, averages, (total - std**2).clip(min=0.0), expected)
+
+    def left_out(self) -> Predictive:
+        return WarpedNormal(self.warp, self.field.left_out())
