@@ -66,6 +66,6 @@ def race_table(results: dict[str, Any], winner: int, validation: str) -> list[st
         rows.append([*model, *scores])
     rule = (
         "Within one standard error of the best, the simplest candidate is chosen, unless another's "
-        "variogram has a clearly smaller misfit at long lags."
+        "variogram fits at long lags where its own does not."
     )
     return [*heading, "", *aligned_table(rows), *wrap(rule, 88)]

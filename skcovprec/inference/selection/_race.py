@@ -106,17 +106,11 @@ class Race:
                 done[k] = replace(candidates[k], trial=trial, complexity=complexity)
         return done, errors
 
-    def _standings(
-        self, candidates: Sequence[Candidate], by_variogram: bool = True
-    ) -> tuple[list[int], Standings]:
-        """Which candidates have a trial, and how those compare.
-
-        The variograms of differently warped values say nothing of which warp is better.
-        """
+    def _standings(self, candidates: Sequence[Candidate]) -> tuple[list[int], Standings]:
+        """Which candidates have a trial, and how those compare."""
         trials = {k: candidate.trial for k, candidate in enumerate(candidates) if candidate.trial}
         complexity = [candidates[k].complexity for k in trials]
-        ran = [x if by_variogram else replace(x, misfit=0.0) for x in trials.values()]
-        return list(trials), standings(ran, complexity, self._regions)
+        return list(trials), standings([*trials.values()], complexity, self._regions)
 
     def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
         """The candidates that are within reach of the best, again with anisotropy."""
@@ -143,7 +137,7 @@ class Race:
             raise errors[0]
         ran, table = self._standings(tried)
         sound = [tried[k] for k in np.compress(table.rmse <= _EXPLODED * table.rmse.min(), ran)]
-        best = sound[self._standings(sound, by_variogram=False)[1].winner]
+        best = sound[self._standings(sound)[1].winner]
         return best, [candidate for candidate in tried if candidate is not best]
 
     def run_default(self, warps: Sequence[WarpSetting]) -> Outcome:

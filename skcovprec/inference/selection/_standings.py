@@ -8,7 +8,9 @@ import numpy as np
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.inference.selection._trial import Trial
 
-_SAME_MISFIT = np.log(1.2)  # Sample variograms at long lags are not more accurate than this.
+_CLEARLY = np.log(1.05)  # The least gain in misfit that is worth a more complex model.
+_LEVEL = 1.005  # And its CRPS may be at most this many times the simpler one's.
+_VARIOGRAM_ERROR = np.log(1.2)  # Sample variograms at long lags are not more accurate than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +26,19 @@ class Standings:
     winner: int
 
 
+def _fits_where_other_fails(trial: Trial, other: Trial) -> bool:
+    """At long lags. Under another trend or warp, the sample variogram is of other values."""
+    fits = (
+        trial.misfit <= _VARIOGRAM_ERROR < other.misfit and other.misfit - trial.misfit > _CLEARLY
+    )
+    return bool(fits and trial.residuals == other.residuals)
+
+
 def standings(trials: Sequence[Trial], complexity: Sequence[int], regions: Ints) -> Standings:
     """Of the trials within a standard error of the best, the least complex wins.
 
-    But one whose variogram fits clearly better at long lags goes before it. Errors are dependent
-    within each of the test sites' `regions`.
+    But if its variogram fails at long lags, the least complex that fits there goes before it.
+    Errors are dependent within each of the test sites' `regions`.
     """
     common = np.all([~np.isnan(trial.errors[:, 0]) for trial in trials], axis=0)
     scores = np.array([trial.crps[common].mean(axis=1) for trial in trials])
@@ -39,9 +49,12 @@ def standings(trials: Sequence[Trial], complexity: Sequence[int], regions: Ints)
     regions = np.unique(regions[common], return_inverse=True)[1]
     sums = np.array([np.bincount(regions, deviation) for deviation in deviations]) / len(regions)
     error = np.sqrt(np.sum(sums**2, axis=1) * sums.shape[1] / max(sums.shape[1] - 1, 1))
-    misfit, close = np.array([trial.misfit for trial in trials]), behind <= error
-    fitting = np.flatnonzero(close & (misfit <= misfit[close].min() + _SAME_MISFIT)).tolist()
-    winner = min(fitting, key=lambda k: (complexity[k], mean[k]))
+    close = sorted(np.flatnonzero(behind <= error).tolist(), key=lambda k: (complexity[k], mean[k]))
+    level = (k for k in close if mean[k] <= _LEVEL * mean[close[0]])
+    winner = next(
+        (k for k in level if _fits_where_other_fails(trials[k], trials[close[0]])), close[0]
+    )
+    misfit = np.array([trial.misfit for trial in trials])
     rmse = np.sqrt([np.mean(trial.errors[common] ** 2) for trial in trials])
     coverage = np.array([trial.inside[common].mean() for trial in trials])
     return Standings(mean, rmse, coverage, behind, error, misfit, int(winner))

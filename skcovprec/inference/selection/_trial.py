@@ -13,7 +13,7 @@ from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference.data._default_kernels import data_variance
 from skcovprec.inference.data._problem import Problem
-from skcovprec.inference.data._warps import Warp
+from skcovprec.inference.data._warps import Warp, WarpSetting
 from skcovprec.inference.gaussian._estimation import fit_dense
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
@@ -44,7 +44,8 @@ class Trial:
     """The arrays have a row for each test site of each fold in turn, in the units of the values.
 
     A row is NaN if the candidate's data lack that site, as they may lack a repeated one. `inside`
-    is whether a value is in its 95% interval. `misfit` is that of the variogram at long lags.
+    is whether a value is in its 95% interval. `misfit` is that of the variogram at long lags,
+    for the `residuals` of so many terms of the trend under this warp.
     """
 
     kernel: Kernel
@@ -53,6 +54,7 @@ class Trial:
     crps: Floats
     inside: Floats
     misfit: float
+    residuals: tuple[int, WarpSetting]
 
 
 def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
@@ -132,5 +134,8 @@ def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = Non
         if problem.estimate
         else kernel
     )
+    residuals = data.basis.shape[1], problem.warp.setting if problem.warp else None
     misfit = long_lag_misfit(data, translate(kernel, data.sites.axes))
-    return Trial(kernel, kernel.n_dims * problem.estimate, scores[0], scores[1], scores[2], misfit)
+    return Trial(
+        kernel, kernel.n_dims * problem.estimate, scores[0], scores[1], scores[2], misfit, residuals
+    )
