@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from skcovprec import filters, io, kernels, markov, metrics, model_selection, plot, solvers
     from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
     from skcovprec.estimators._difference_filter import DifferenceFilterGP
+    from skcovprec.estimators._local import LocalKriging
     from skcovprec.estimators._tapered import TaperedMLE
     from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
     from skcovprec.estimators.auto._estimator import AutoKriging
@@ -18,6 +19,7 @@ __all__ = [
     "AutoKriging",
     "CirculantEmbeddingGP",
     "DifferenceFilterGP",
+    "LocalKriging",
     "TaperedMLE",
     "TaylorMaternGMRF",
     "fill_gaps",
@@ -37,6 +39,7 @@ _HOMES = {
     "AutoKriging": "estimators.auto._estimator",
     "CirculantEmbeddingGP": "estimators._circulant_embedding",
     "DifferenceFilterGP": "estimators._difference_filter",
+    "LocalKriging": "estimators._local",
     "TaperedMLE": "estimators._tapered",
     "TaylorMaternGMRF": "estimators._taylor_matern",
     "fill_gaps": "filling._fill_gaps",

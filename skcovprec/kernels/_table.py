@@ -64,7 +64,7 @@ def _fit(function: Function, rows: Ints) -> Floats:
     return table
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def tabulate(function: Function) -> Floats:
     """The whole table of a hashable function, one row of coefficients per interval."""
     return _fit(function, np.arange(LAST - FIRST + 1, dtype=np.int64))

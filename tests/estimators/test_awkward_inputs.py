@@ -27,6 +27,7 @@ from skcovprec import (
     AutoKriging,
     CirculantEmbeddingGP,
     DifferenceFilterGP,
+    LocalKriging,
     TaperedMLE,
     TaylorMaternGMRF,
 )
@@ -50,6 +51,18 @@ def automatic(kernel=None, coords=None, metric="euclidean", **model):
     return AutoKriging(candidates, coords=coords, metric=metric, random_state=0)
 
 
+def local(kernel=None, trend="constant", **model):
+    """`LocalKriging` on `DifferenceFilterGP`."""
+    return LocalKriging(
+        DifferenceFilterGP(),
+        kernel=kernel,
+        trend=trend,
+        random_state=0,
+        error_bars="model",
+        **model,
+    )
+
+
 circulant, markov = partial(CirculantEmbeddingGP, random_state=0), TaylorMaternGMRF
 ESTIMATORS = {
     "exact": partial(DifferenceFilterGP, random_state=0),
@@ -57,6 +70,7 @@ ESTIMATORS = {
     "circulant": circulant,
     "markov": markov,
     "auto": automatic,
+    "local": local,
 }
 LARGE_DATA_SOLVERS = {
     "pcg": partial(DifferenceFilterGP, solver="pcg", random_state=0),
@@ -65,7 +79,7 @@ LARGE_DATA_SOLVERS = {
 with_own_solver = pytest.mark.parametrize("GP", ESTIMATORS, indirect=True)
 
 
-@pytest.fixture(params=["exact", "pcg", "cholesky", "circulant", "markov", "auto"])
+@pytest.fixture(params=["exact", "pcg", "cholesky", "circulant", "markov", "auto", "local"])
 def GP(request):
     return (ESTIMATORS | LARGE_DATA_SOLVERS)[request.param]
 
@@ -416,6 +430,7 @@ def test_clusters_a_million_ranges_apart(GP):
         (CirculantEmbeddingGP(spacing=1e-9), "spacing"),
         (TaylorMaternGMRF(spacing=1e-9), "spacing"),
         (AutoKriging([DifferenceFilterGP(NOISY, solver="dense")]), "solver='auto'"),
+        (local(NOISY, solver="dense"), "solver='auto'"),
     ],
     ids=ESTIMATORS,
 )

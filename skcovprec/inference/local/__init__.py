@@ -1,0 +1,1 @@
+"""Covariances fitted in overlapping windows, and the blend of their predictions."""
