@@ -85,7 +85,7 @@ class EllipseDisplay:
         directions, halves, _ = np.linalg.svd(self._half_axes(places))
         distinct = np.unique(places, axis=0)
         room = np.median(KDTree(distinct).query(distinct, [2])[0]) if len(distinct) > 1 else 1.0
-        self.scale_ = float(f"{room / 2 / np.quantile(halves[:, 0], 0.75):.2g}")
+        self.scale_ = float(f"{room / 2 / np.quantile(halves[:, 0], 0.9):.2g}")
         if color != "nu" and values.min() > 0 and values.max() > 10 * values.min():
             style = {"norm": "log"} | style
         self.ax_ = ax = axes_for(ax)

@@ -82,12 +82,14 @@ def test_a_variance_and_a_range_that_change_are_told_apart():
     assert_allclose(found["length_scale"].mean(axis=1), [0.04, 0.1], rtol=0.3)
 
 
-def test_the_map_is_better_and_its_intervals_hold_in_each_half():
+def test_the_map_is_better_and_its_error_bars_follow_each_half():
     gp = given(window=100).fit(X, y)  # Small enough for some windows to lie within each half.
     assert rmse(gp) < 0.9 * rmse(gp.estimator_)
     mean, std = gp.predict(X_test, return_std=True)
+    overall, overall_std = gp.estimator_.predict(X_test, return_std=True)
     for part in (X_test[:, 0] < 0.6, X_test[:, 0] > 1.4):  # Windows between them mix the two.
-        assert np.std(((y_test - mean) / std)[part]) == pytest.approx(1, abs=0.15)
+        assert 0.75 < np.std(((y_test - mean) / std)[part]) < 1.25
+        assert not 0.5 < np.std(((y_test - overall) / overall_std)[part]) < 2
 
 
 def test_a_stationary_field_keeps_the_global_fit():

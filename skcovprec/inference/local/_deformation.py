@@ -165,10 +165,8 @@ class Deformation:
         for term in self.base.terms:
             factors, by_shape = [], []
             for f in term.factors:
-                new, parts = (
-                    replace(f, form=_symmetric(stretch.T @ as_matrix(f.form, n_axes) @ stretch)),
-                    [],
-                )
+                new = replace(f, form=_symmetric(stretch.T @ as_matrix(f.form, n_axes) @ stretch))
+                parts: list[tuple[Factor, ...]] = []
                 if term is leading and np.isfinite(smoothness(f)):
                     new, parts = self._smoothed(new, float(theta[SMOOTHNESS]))
                 factors.append(new)
