@@ -163,6 +163,9 @@ def test_repeated_sites_have_independent_nuggets(GP):
     points, values = np.vstack([X, X[:20]]), np.r_[y, y[:20] + 0.1]
     ours = GP(NOISY, trend=None, optimizer=None).fit(points, values)
     dense = GaussianProcessRegressor(NOISY, alpha=0, optimizer=None).fit(points, values)
+    if GP is local:  # Its windows adjust the kernel, so only its global fit is the dense one.
+        assert np.all(ours.predict(X[:20], return_std=True, include_noise=False)[1] > 0)
+        ours = ours.estimator_
     if GP is not markov:  # A Markov field has a dense matrix of its own, which the rest checks.
         assert_allclose(kriged(ours), kriged(dense), rtol=2e-3, atol=1e-4)
     matrix = covariance_of(GP, NOISY, points)
@@ -362,11 +365,12 @@ def test_data_frames(GP):
 
 
 @with_own_solver
+@pytest.mark.filterwarnings("ignore:The estimate of k1__sigma_0 is at its bound")
 def test_a_kernel_that_is_not_stationary(GP):
     kernel, many = DotProduct() + WhiteKernel(), np.random.default_rng(4).random((50_000, 2))
     with pytest.raises(ValueError, match="DotProduct.*(trend='linear'|DifferenceFilterGP)"):
         GP(kernel).fit(many, many[:, 0] ** 2)
-    if GP in (circulant, markov):  # Their models are defined by a spectrum, which it lacks.
+    if GP in (circulant, markov, local):  # Their models need a spectrum or a range.
         with pytest.raises(ValueError, match="DotProduct.*DifferenceFilterGP"):
             GP(kernel, solver="dense").fit(X, y)
         return
@@ -416,6 +420,9 @@ def test_clusters_a_million_ranges_apart(GP):
     if GP is markov:
         with pytest.raises(MemoryError, match="GB.*spacing"):
             gp.fit(*both)
+        return
+    if GP is local:  # Its windows adjust the kernel, so the truth is the test.
+        assert_allclose(gp.fit(*both).predict(X_new), np.sin(6 * X_new[:, 0]), atol=0.01)
         return
     alone = GaussianProcessRegressor(NOISY, alpha=0, optimizer=None).fit(cloud, values)
     assert_allclose(kriged(gp.fit(*both)), kriged(alone), rtol=2e-3, atol=1e-4)

@@ -239,17 +239,14 @@ class _AtTargets(Normal, JointPredictive):
         root = unexplained @ (vectors * np.sqrt(values.clip(min=0.0))) @ vectors.T
         draws = (root @ rng.standard_normal((len(values), k * count))).reshape(-1, k, count)
         draws += mean[..., None]
-        seeds = rng.integers(2**62, size=len(self.model.fit.windows))
-
-        def task(share: Share) -> Floats:
-            inside, own = self._inside(share), np.random.default_rng(seeds[share.window])
-            apart = self._departure(share, inside, mean)[..., None] * own.standard_normal(
+        for share in self._blend.shares:  # One at a time, since each may take a dense root.
+            inside = self._inside(share)
+            apart = self._departure(share, inside, mean)[..., None] * rng.standard_normal(
                 (k, count)
             )
-            return _errors(inside, count, own) + apart
-
-        for share, errors in self.model.each(task, self._blend):
+            errors = _errors(inside, count, rng) + apart
             draws[share.rows] += np.sqrt(share.weights)[:, None, None] * errors
+            advance("draws")
         rows, weights, beyond = self._beyond()
         if len(rows):
             draws[rows] += np.sqrt(weights)[:, None, None] * _errors(beyond, count, rng)
