@@ -16,7 +16,7 @@ from skcovprec.geometry._tree import search_space
 from skcovprec.inference.data._copies import copied_rows, places
 from skcovprec.inference.data._default_kernels import default_kernel
 from skcovprec.inference.data._observations import Observations, observe
-from skcovprec.inference.data._outliers import wild_rows
+from skcovprec.inference.data._outliers import about_trend, wild_rows
 from skcovprec.inference.data._problem import Problem, Specification
 from skcovprec.inference.data._starting_values import data_starts
 from skcovprec.inference.data._trend import DEGREES
@@ -25,6 +25,7 @@ from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import translate
 
 _N_NEIGHBOURS = 8  # With which a value is compared, to find wild ones and a Box–Cox power.
+_MOST_LEVERAGE = 0.2  # A row with more, as of a rare class, is left to the trend to explain.
 _WILD_ERROR = 100.0  # The standard error of a wild value, in ranges of the data.
 
 
@@ -79,7 +80,9 @@ class Dataset:
     def with_wild_marked(self) -> "Dataset":
         """A wild value is also brought within the others' range, so that it sets no scale."""
         data = self.observations()
-        rows = data.rows[wild_rows(data.values, *self._neighbours(data.rows))]
+        values = about_trend(self.values[data.rows], data.basis)
+        rows = wild_rows(values, *self._neighbours(data.rows))
+        rows = data.rows[rows[np.sum(data.basis[rows] ** 2, axis=1) < _MOST_LEVERAGE]]
         if not len(rows):
             return self
         rows = np.union1d(rows, self.copies[0, np.isin(self.copies[1], rows)])

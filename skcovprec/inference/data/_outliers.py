@@ -1,31 +1,30 @@
 """Lone wild values, as distinct from the long tail of skewed data."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from skcovprec._runtime._typing import Floats, Ints
 
 _FEWEST_ROWS = 20
 _MOST_WILD, _MOST_SHARE = 50, 0.02  # More are a population, not slips. Three are always allowed.
 _LEAST_JUMP = 3.0  # From the largest sound residual to the least wild one.
-_SURPRISE = (
-    4.5  # A jump of this many mean spacings comes once in 90 Pareto tails, and in no lighter.
-)
-_TAIL = 50  # The most residuals from which the weight of the tail is judged.
+_CHANCE = 3e-4  # That such a tail gives so large a residual anywhere in the data.
+_TAIL = 100  # The most residuals from which the tail is judged.
+
+
+def _most_wild(n_rows: int) -> int:
+    return int(np.clip(_MOST_SHARE * n_rows, 3, _MOST_WILD))
 
 
 def _count_wild(descending: Floats) -> int:
-    """How many of the largest residuals stand apart from the tail that the rest make.
-
-    In a Pareto tail, i times the i-th spacing of the logarithms is exponential (Rényi), and its
-    mean is Hill's estimate.
-    """
-    most = int(np.clip(_MOST_SHARE * len(descending), 3, _MOST_WILD))
-    tail = int(np.clip(len(descending) // 8, 5, _TAIL))
-    for count in range(most, 0, -1):
-        top = descending[count - 1 : count + tail + 1]
-        if top[-1] > 1e-9 * top[1] > 0 and top[0] > _LEAST_JUMP * top[1]:
-            hill = np.mean(np.log(top[1:-1] / top[-1]))
-            if count * np.log(top[0] / top[1]) > _SURPRISE * hill:
+    """How many of the largest residuals stand apart from the lognormal tail that the rest make."""
+    n, size = len(descending), int(np.clip(len(descending) // 8, 5, _TAIL))
+    for count in range(_most_wild(n), 0, -1):
+        least, tail = descending[count - 1], descending[count : count + size]
+        if tail[-1] > 1e-9 * tail[0] > 0 and least > _LEAST_JUMP * tail[0]:
+            scores = -ndtri((np.arange(size) + 0.5) / (n - count))
+            slope, level = np.polyfit(scores, np.log(tail), 1)
+            if np.log(least) > level - slope * ndtri(_CHANCE / n):
                 return count
     return 0
 
@@ -47,3 +46,10 @@ def wild_rows(values: Floats, distances: Floats, neighbours: Ints) -> Ints:
         order = np.argsort(-residuals)
         found[order[: _count_wild(residuals[order])]] = True
     return np.flatnonzero(found & (found[neighbours].sum(axis=1) < 2))
+
+
+def about_trend(values: Floats, basis: Floats) -> Floats:
+    """Residuals about a least-squares trend that the most extreme values have not pulled."""
+    count = min(_most_wild(len(values)), (len(values) - 1) // 2)
+    ordered = np.sort(values, axis=0)
+    return values - basis @ (basis.T @ values.clip(ordered[count], ordered[-1 - count]))
