@@ -39,7 +39,7 @@ from skcovprec.solvers._pcg import PCGSolver
 from skcovprec.solvers._registry import make_solver
 
 _AUTO_NEIGHBOURS = 30, 100  # The fewest and the most that taper_range="auto" gives a site.
-_AUTO_PAIRS = 3_000_000  # Between those, it aims at this many in all: a fit of about a minute.
+_AUTO_PAIRS = 3_000_000  # Between those, it aims at this many pairs of neighbours in all.
 
 
 @dataclass(eq=False, kw_only=True)

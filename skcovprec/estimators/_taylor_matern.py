@@ -37,7 +37,7 @@ from skcovprec.solvers._markov import MarkovSolver
 from skcovprec.solvers._registry import make_solver
 
 _MISLEADING = 0.5  # An error of the covariance, over the variance, that deserves a warning.
-_HARMLESS_SHIFT = 0.5  # In standard errors. A 95% interval moved so far covers 92%.
+_HARMLESS_SHIFT = 0.5  # A 95% interval that is moved by this many standard errors still covers 92%.
 _HELD_NU = (
     "nu and its interval are from the Matérn's own likelihood (Vecchia's beyond "
     f"{FEW_SITES} sites), since a lattice field's would be biased."

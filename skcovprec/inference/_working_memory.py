@@ -10,7 +10,10 @@ from skcovprec.geometry._sites import Sites
 LEAST_PER_SITE = 200
 """The bytes that any method takes for a site."""
 
-_SCATTERED = {1: LEAST_PER_SITE, 2: 1750}  # By dimension: the filter, and the fast product.
+_SCATTERED = {
+    1: LEAST_PER_SITE,
+    2: 1750,
+}  # Bytes a site for the filter and the fast product, by dimension.
 _IN_A_VOLUME, _ON_A_GRID = 3700, 800
 _PER_PARAMETER, _PER_COLUMN, _PER_TARGET = 500, 50, 1300
 

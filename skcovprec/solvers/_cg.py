@@ -73,7 +73,7 @@ def conjugate_gradients(
     direction, size = smoothed(residual)
     start = np.where(size > 0, size, 1.0)
     if guess is not None:
-        # The best multiple of the guess: that follows a change of variance, and never harms.
+        # Start from the best multiple of the guess, which follows a change in the overall variance.
         image = multiply(guess)
         energy = column_dots(guess, image)
         scale = column_dots(guess, residual) / np.where(energy > 0, energy, np.inf)

@@ -54,7 +54,7 @@ def _require(pattern: TaperPattern, factor_bytes: float) -> None:
 def analyse_within_memory(pattern: TaperPattern) -> Analysis:
     """The pattern's analysis, or a MemoryError before anything large is allocated."""
     n, neighbours = len(pattern.sites), pattern.neighbours
-    # Only where the outcome is in doubt: fill is seldom a hundred times the pattern.
+    # Estimate the fill only if it might not fit: it is seldom a hundred times the pattern.
     if _total(n, neighbours, 4 * n * min(n, 100 * neighbours)) > memory_available():
         _require(pattern, _thinned_estimate(pattern.search, pattern.taper.range))
     analysis = analyse(pattern.lower)

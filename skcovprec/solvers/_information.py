@@ -9,7 +9,7 @@ from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 
 _BATCH, _MOST = 8, 256
-_ERROR = 0.03  # Relative, in each variance of the estimate.
+_ERROR = 0.03  # The relative error that the probes may leave in each variance of the estimate.
 
 
 def _corrections(

@@ -18,7 +18,8 @@ from skcovprec.kernels._noise import Noise
 from skcovprec.solvers._contract import Factorization, Traces
 
 _CANDIDATES, _MOST_RANK, _MOST_BYTES = 1500, 700, 3e9
-_REMAINDER = 1e-4  # Its trace over the noise variance, which bounds the error in log det K.
+# The trace of what is left out, over the noise. It bounds the error in log det K.
+_REMAINDER = 1e-4
 _ROUNDING = 100 * SMALLEST_PIVOT
 
 

@@ -29,7 +29,8 @@ from skcovprec.solvers._sparse import (
 )
 from skcovprec.solvers._sparse._cholmod import import_cholmod
 
-_STEERING_SAMPLES = 200_000  # Sites or nodes, times probes.
+# The number of probes that steer a fit is this over that of the sites or nodes.
+_STEERING_SAMPLES = 200_000
 _REFINEMENTS = 3
 
 

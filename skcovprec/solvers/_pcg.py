@@ -123,7 +123,8 @@ class FilteredFactorization(Factorization):
         self._settings, self._matrix = settings, matrix
         self._covariance = require_stationary(matrix.covariance)
         self._seed: int = previous._seed if previous else self._new_seed()
-        self._solved: dict[int, Floats] = dict(previous._solved) if previous else {}  # K⁻¹z
+        # K⁻¹z for each probe, as a warm start.
+        self._solved: dict[int, Floats] = dict(previous._solved) if previous else {}
         self._samples = np.empty((0, 0))
         self.n_iter = 0
 
@@ -145,7 +146,11 @@ class FilteredFactorization(Factorization):
     @cached_property
     def _filter(self) -> AdaptiveFilter:
         F = adaptive_filter(self._covariance, self._matrix.sites, self._matrix.own_noise)
-        left = F.diagonal**-2  # Without noise, points beside a site have far less than this.
+        left = (
+            F.diagonal**-2
+            # Each site's variance given its neighbours. Without noise, a point beside a site has
+            # far less.
+        )
         self._matrix.resolve((10 * self._noise).clip(left / 30, left))
         return F
 

@@ -31,7 +31,8 @@ def refine(
         solution, guess, n_iter = solution + last.solution, None, n_iter + len(last.steps)
         residual = rhs - multiply(solution)
         left = np.linalg.norm(whiten(residual), axis=0) / size
-        if np.all(left <= tol) or np.any(last.residuals > wanted):  # `iterate` has warned of that.
+        # `iterate` has already warned that it did not converge.
+        if np.all(left <= tol) or np.any(last.residuals > wanted):
             return solution, n_iter
         wanted = np.where(left > tol, margin * tol / left.clip(min=tol), 1.0)
     if left.max() > harmless:

@@ -119,9 +119,8 @@ class Encoding:
                     "X had columns of classes in fit, so it must be a DataFrame here too."
                 )
             return X
-        if changed := set(self.dates) ^ set(
-            _date_columns(X)
-        ):  # They would be mixed without a sign.
+        # Days and plain numbers would be mixed unnoticed.
+        if changed := set(self.dates) ^ set(_date_columns(X)):
             then, now = ("dates", "numbers") if min(changed) in self.dates else ("numbers", "dates")
             name = X.columns[min(changed)]
             raise ValueError(f"The column {name!r} held {then} in fit, and now holds {now}.")

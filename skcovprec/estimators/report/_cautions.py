@@ -11,8 +11,8 @@ from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import translate
 
 _VALUES_PER_PARAMETER = 20
-_LONG_CORRELATION = 0.05  # Across half of the data.
-_VAGUE_SHAPE = 0.2  # A standard error of the logarithm.
+_LONG_CORRELATION = 0.05  # A range is long if the correlation across half of the data exceeds this.
+_VAGUE_SHAPE = 0.2  # A shape is vague if the standard error of its logarithm exceeds this.
 
 
 def unconverged(optimum: Optimum, kernel: Kernel) -> list[str]:

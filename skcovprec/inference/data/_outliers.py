@@ -38,9 +38,8 @@ def wild_rows(values: Floats, distances: Floats, neighbours: Ints) -> Ints:
     if len(values) < _FEWEST_ROWS:
         return np.flatnonzero(found)
     reach = np.median(distances, axis=1)
-    remoteness = (reach / (np.quantile(reach, 0.9) or np.inf)).clip(
-        min=1.0
-    )  # They may differ more.
+    # They may differ more.
+    remoteness = (reach / (np.quantile(reach, 0.9) or np.inf)).clip(min=1.0)
     for column in values.T:
         residuals = np.abs(column - np.median(column[neighbours], axis=1)) / remoteness
         order = np.argsort(-residuals)

@@ -11,9 +11,8 @@ from scipy.special import ndtri
 from skcovprec._runtime._typing import Floats, Ints
 
 _POWERS = np.arange(11) / 10  # The Box–Cox powers that are tried.
-_POWER_WITH_ZEROS = (
-    0.5  # Zeros have no density to compare powers by. This is the usual one for rain.
-)
+# Zeros have no density to compare powers by. This is the usual one for rain.
+_POWER_WITH_ZEROS = 0.5
 _MOST_KNOTS = 200
 _MANY_ZEROS = 0.1  # The share of zeros from which a Gaussian map is negative in places.
 

@@ -17,6 +17,10 @@ from skcovprec.kernels._parameters import parameters
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 
+# How near the top a climb stops, in standard errors. Random probes blur it by about 0.06.
+_DIRECT_TOL, _PROBED_TOL = 1e-5, 0.15
+_MOST_PROBED_STEPS = 30  # From the top of Vecchia's likelihood, a few are usual.
+
 
 class GaussianLikelihood:
     """The objective of a matrix's own model, with the trend profiled out.
@@ -91,8 +95,16 @@ class GaussianLikelihood:
             return first if np.array_equal(at, theta) else self(at)
 
         if first.value is not None:
-            return fisher_scoring(objective, entries, theta, tol=1e-5, secants=secants)
-        return fisher_scoring(objective, entries, theta, 0.15, 30, self._with_full_traces, secants)
+            return fisher_scoring(objective, entries, theta, _DIRECT_TOL, secants=secants)
+        return fisher_scoring(
+            objective,
+            entries,
+            theta,
+            _PROBED_TOL,
+            _MOST_PROBED_STEPS,
+            self._with_full_traces,
+            secants,
+        )
 
     def _with_full_traces(self, latest: Evaluation) -> Evaluation:
         assert self.factorization is not None and self.traces is not None
@@ -113,7 +125,7 @@ class GaussianLikelihood:
         information = factorization.information()
         q, p = self.data.basis.shape[1], len(information)
         if self.reml and q and p:
-            # Take away what the trend's coefficients use up.
+            # REML loses the information that goes into estimating the trend's coefficients.
             unit = factorization.solve(basis)
             unit = unit @ np.linalg.inv(np.linalg.cholesky(basis.T @ unit)).T
             moved = self.matrix.derivative_products(unit)

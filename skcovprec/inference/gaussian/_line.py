@@ -47,7 +47,8 @@ def fit_line_likelihood(data: Observations, kernel: Kernel, reml: bool) -> Optim
     start = None
     if n >= 2 * _SAMPLE:
         rows = np.flatnonzero(np.arange(n) // _RUN % (n // _SAMPLE) == 0)
-        with suppress(SingularCovariance):  # A covariate may be constant in the runs.
+        # A covariate may be constant in the runs; then search on all.
+        with suppress(SingularCovariance):
             start = climb_from_starts(LineLikelihood(data, kernel, reml, rows), data, kernel, 0.1)
     if start is None or start.on_bound.any():
         start = climb_from_starts(whole, data, kernel, 0.1)

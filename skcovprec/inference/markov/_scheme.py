@@ -19,8 +19,8 @@ from skcovprec.operators.markov._partial_fractions import MOST_POLES, relative_e
 from skcovprec.operators.markov._taylor import binomial_series, orders_up_to
 from skcovprec.solvers._markov_pattern import Structure
 
-_EDGE_CORRELATION = 0.05  # From the data to the edge of the lattice.
-_WIDEST_PADDING = 1.5  # Times the extent of the data.
+_EDGE_CORRELATION = 0.05  # The padding ends where the correlation with the data is this.
+_WIDEST_PADDING = 1.5  # The padding is at most this many times the extent of the data.
 _CELLS_PER_LENGTH = 10
 _NODES_PER_SITE = 8
 _NODES = {

@@ -144,7 +144,7 @@ def plan_blocks(boxes: Boxes, covariates: Floats, sites: Sites, model: AnyCovari
     counts = tree.query_ball_point(centres, radii, return_length=True, workers=n_threads())
     by_sites = (_NODES_PER_SITE * counts) ** (1 / n_coordinates) * (1 - 1e-9)
     levels = np.maximum(least, by_sites)
-    if len(points) <= DENSE_LIMIT:  # Nodes are cheap.
+    if len(points) <= DENSE_LIMIT:  # With few sites a node costs little, so use more.
         orders = _orders(1.5 * levels, sides, most)
         return Blocks(boxes, covariates, orders, orders)
     rough = np.maximum((by_sites if small else levels) / 2, np.where(small & (counts == 0), 2, 4))

@@ -125,7 +125,8 @@ class Posterior:
         """Shapes (m, n_replicates) and (m,)."""
         mean, unexplained = self._kriged(targets)
         variance = self._field_variance(targets.points) + self.trend.variance(unexplained)
-        variance = variance.clip(min=0.0)  # Only the sum is a variance, for an intrinsic field.
+        # Clip only the sum: for an intrinsic field, one of its parts may be negative.
+        variance = variance.clip(min=0.0)
         if include_noise:
             variance += self.matrix.covariance.nugget_at(targets.points)
         return mean, variance
@@ -140,7 +141,8 @@ class Posterior:
         if model.variance == 0:
             return 1 / noise
         diagonal = inverse_diagonal(data.sites, model, noise)
-        # Under known noise, `std` is the small rest of a row's variance, which takes more sites.
+        # Where known noise is most of a row's variance, `std` is a small difference. The field's
+        # variance at the site gives it more accurately.
         if len(rows := np.flatnonzero(data.noise * diagonal > 0.5)):
             left = self._field_variance(data.sites.points[rows]) / noise[rows]
             diagonal[rows] = np.maximum(diagonal[rows], (1 - left) / noise[rows])

@@ -72,7 +72,8 @@ class _Factored:
             try:
                 matrix = CovarianceMatrix(sites, field, np.full(len(sites), shared))
                 self._factorization = solver.factor(matrix)
-                self._factorization.draw(np.ones((len(sites), 1)))  # A filter is built only now.
+                # Build the filter now, so that a singular one is caught.
+                self._factorization.draw(np.ones((len(sites), 1)))
                 break
             except SingularCovariance:
                 if shared:

@@ -22,9 +22,8 @@ def _left_out(sites: Sites, covariance: Covariance, noise: Floats) -> Floats:
             members, subset.rows, assume_unique=True, return_indices=True
         )
         out[members[inside]] = 1 / np.sum(inverse[at] ** 2, axis=1)
-        if len(
-            rest := np.delete(members, inside)
-        ):  # Only near twins crowd a tile beyond its subset.
+        # Only near twins crowd a tile beyond its subset.
+        if len(rest := np.delete(members, inside)):
             cross = subsets.covariance.between(sites.points[rest], sites.points[subset.rows])
             explained = np.sum((cross @ inverse) ** 2, axis=1)
             out[rest] = (covariance.variance - explained).clip(min=subsets.field.floor) + noise[

@@ -15,8 +15,8 @@ from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.operators.tapered._pattern import TaperPattern
 
-_TILE = 384
-_SAMPLES = 4_000_000  # Sites times probes.
+_TILE = 384  # The side of a block of K in the exact sum.
+_SAMPLES = 4_000_000  # The number of probes is this over the number of sites.
 
 
 def score_covariance(

@@ -63,5 +63,6 @@ def maximise_tapered(
     optimum = climb_from_starts(make(pilot, kernel, pairs).profiled, data, kernel, 0.1)
     if pilot is not data and adapt:
         pairs, optimum = settle(pilot, pairs, optimum, 0.1)
-    tol = 1e-5 if len(data.sites) <= DENSE_LIMIT else 0.01  # On few sites, digits cost nothing.
+    # On few sites, many digits of the estimate are cheap.
+    tol = 1e-5 if len(data.sites) <= DENSE_LIMIT else 0.01
     return settle(data, pattern.with_taper(pairs.taper), optimum, tol)

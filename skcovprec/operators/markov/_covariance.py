@@ -25,7 +25,7 @@ from skcovprec.operators.markov._field import MarkovField
 from skcovprec.operators.markov._matern import MaternParts, Scheme
 from skcovprec.operators.markov._taylor import require_valid
 
-_STEP = 1e-5  # In theta, for the derivatives of the few numbers that define the field.
+_STEP = 1e-5  # The step in `theta` of the central differences of the numbers that define the field.
 
 
 class Placement:

@@ -18,7 +18,8 @@ from skcovprec.operators.periodic._wrapping import periodic_sum
 EXACT_KINDS = ("standard", "cutoff")
 KINDS = ("wrapped", "aliased", *EXACT_KINDS)
 
-_CUTOFF_RADIUS = 1.5 / np.sqrt(2)  # In diameters of the data's lattice.
+# The cutoff embedding's support, in diameters of the data's lattice.
+_CUTOFF_RADIUS = 1.5 / np.sqrt(2)
 _ROUNDING = 1e-12  # A negative eigenvalue under this share of the largest is taken as zero.
 
 

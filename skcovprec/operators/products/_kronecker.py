@@ -13,8 +13,9 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._covariance import Covariance, Factor, Term
 
 _MOST_CELLS_PER_SITE = 4
-_MOST_LEVELS = 3000  # Of one factor, whose matrix is dense.
-_FFT_COST = 200  # Per cell of a padded grid, in the multiply-adds of a matrix product.
+_MOST_LEVELS = 3000  # The largest side of one factor, whose matrix is dense.
+# An FFT costs as much for each padded cell as this many multiply-adds of a matrix product.
+_FFT_COST = 200
 
 
 def _axis_groups(covariance: Covariance, n_axes: int) -> Ints:

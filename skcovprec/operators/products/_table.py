@@ -21,9 +21,9 @@ from skcovprec.operators.products._line import LineProduct, decay_rate
 # A solution's entries are near 1 / sd for sites whose standard deviation given their
 # neighbours is sd. Errors of this share of sd² then leave about 1e-4 sd in a product.
 _SHARE = 1.25e-6
-_ROUNDING = 8e-14  # Of the variance: the accuracy of the tables that compiled loops read.
+_ROUNDING = 8e-14  # The tables that compiled loops read are accurate to this share of the variance.
 _DIRECT_PAIRS_PER_POINT = 6000  # What a hierarchical set-up and product cost, in direct pairs.
-_STRAY = 1e3  # In extents of the sites. A target farther off would make a tree too coarse.
+_STRAY = 1e3  # A target more than this many extents from the sites would make a tree too coarse.
 
 
 class FieldProduct(Protocol):

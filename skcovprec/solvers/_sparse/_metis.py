@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pymetis
 
-_EDGES_IN_PROCESS = 1_200_000  # Under a second of work.
+# A graph this small is ordered in under a second, so Ctrl-C can wait.
+_EDGES_IN_PROCESS = 1_200_000
 
 
 def _order(indptr: Any, indices: Any) -> Any:
@@ -26,7 +27,8 @@ def nested_dissection(indptr: Any, indices: Any) -> Any:
     if not len(indices):
         return np.arange(len(indptr) - 1)
     if len(indices) > _EDGES_IN_PROCESS and sys.executable and not hasattr(sys, "frozen"):
-        with suppress(OSError, subprocess.CalledProcessError):  # Then it is done here after all.
+        # The child process failed, so order the graph in this one.
+        with suppress(OSError, subprocess.CalledProcessError):
             graph, command = pickle.dumps((indptr, indices)), [sys.executable, "-P", __file__]
             child = subprocess.run(command, input=graph, capture_output=True, check=True)
             return pickle.loads(child.stdout)
