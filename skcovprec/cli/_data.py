@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._typing import Bools, Floats, Ints
+from skcovprec.cli._wording import remedy_for_log
 from skcovprec.io._coordinate_names import names_dates
 from skcovprec.io._dates import as_numbers
 from skcovprec.io._frames import Frame
+from skcovprec.io._layout import matching
+from skcovprec.io._models import Model
 from skcovprec.io._table import Dialect, Table
 from skcovprec.io._tables import open_table
 
@@ -39,6 +42,14 @@ class Data:
     def is_map(self) -> bool:
         """Whether the first two coordinates are places on a plane or on the globe."""
         return self.dated.count(False) >= 2
+
+    @property
+    def classes(self) -> list[str]:
+        """The covariates that hold labels."""
+        return [name for name, values in self.covariates.items() if values.dtype == object]
+
+    def name_row(self, row: int) -> str:
+        return self.table.row(self.rows[row])
 
     def subset(self, kept: Bools) -> "Data":
         covariates = {name: values[kept] for name, values in self.covariates.items()}
@@ -78,8 +89,7 @@ def _refuse_values(data: Data, bad: Bools, need: str, name: str, remedy: str) ->
     if bad.any():
         raise ValueError(
             f"{need}, but {bad.sum():,} of {name!r} are not, the first on "
-            f"{data.table.row(data.rows[bad.argmax()])} of {data.table.path}. {remedy}, or mark "
-            "them with --nodata."
+            f"{data.table.row(data.rows[bad.argmax()])} of {data.table.path}. {remedy}"
         )
 
 
@@ -99,8 +109,9 @@ def _in_frame_of_geometry(data: Data) -> Data:
     return data
 
 
-def read_data(options: Namespace, dialect: Dialect, stored_coords: list[str]) -> Data:
-    """`stored_coords` are those of a saved model, which serve if none are given."""
+def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data:
+    """A saved `model` gives the coordinates if the options do not, and says what holds classes."""
+    stored_coords, stored_classes = (model.coords, model.classes) if model else ([], [])
     columns = [covariate.name for covariate in options.covariates if covariate.path is None]
     others = [*columns, *([options.noise] if options.noise else []), options.value]
     wanted = [*(options.coords or []), *others]
@@ -110,29 +121,36 @@ def read_data(options: Namespace, dialect: Dialect, stored_coords: list[str]) ->
         table.holds_dates(j, k > 1 or names_dates(table.names[j])) for k, j in enumerate(coords)
     ]
     dates = [j for j, is_dated in zip(coords, dated, strict=True) if is_dated]
-    rows = table.complete_rows([*coords, *map(table.find, others)], dates)
-    numbers, labels, count = as_numbers(rows), list(rows.columns), len(coords)
+    classes = [
+        j
+        for j in map(table.find, columns)
+        if table.holds_classes(j) or matching(stored_classes, table.names[j])
+    ]
+    rows = table.complete_rows([*coords, *map(table.find, others)], dates, classes)
+    labels, count = list(rows.columns), len(coords)
     # A column given by its number has another number in another table, so its name is asked for.
     given = options.coords or labels[:count]
     asked = [n if g.isdecimal() else g for g, n in zip(given, labels[:count], strict=True)]
     data = Data(
-        points=numbers[:, :count],
+        points=as_numbers(rows.iloc[:, :count]),
         names=labels[:count],
         dated=dated,
         asked=asked,
         as_asked=list(range(count)),
         frame=Frame(),
-        covariates={labels[k]: numbers[:, k] for k in range(count, count + len(columns))},
-        y=numbers[:, -1],
+        covariates={name: rows[name].to_numpy() for name in labels[count : count + len(columns)]},
+        y=rows.iloc[:, -1].to_numpy(float),
         name=labels[-1],
-        noise=numbers[:, -2] if options.noise else None,
+        noise=rows.iloc[:, -2].to_numpy(float) if options.noise else None,
         table=table,
         rows=rows.index.to_numpy(),
     )
     if options.log:
         need = "--log needs positive values"
-        _refuse_values(data, data.y <= 0, need, data.name, "Leave out --log")
+        _refuse_values(data, data.y <= 0, need, data.name, remedy_for_log(data.y.min()))
     if data.noise is not None:
         need = "--noise needs variances, which are zero or more"
-        _refuse_values(data, data.noise < 0, need, labels[-2], "Correct them")
+        _refuse_values(
+            data, data.noise < 0, need, labels[-2], "Correct them, or mark them with --nodata."
+        )
     return _in_frame_of_geometry(data.reordered(sorted(range(count), key=dated.__getitem__)))

@@ -11,8 +11,12 @@ from sklearn.gaussian_process.kernels import Kernel
 import skcovprec
 from skcovprec._runtime._typing import Floats
 from skcovprec.cli._options import ESTIMATORS
+from skcovprec.estimators.report._data_notes import unwarped_zeros
 from skcovprec.geometry._sites import Sites
+from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import FREE_NU, scaled_kernel
+from skcovprec.inference.data._warps import WarpSetting
+from skcovprec.inference.selection._candidates import default_warps
 from skcovprec.io._dates import as_numbers
 from skcovprec.io._models import Model, read_model
 from skcovprec.kernels import Matern, PowerLaw, Spherical
@@ -30,9 +34,13 @@ _KERNELS: dict[str, tuple[type, dict[str, Any]]] = {
 
 def saved_model(options: Namespace) -> Model | None:
     """The model of `--model`, whose transform and metric become the options'."""
+    if "warp" in dict(options.set):
+        raise ValueError("--set warp: give it as --warp.")
+    if options.log and options.warp:
+        raise ValueError("--log is a warp of its own. Leave out --log or --warp.")
     if options.model is None:
         return None
-    for name in ("estimator", "kernel", "anisotropic", "trend"):
+    for name in ("estimator", "kernel", "anisotropic", "trend", "warp"):
         if getattr(options, name):
             raise ValueError(f"--model settles the {name} option too. Leave out one of them.")
     model = read_model(options.model)
@@ -45,43 +53,94 @@ def saved_model(options: Namespace) -> Model | None:
     return model
 
 
-def _kernel(name: str, options: Namespace, coordinates: Any, y: Floats) -> Kernel:
-    """Variance × correlation + nugget, with starts and bounds in the units of the data."""
+def _dataset(options: Namespace, coordinates: Any, y: Floats) -> Dataset:
+    """Without covariates: enough to choose a warp, and to scale a kernel."""
     sites = Sites.from_coordinates(as_numbers(coordinates), "lonlat" if options.lonlat else "")
     timed = any(dtype.kind == "M" for dtype in coordinates.dtypes)
     sites = replace(sites, axes=replace(sites.axes, timed=timed))
+    labels = [str(k) for k in range(sites.points.shape[1])]
+    dataset = Dataset(sites, np.empty((len(y), 0)), y[:, None], np.zeros(len(y)), labels)
+    return dataset.screened("keep", options.outliers or "downweight")
+
+
+def _kernel(name: str, dataset: Dataset, anisotropic: bool) -> Kernel:
+    """Variance × correlation + nugget, with starts and bounds in the units of the data."""
     kind, shape = _KERNELS[name]
-    return scaled_kernel(sites, float(np.var(y)) or 1.0, kind, options.anisotropic, **shape)
+    variance = float(np.var(dataset.values)) or 1.0
+    return scaled_kernel(dataset.sites, variance, kind, anisotropic, **shape)
 
 
-def _new_estimator(options: Namespace, coordinates: Any, y: Floats) -> Any:
+def _warps(options: Namespace, dataset: Dataset, sample: Floats) -> list[WarpSetting]:
+    """Those to try with a model that the user states."""
+    if options.log or options.warp == "none":
+        return [None]
+    if options.warp is None:
+        return ["boxcox" if unwarped_zeros(sample) else None]
+    if options.warp != "auto":
+        return [options.warp]
+    return [None] if sample.min() < 0 else default_warps(dataset)
+
+
+def _new_estimator(options: Namespace, coordinates: Any, y: Floats, sample: Floats) -> Any:
     stated = options.kernel or options.anisotropic or options.trend
     names = options.kernel or ["matern" if options.anisotropic else None]
     choice = options.estimator or ("exact" if stated else "auto")
     if choice == "auto" and not stated:
-        return skcovprec.AutoKriging()
+        unwarped = options.log or options.warp == "none"
+        return skcovprec.AutoKriging(warp=None if unwarped else options.warp or "auto")
     kind = getattr(skcovprec, ESTIMATORS["exact" if choice == "auto" else choice])
     trend = {None: "constant", "none": None}.get(options.trend, options.trend)
     if choice == "auto" and not options.kernel:
         names = ["exponential", "matern32", "matern"]
-    models = [kind(name and _kernel(name, options, coordinates, y), trend=trend) for name in names]
-    return skcovprec.AutoKriging(models) if choice == "auto" or len(models) > 1 else models[0]
+    dataset = _dataset(options, coordinates, y)
+    models = [
+        kind(
+            name and _kernel(name, dataset.warped(warp), options.anisotropic),
+            trend=trend,
+            warp=warp,
+        )
+        for warp in _warps(options, dataset, sample)
+        for name in names
+    ]
+    if choice == "auto" or len(models) > 1:
+        return skcovprec.AutoKriging(models)
+    return models[0].set_params(error_bars="local", outliers="downweight", copies="merge")
 
 
-def make_estimator(options: Namespace, model: Model | None, coordinates: Any, y: Floats) -> Any:
-    """For an `X` that starts with the data frame `coordinates`, which with `y` scales a kernel."""
-    estimator = clone(model.estimator) if model else _new_estimator(options, coordinates, y)
+def screens_outliers(options: Namespace, model: Model | None) -> bool:
+    default = model.estimator.outliers if model else "downweight"
+    return dict(options.set).get("outliers", options.outliers or default) == "downweight"
+
+
+def make_estimator(
+    options: Namespace,
+    model: Model | None,
+    coordinates: Any,
+    y: Floats,
+    sample: Floats | None = None,
+) -> Any:
+    """For an `X` that starts with the data frame `coordinates`, which with `y` scales a kernel.
+
+    If `y` is only a window of the data, `sample` stands for all their values.
+    """
+    if model:
+        estimator = clone(model.estimator)
+    else:
+        estimator = _new_estimator(options, coordinates, y, y if sample is None else sample)
     settings = {
         "coords": list(range(coordinates.shape[1])),
         "metric": "lonlat" if options.lonlat else "euclidean",
         "n_jobs": options.jobs,
         "random_state": options.seed,
     }
-    free = sorted(estimator.get_params(deep=False).keys() - {*settings, "kernel", "candidates"})
+    fixed = {*settings, "kernel", "candidates", "warp"}
+    free = sorted(estimator.get_params(deep=False).keys() - fixed)
     for name, _ in options.set:
         if name not in free:
             raise ValueError(
                 f"--set {name}: {type(estimator).__name__} takes only {', '.join(free)}. "
                 "--estimator chooses another."
             )
-    return estimator.set_params(**settings, **dict(options.set))
+    flags = {name: getattr(options, name) for name in ("error_bars", "outliers")}
+    settings |= {name: value for name, value in flags.items() if value}
+    return estimator.set_params(**settings | dict(options.set))

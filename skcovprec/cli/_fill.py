@@ -30,7 +30,8 @@ from skcovprec.io._raster_writer import write_raster
 from skcovprec.plot import MapDisplay
 from skcovprec.rasters._fill import as_layers, fill_layers, gaps_to_fill
 from skcovprec.rasters._kinds import looks_like_classes
-from skcovprec.rasters._plane import map_dims
+from skcovprec.rasters._plane import axis_values, map_dims
+from skcovprec.rasters._rewording import cell_name
 from skcovprec.rasters._scope import Indices
 
 _BYTES_PER_CELL = 4000  # Of a fit to all of a layer at once.
@@ -104,15 +105,19 @@ def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
         wanted &= known & np.isfinite(usable).any(axis=(-2, -1), keepdims=True)
     _announce(job, values, wanted, name)
 
+    axes = tuple(axis_values(raster, dim) for dim in map_dims(raster))
+
     def table(cells: Indices) -> Any:
         points = plane.points(cells)
         columns = {names[k]: points[:, k] for k in order}
         return optional("pandas").DataFrame(columns | {k: v[cells] for k, v in covariates.items()})
 
     def krige(layer: tuple[int, ...], sites: Indices, y: Floats, gaps: Indices) -> Floats:
+        label = ""
         if values.size > wanted[layer].size:
             index = zip(layers.dims, layer, strict=False)
-            job.say("\nLayer " + " ".join(f"{dim}={layers[dim].values[i]}" for dim, i in index))
+            label = "".join(f" {dim}={layers[dim].values[i]}" for dim, i in index)
+            job.say(f"\nLayer{label}")
         warn_of_codes(y, options.input)
         if not options.continuous and looks_like_classes(values[layer]):
             warnings.warn(
@@ -121,7 +126,11 @@ def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
                 "this is meant.",
                 stacklevel=2,
             )
-        return job.krige(table(sites), y, table(gaps), 2, name)
+
+        def name_row(row: int) -> str:
+            return cell_name(names[::-1], axes, (i[row] for i in sites)) + label
+
+        return job.krige(table(sites), y, table(gaps), 2, name, name_row)
 
     results = job.outputs.at_observed(values)
     fill_layers(usable, wanted, 2, krige, results)

@@ -1,32 +1,36 @@
 """The layers of `skcovprec fill`, on a cluster."""
 
 import math
+import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._progress import progress
-from skcovprec.cli._estimator import make_estimator
+from skcovprec.cli._estimator import make_estimator, screens_outliers
 from skcovprec.cli._fill_request import coordinate_order, gaps_in_scope, refuse_non_positive
 from skcovprec.cli._job import Job
-from skcovprec.cli._outputs import from_logarithms
+from skcovprec.cli._wording import with_flags
 from skcovprec.distributed._cluster import connect
 from skcovprec.distributed._fill import SIDE, fill_chunked_layers
 from skcovprec.distributed._fit import LayerModel, Pilot, fit_layer
 from skcovprec.distributed._survey import Survey
+from skcovprec.distributed._warp import require_in_domain
 from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._placement import fitting_plane
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._raster_writer import write_raster
 from skcovprec.plot._maps import MapDisplay
 from skcovprec.rasters._fill import as_layers, fit_for
-from skcovprec.rasters._plane import Plane, map_dims
+from skcovprec.rasters._plane import Plane, axis_values, map_dims
+from skcovprec.rasters._rewording import cell_name, reworded
 from skcovprec.rasters._scope import Scope
 
 
 def _fill_on_cluster(job: Job, layers: Any, plane: Plane, scope: Scope | None, name: str) -> Any:
-    """Mean and std as one lazy array. The model is validated on its pilot window."""
+    """The outputs as one lazy array. The model is validated on its pilot window."""
     options, values = job.options, layers.data
     names, da = list(map(str, layers.dims[:-3:-1])), optional("dask.array")
 
@@ -37,18 +41,27 @@ def _fill_on_cluster(job: Job, layers: Any, plane: Plane, scope: Scope | None, n
         X, targets = (
             optional("pandas").DataFrame(a, columns=names) for a in (pilot.X, pilot.targets)
         )
-        estimator = make_estimator(options, job.model, X, pilot.y)
+        require_in_domain(None if options.warp == "none" else options.warp, survey.sample)
+        estimator = make_estimator(options, job.model, X, pilot.y, survey.sample)
         with progress("fitting", job.bars):
             model = fit_layer(layer, survey, pilot, plane, estimator)
-        job.say_model(model.summary(survey), name)
-        window = fit_for(model.estimator, X, pilot.y, targets).set_params(coords=[0, 1])
+        job.say_model(with_flags(model.summary(survey)), name)
+        with warnings.catch_warnings():  # What holds of the window need not hold of the layer.
+            warnings.simplefilter("ignore")
+            window = fit_for(model.estimator, X, pilot.y, targets).set_params(coords=[0, 1])
         job.assess(window, X, pilot.y, targets, name, where=" in one window")
         return model
 
-    filled = fill_chunked_layers(np.log(values) if options.log else values, fit, scope)
+    axes, statistics = (
+        tuple(axis_values(layers, d) for d in layers.dims[-2:]),
+        job.outputs.statistics,
+    )
+    wild = partial(cell_name, names[::-1], axes) if screens_outliers(options, job.model) else None
+    with reworded(job.in_own_terms):
+        field = np.log(values) if options.log else values
+        filled = fill_chunked_layers(field, fit, scope, statistics, wild)
     if options.log:
-        mean, std = from_logarithms(*filled)
-        filled = da.stack([da.where(np.isfinite(values), values, mean), std])
+        return da.where(np.isfinite(values), statistics.at_observed(values), filled)
     return filled
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from skcovprec.cli._job import Job
 from skcovprec.cli._limits import reach_in
 from skcovprec.cli._model_columns import model_order
+from skcovprec.cli._wording import remedy_for_log
 from skcovprec.filling._confinement import inside_of, positions_for
 from skcovprec.io._coordinate_names import role_of
 from skcovprec.io._frames import Frame
@@ -81,5 +82,5 @@ def refuse_non_positive(job: Job, layers: Any) -> None:
     if job.options.log and (count := int((layers <= 0).sum())):
         raise ValueError(
             f"--log needs positive values, but {count:,} cells of {job.options.input} are not. "
-            "Leave out --log, or mark them as gaps with --nodata."
+            + remedy_for_log(float(layers.min()))
         )

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,9 +16,12 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.cli._console import say
 from skcovprec.cli._estimator import make_estimator, saved_model
 from skcovprec.cli._files import check_files
-from skcovprec.cli._outputs import Outputs, Prediction
+from skcovprec.cli._outputs import Outputs
 from skcovprec.cli._picture import draw
 from skcovprec.cli._validation import HeldOut, score_lines, validate
+from skcovprec.cli._wording import with_flags
+from skcovprec.estimators.base._access import fitted_model
+from skcovprec.estimators.report._data_notes import exploded
 from skcovprec.io._frames import parse_crs
 from skcovprec.io._models import write_model
 from skcovprec.io._numbers import numeric_codes
@@ -25,6 +29,7 @@ from skcovprec.io._paths import atomic
 from skcovprec.io._raster_writer import output_format
 from skcovprec.io._regions import read_region
 from skcovprec.rasters._fill import fit_for
+from skcovprec.rasters._rewording import reworded, with_rows_named
 
 _BYTES_PER_TARGET, _BYTES_PER_RESULT = 300, 64  # Beside what the estimator checks for itself.
 
@@ -45,7 +50,8 @@ class Job:
     def __init__(self, options: Namespace) -> None:
         check_files(options)
         self.options, self.format = options, output_format(options.output)
-        self.outputs, self.model = Outputs.asked_for(options), saved_model(options)
+        self.model = saved_model(options)
+        self.outputs = Outputs.asked_for(options)
         self.first: Fitted | None = None
         self._kriged = 0
         self.crs, self.at_crs = (
@@ -71,6 +77,10 @@ class Job:
         each = _BYTES_PER_TARGET + _BYTES_PER_RESULT * self.outputs.n_layers
         require_memory(float(n_targets) * each, what, remedy)
 
+    def in_own_terms(self, text: str) -> str:
+        """An estimator's message. What it says of zeros is not true of the data under --log."""
+        return "" if self.options.log and "of the values are zero" in text else with_flags(text)
+
     def say_model(self, summary: str, name: str) -> None:
         self.say("\n" + (f"The model is of log({name}).\n" if self.options.log else "") + summary)
 
@@ -93,27 +103,48 @@ class Job:
             of = f"log({name})" if options.log else name
             self.say(f"\nCross-validation of {of}{where}, with the kernel kept as fitted:")
             self.say("\n".join(score_lines(held_out)))
+            if len(fitted.outliers_):
+                self.say("Wild values are not scored.")
         self.first = self.first or Fitted(fitted, X, y, held_out)
 
     def krige(
-        self, X: Any, y: Floats, targets: Any, n_coords: int, name: str, noise: Floats | None = None
+        self,
+        X: Any,
+        y: Floats,
+        targets: Any,
+        n_coords: int,
+        name: str,
+        name_row: Callable[[int], str],
+        noise: Floats | None = None,
     ) -> Floats:
-        """A row for each layer of the outputs. The data frames start with the coordinates."""
-        options, first = self.options, not self._kriged
+        """A row for each layer of the outputs. The data frames start with the coordinates.
+
+        `name_row` says where in the input a row of `X` is.
+        """
+        options, first, given = self.options, not self._kriged, y
         if options.log:  # A lognormal error of this variance about y has this one in logarithms.
             y, noise = np.log(y), None if noise is None else np.log1p(noise / y**2)
-        estimator = make_estimator(options, self.model, X.iloc[:, :n_coords], y)
-        with progress("fitting", self.bars):
+
+        def reword(text: str) -> str:
+            return with_rows_named(self.in_own_terms(text), name_row, given)
+
+        with reworded(reword), progress("fitting", self.bars):
+            estimator = make_estimator(options, self.model, X.iloc[:, :n_coords], y)
             fitted = fit_for(estimator, X, y, targets, noise_var=noise)
         if first and not options.quiet:
-            self.say_model(fitted.summary(), name)
+            self.say_model(reword(fitted.summary()), name)
         elif not first:
-            self.say(f"kernel: {fitted.kernel_}")
+            warp = "" if fitted.warp_ is None else f", under the warp {fitted.warp_}"
+            self.say(f"kernel: {fitted.kernel_}{warp}")
         self.assess(fitted, X, y, targets, name, noise)
         seed = options.seed + self._kriged  # Each layer of a raster gets other random numbers.
         self._kriged += 1
-        with progress("kriging", self.bars):
-            return self.outputs.predict(Prediction(fitted, targets, options.log, seed))
+        with reworded(with_flags), progress("kriging", self.bars):
+            results = self.outputs.predict(fitted, targets, seed)
+        reach = (given.min(), given.max()) if options.log else fitted_model(fitted).value_range
+        for message in exploded(results[0], reach):
+            warnings.warn(with_flags(message), stacklevel=2)
+        return results
 
     def finish(self, write: Callable[[str], None], maps: Callable[[], Any], name: str) -> None:
         """Write the output, the model, and last the picture, whose failure costs least."""

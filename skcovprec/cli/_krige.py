@@ -56,6 +56,11 @@ def _check_request(job: Job, data: Data, at_raster: bool) -> None:
             f"The covariates ({', '.join(data.covariates)}) are not known on the grid of --cell. "
             f"Give each as a raster, as in --covariates {name}={name}.tif, or use --at."
         )
+    if data.classes and at_raster:
+        raise ValueError(
+            f"The covariate {data.classes[0]!r} holds classes, and a raster has only numbers. Give "
+            "--at as a table with that column."
+        )
     if options.keep and (at_raster or not options.at or job.format not in ("CSV", "GeoPackage")):
         raise ValueError(
             "--keep copies columns from a table given as --at to a .csv or .gpkg output."
@@ -74,7 +79,7 @@ def _read(job: Job, rasters: list[RasterCovariate]) -> tuple[Data, Places]:
     options = job.options
     marks = options.encoding, options.separator, options.decimal
     dialect = Dialect(*marks, options.sheet, tuple(options.nodata), options.date_order)
-    data = read_data(options, dialect, job.model.coords if job.model else [])
+    data = read_data(options, dialect, job.model)
     at_raster = options.at is not None and bool(raster_driver(readable(options.at)))
     _check_request(job, data, at_raster)
     asked = (covariate.name for covariate in options.covariates if covariate.path is None)
@@ -121,7 +126,8 @@ def _model_inputs(job: Job, data: Data, targets: Targets) -> tuple[Any, Any]:
             data.names[k]: dates_from_days(points[:, k]) if data.dated[k] else points[:, k]
             for k in order
         }
-        return optional("pandas").DataFrame(columns | {k: rows.covariates[k] for k in covariates})
+        frame = optional("pandas").DataFrame(columns | {k: rows.covariates[k] for k in covariates})
+        return frame.astype(dict.fromkeys(data.classes, "category"))
 
     return table(data), table(targets)
 
@@ -184,7 +190,7 @@ def run(options: Namespace) -> None:
         job.say(f"The data are in {data.frame.name}, and the places in {places.frame.name}.")
     results = np.full((job.outputs.n_layers, len(places.points)), np.nan)
     results[:, targets.wanted] = job.krige(
-        X, data.y, X_target, len(data.names), data.name, data.noise
+        X, data.y, X_target, len(data.names), data.name, data.name_row, data.noise
     )
     job.finish(
         lambda path: _write(job, data, places, results, path),

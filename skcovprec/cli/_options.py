@@ -91,6 +91,24 @@ def _sizes(text: str) -> list[float]:
     return sizes
 
 
+def _numbers(text: str) -> list[float]:
+    try:
+        numbers = [float(number) for number in text.split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)):
+        raise argparse.ArgumentTypeError(f"needs numbers with commas between them, not {text!r}")
+    return numbers
+
+
+def _levels(text: str) -> list[float]:
+    if not all(0 < level < 1 for level in _numbers(text)):
+        raise argparse.ArgumentTypeError(
+            f"needs levels between 0 and 1, such as 0.05,0.95, not {text!r}"
+        )
+    return _numbers(text)
+
+
 def _count(least: int) -> Callable[[str], int]:
     def parse(text: str) -> int:
         if not (text.isdecimal() and least <= int(text) < 2**31):
@@ -156,7 +174,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="A,B=RASTER",
-        help="what enters the mean: columns of a table, or rasters such as height=dem.tif",
+        help="for the mean: columns of numbers or classes, or rasters such as height=dem.tif",
     )
     add(
         "--continuous",
@@ -165,6 +183,22 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     )
     add("--lonlat", action="store_true", help="coordinates are degrees: measure on the sphere")
     add("--log", action="store_true", help="model the logarithm; results are in the data's units")
+    add(
+        "--warp",
+        choices=["auto", "none", "log", "boxcox", "normal-score"],
+        help="krige this transform of the values. Default: auto if the model is chosen for you; "
+        "else none, or boxcox for values with many zeros",
+    )
+    add(
+        "--error-bars",
+        choices=["local", "model"],
+        help="default: local, which scales std by the errors around each place",
+    )
+    add(
+        "--outliers",
+        choices=["downweight", "keep"],
+        help="default: downweight, which gives a lone wild value a large error",
+    )
     add("--model", metavar="FILE", help="reuse a saved model, and do not estimate the kernel")
 
     add = parser.add_argument_group("where to predict").add_argument
@@ -180,6 +214,22 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", required=True, metavar="OUT", help="a .csv, .tif, .nc or .gpkg file")
     add("--crs", help="that of the input, such as EPSG:32632, if the file does not say")
+    add(
+        "--quantiles",
+        type=_levels,
+        action="extend",
+        default=[],
+        metavar="P,Q",
+        help="add the quantiles at these levels, such as 0.05,0.5,0.95",
+    )
+    add(
+        "--above",
+        type=_numbers,
+        action="extend",
+        default=[],
+        metavar="A,B",
+        help="add the chance of a value above each of these",
+    )
     add("--draws", type=_count(0), default=0, metavar="N", help="add N conditional simulations")
     add("--plot", metavar="FILE", help="draw maps, variogram and calibration: .png, .pdf or .svg")
     add("--save-model", metavar="FILE", help="store the fitted model as JSON")
@@ -188,6 +238,10 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--jobs", type=_count(1), metavar="N", help="cores to use; default: all")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add("--debug", action="store_true", help="show the traceback of an error")
+    # These abbreviations worked before there were other flags that start in the same way.
+    actions = parser._option_string_actions
+    actions |= dict.fromkeys(["--o", "--ou", "--out"], actions["--output"])
+    actions |= dict.fromkeys(["--q", "--qu"], actions["--quiet"])
 
 
 def _add_krige(parser: argparse.ArgumentParser) -> None:

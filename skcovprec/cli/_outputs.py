@@ -1,7 +1,6 @@
 """The named layers or columns that the command writes, and how each comes from a fit."""
 
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,60 +9,22 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
-from skcovprec.rasters._fill import STD_TITLE, labelled_like, zero_where_observed
+from skcovprec.estimators.base._access import field_moments, fitted_model
+from skcovprec.rasters._fill import STD_TITLE, labelled_like
 from skcovprec.rasters._plane import map_dims
-
-
-def from_logarithms(mean: Any, std: Any) -> tuple[Any, Any]:
-    """The mean and standard deviation of exp(Z), for a Gaussian Z."""
-    level = np.exp(mean + std**2 / 2)
-    return level, level * np.sqrt(np.expm1(std**2))
-
-
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """What a fitted estimator says of the `targets`, in the units of the data."""
-
-    estimator: Any
-    targets: Any
-    log: bool
-    seed: int
-
-    @cached_property
-    def moments(self) -> tuple[Floats, Floats]:
-        mean, std = self.estimator.predict(self.targets, return_std=True)
-        if self.log:
-            with np.errstate(over="ignore", invalid="ignore"):
-                mean, std = from_logarithms(mean, std)
-            if not np.isfinite(std).all():
-                raise ValueError(
-                    "Undoing --log overflows, because some places are far outside the data or "
-                    "their covariates. Leave them out, or use a simpler trend."
-                )
-        return mean, std
-
-    def draws(self, count: int) -> Floats:
-        draws = self.estimator.sample_y(self.targets, count, self.seed).T
-        with np.errstate(over="ignore"):
-            return np.exp(draws) if self.log else draws
-
-
-def _unchanged(values: Any) -> Any:
-    return values
+from skcovprec.rasters._statistics import Statistics
 
 
 @dataclass(frozen=True, eq=False)
 class Output:
     """A layer of a raster or a column of a table, or one of them for each of `labels` along `dim`.
 
-    `predict` gives its values at the targets, and `at_observed` those of a raster's cells that
-    are not kriged. A `title` says how it differs from the quantity that is mapped.
+    A `title` says how it differs from the quantity that is mapped, and `units` replace that one's.
     """
 
     name: str
-    predict: Callable[[Prediction], Floats]
-    at_observed: Callable[[Any], Any] = _unchanged
     title: str | None = None
+    units: str | None = None
     dim: str | None = None
     labels: range | tuple[Any, ...] = (None,)
 
@@ -72,37 +33,54 @@ class Output:
         return [f"{self.name}_{label}" for label in self.labels] if self.dim else [self.name]
 
 
+def _shortest(number: float) -> str:
+    return repr(number).removesuffix(".0")
+
+
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """All that a run writes. Its results are an array with a row for each layer, in this order."""
+    """All that a run writes. Its results are an array with a row for each layer of `members`."""
 
-    members: list[Output]
+    statistics: Statistics
+    n_draws: int
 
     @classmethod
     def asked_for(cls, options: Namespace) -> "Outputs":
-        members = [
-            Output("mean", lambda p: p.moments[0]),
-            Output("std", lambda p: p.moments[1], zero_where_observed, STD_TITLE),
-        ]
-        if count := options.draws:
-            numbers = range(1, count + 1)
-            members += [Output("draw", lambda p: p.draws(count), dim="realization", labels=numbers)]
-        return cls(members)
+        levels, thresholds = (tuple(dict.fromkeys(x)) for x in (options.quantiles, options.above))
+        return cls(Statistics(levels, thresholds, options.log), options.draws)
+
+    @cached_property
+    def members(self) -> list[Output]:
+        members = [Output("mean"), Output("std", STD_TITLE)]
+        for level in map(_shortest, self.statistics.levels):
+            members += [Output(f"quantile_{level}", f"{level} quantile of {{}}")]
+        for threshold in map(_shortest, self.statistics.thresholds):
+            members += [Output(f"above_{threshold}", f"chance of {{}} above {threshold}", "1")]
+        if self.n_draws:
+            members += [Output("draw", dim="realization", labels=range(1, self.n_draws + 1))]
+        return members
 
     @property
     def n_layers(self) -> int:
-        return sum(len(output.labels) for output in self.members)
+        return len(self.statistics) + self.n_draws
 
-    def predict(self, prediction: Prediction) -> Floats:
-        return np.vstack([output.predict(prediction) for output in self.members])
+    def predict(self, estimator: Any, targets: Any, seed: int) -> Floats:
+        """In the units of the data."""
+        field = field_moments(estimator, targets)
+        results = self.statistics.of(field, fitted_model(estimator).warp)
+        if not self.n_draws:
+            return results
+        draws = estimator.sample_y(targets, self.n_draws, seed)
+        if self.statistics.log:  # As under a warp, local error bars leave the mean where it is.
+            _, std, factor = field.stretched_moments()
+            with np.errstate(over="ignore"):
+                draws = np.exp(draws + std**2 * (1 - factor**2) / 2)
+        return np.vstack([results, draws.T])
 
     def at_observed(self, values: Any) -> Any:
         """The results for a raster before any gap is filled."""
-        each = (
-            np.broadcast_to(o.at_observed(values), (len(o.labels), *values.shape))
-            for o in self.members
-        )
-        return np.concatenate(list(each))
+        draws = np.broadcast_to(values, (self.n_draws, *values.shape))
+        return np.concatenate([self.statistics.at_observed(values), draws])
 
     def by_name(self, results: Any) -> dict[str, Any]:
         """Each output's part of the results. One with a `dim` has that as its first axis."""
@@ -123,6 +101,8 @@ class Outputs:
         for output in self.members:
             values = parts[output.name]
             variable = labelled_like(raster, values[0] if output.dim else values, output.title)
+            if output.units:
+                variable.attrs["units"] = output.units
             if output.dim:
                 stack = variable.expand_dims({output.dim: list(output.labels)})
                 variable = (

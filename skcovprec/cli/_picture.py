@@ -3,14 +3,22 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from skcovprec._runtime._extras import optional
 from skcovprec.plot import CalibrationDisplay, MapDisplay, VariogramDisplay
+from skcovprec.plot._calibration import coverage_curve
 
 
 def check_picture_name(path: str) -> None:
     optional("matplotlib")
     if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
         raise ValueError(f"--plot {path} must end in .png, .pdf, .svg or .jpg.")
+
+
+def _field_name(name: str, warp: str | float | None) -> str:
+    names = {None: name, "log": f"log({name})", "normal-score": f"the normal scores of {name}"}
+    return names[warp] if isinstance(warp, str | None) else f"{name} to the power {warp:g}"
 
 
 def draw(path: Path, maps: MapDisplay, fit: Any, name: str, log: bool) -> None:
@@ -25,13 +33,16 @@ def draw(path: Path, maps: MapDisplay, fit: Any, name: str, log: bool) -> None:
             coords = fit.estimator.coords
             directions = (0, 45, 90, 135) if len(coords) == 2 and len(fit.y) >= 1000 else None
             if fit.X.iloc[:, coords[:2]].nunique().max() > 1:
+                sound = np.delete(np.arange(len(fit.y)), fit.estimator.outliers_)
                 VariogramDisplay.from_estimator(
-                    fit.estimator, fit.X, fit.y, directions=directions, ax=left
+                    fit.estimator, fit.X.iloc[sound], fit.y[sound], directions=directions, ax=left
                 )
-            left.set_title(f"Variogram of log({name})" if log else f"Variogram of {name}")
+            left.set_title(
+                f"Variogram of {_field_name(name, 'log' if log else fit.estimator.warp_)}"
+            )
             for held in fit.held_out:
-                CalibrationDisplay.from_predictions(
-                    held.truth, held.mean, held.std, name=f"held out {held.name}", ax=right
+                CalibrationDisplay(*coverage_curve(held.ranks)).plot(
+                    right, name=f"held out {held.name}"
                 )
             right.set(title="Calibration of the error bars", visible=bool(fit.held_out))
         figure.savefig(path, dpi=100)

@@ -231,9 +231,9 @@ def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str])
                 f"{name!r} holds dates in {table.path}, but plain numbers in {data.table.path}. "
                 "Write both as dates, such as 2024-03-31."
             )
-    rows = table.complete_rows([*coords, *map(table.find, columns.values())], dates)
-    numbers, positions = as_numbers(rows), rows.index.to_numpy()
-    points = numbers[:, :count]
+    classes = [table.find(columns[name]) for name in data.classes]
+    rows = table.complete_rows([*coords, *map(table.find, columns.values())], dates, classes)
+    points, positions = as_numbers(rows.iloc[:, :count]), rows.index.to_numpy()
     if frame.is_geographic and (job.options.lonlat or frame != data.frame):
         remedy = "Are the columns swapped? If they are projected, give their CRS as --at-crs."
         require_latitudes(points, frame, table, positions, remedy)
@@ -245,7 +245,7 @@ def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str])
     shown += [(table.names[j], table.as_given(j)[positions]) for j in kept if j not in coords]
     pd = optional("pandas")
     table_start = pd.concat([pd.Series(values, name=name) for name, values in shown], axis=1)
-    covariates = {name: numbers[:, k] for k, name in enumerate(columns, count)}
+    covariates = {name: rows.iloc[:, k].to_numpy() for k, name in enumerate(columns, count)}
     grid = None
     cells: tuple[Ints, ...] = ()
     if job.format in ("GeoTIFF", "netCDF"):

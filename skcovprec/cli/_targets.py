@@ -104,6 +104,21 @@ def choose_targets(job: Job, data: Data, places: Places, rasters: list[RasterCov
         if (count := np.isnan(values[wanted]).sum()) and places.listed:
             warnings.warn(f"{count:,} places stay empty: {raster.path} has no value.", stacklevel=2)
         keep(np.isfinite(values[wanted]), f"where {raster.path} has no value")
+    for name in data.classes:
+        labels, sampled = covariates[name][wanted], set(data.covariates[name])
+        known = np.array([label in sampled for label in labels])
+        if not known.any():
+            raise ValueError(
+                f"No place has a class of {name!r} that the data have: the first has "
+                f"{labels[0]!r}, and the data such as {min(sampled)!r}."
+            )
+        if not known.all():
+            warnings.warn(
+                f"{np.sum(~known):,} places stay empty: their class of {name!r}, such as "
+                f"{labels[known.argmin()]!r}, is not among the data.",
+                stacklevel=2,
+            )
+        keep(known, f"whose class of {name!r} the data lack")
     if reasons:
         job.say(f"Places that stay empty: {'; '.join(reasons)}.")
     return Targets(wanted, points[wanted], {k: v[wanted] for k, v in covariates.items()})

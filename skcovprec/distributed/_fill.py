@@ -1,23 +1,29 @@
 """`fill_gaps` on a Dask array."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec.distributed._fit import LayerModel, Pilot, fit_layer, require_servable
-from skcovprec.distributed._predict import as_observed, krige_layer
+from skcovprec.distributed._predict import krige_layer
 from skcovprec.distributed._survey import Survey
 from skcovprec.distributed._wanted import wanted_cells
+from skcovprec.distributed._wild import warn_of_wild, wild_cells, without
 from skcovprec.rasters._fill import warn_of_empty_layers
 from skcovprec.rasters._plane import Plane
+from skcovprec.rasters._rewording import cell_name
 from skcovprec.rasters._scope import Scope
+from skcovprec.rasters._statistics import Statistics
 
 SIDE = 512  # Cells. A chunk of this side and its halo are kriged in a worker's 2 GB.
 _SHORTEST = 16  # A narrower chunk would be nearly all halo.
 
 Fitter = Callable[[Any, Survey], LayerModel]
+CellNamer = Callable[[tuple[int, int]], str]
+_MOMENTS = Statistics()
 
 
 def _in_workable_chunks(layer: Any) -> Any:
@@ -29,34 +35,50 @@ def _in_workable_chunks(layer: Any) -> Any:
     return layer.rechunk(tuple(sides))
 
 
-def _only_where(filled: Any, layer: Any, wanted: Any) -> Any:
-    return np.where(wanted | np.isfinite(layer), filled, np.nan).astype(layer.dtype)
+def _only_where(filled: Any, layer: Any, wanted: Any, statistics: Statistics) -> Any:
+    return np.where(wanted, filled, statistics.at_observed(layer))
 
 
-def _fill_layer(layer: Any, fit: Fitter, scope: Scope | None) -> tuple[Any, Survey]:
-    wanted = wanted_cells(layer, scope) if scope else None
-    survey = Survey.of(layer, wanted)
+def _fill_layer(
+    layer: Any, fit: Fitter, scope: Scope | None, statistics: Statistics, wild: CellNamer | None
+) -> tuple[Any, Survey]:
+    wanted, sound = wanted_cells(layer, scope) if scope else None, layer
+    survey, meta = Survey.of(layer, wanted), np.empty((0, 0, 0), layer.dtype)
     if not (survey.n_observed and survey.n_gaps):
-        shape = {"new_axis": 0, "chunks": ((2,), *layer.chunks), "dtype": layer.dtype}
-        return layer.map_blocks(as_observed, **shape), survey
-    filled = krige_layer(layer, survey, fit(layer, survey))
+        shape = {"new_axis": 0, "chunks": ((len(statistics),), *layer.chunks), "meta": meta}
+        return layer.map_blocks(statistics.at_observed, **shape), survey
+    if wild and len(cells := wild_cells(layer, survey)):
+        warn_of_wild(cells, wild)
+        wanted, sound = ~np.isfinite(layer) if wanted is None else wanted, without(layer, cells)
+        survey = Survey.of(sound, wanted)
+    filled = krige_layer(sound, survey, fit(sound, survey), statistics)
     if wanted is not None:
         # A chunk with any gap that is wanted has all its gaps kriged.
-        filled = filled.map_blocks(_only_where, layer, wanted, dtype=layer.dtype)
+        filled = filled.map_blocks(_only_where, layer, wanted, statistics=statistics, meta=meta)
     return filled, survey
 
 
-def fill_chunked_layers(values: Any, fit: Fitter, scope: Scope | None = None) -> Any:
-    """Mean and std along a new first axis. Each layer is fitted now, and kriged lazily."""
+def fill_chunked_layers(
+    values: Any,
+    fit: Fitter,
+    scope: Scope | None = None,
+    statistics: Statistics = _MOMENTS,
+    wild: CellNamer | None = None,
+) -> Any:
+    """The `statistics` along a new first axis. Each layer is fitted now, and kriged lazily.
+
+    If `wild` is given, lone wild values are not used as data, and it names them in a warning.
+    """
     filled, n_empty = [], 0
     for index in np.ndindex(values.shape[:-2]):
-        results, survey = _fill_layer(_in_workable_chunks(values[index]), fit, scope)
+        layer = _in_workable_chunks(values[index])
+        results, survey = _fill_layer(layer, fit, scope, statistics, wild)
         filled.append(results)
         n_empty += not survey.n_observed
     warn_of_empty_layers(n_empty, len(filled))
     if values.ndim == 2:
         return filled[0]
-    return optional("dask.array").stack(filled, axis=1).reshape(2, *values.shape)
+    return optional("dask.array").stack(filled, axis=1).reshape(len(statistics), *values.shape)
 
 
 def fill_chunks(values: Any, plane: Plane, estimator: Any, scope: Scope | None) -> Any:
@@ -68,4 +90,5 @@ def fill_chunks(values: Any, plane: Plane, estimator: Any, scope: Scope | None) 
     def fit(layer: Any, survey: Survey) -> LayerModel:
         return fit_layer(layer, survey, Pilot.of(layer, survey, plane), plane, estimator)
 
-    return fill_chunked_layers(values, fit, scope).rechunk(((2,), *values.chunks))
+    wild = partial(cell_name, ["y", "x"], plane.axes) if estimator.outliers != "keep" else None
+    return fill_chunked_layers(values, fit, scope, wild=wild).rechunk(((2,), *values.chunks))

@@ -1,7 +1,7 @@
 """One model for all the chunks of a layer."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -14,17 +14,21 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._parallel import serial_blas, threads
 from skcovprec._runtime._typing import Floats
+from skcovprec.distributed._error_bars import Field, LayerScale
 from skcovprec.distributed._likelihood import SummedLikelihood
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Survey
+from skcovprec.distributed._warp import for_the_layer, layer_warp, require_in_domain, warped_layer
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._choice import choose, specification
 from skcovprec.estimators.auto._estimator import AutoKriging
 from skcovprec.estimators.base._access import check_parameters, fitted_model
 from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.report._data_notes import unwarped_zeros
 from skcovprec.estimators.report._summary import convergence, listed, parameter_table, trend_table
 from skcovprec.inference.data._default_kernels import with_wider_bounds
 from skcovprec.inference.data._trend import build_trend
+from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.gaussian._estimation import search
 from skcovprec.inference.optimize._objective import Optimum, invert_information
 from skcovprec.inference.optimize._scoring import fisher_scoring
@@ -71,17 +75,30 @@ class Pilot:
 
 @dataclass(frozen=True, eq=False)
 class LayerModel:
-    """`estimator` keeps the fitted kernel. `share` of the cells gave a row of the likelihood."""
+    """`field` is of the values after `warp`, and `scale` calibrates it.
+
+    `estimator` is the same model for data in memory. `share` of the cells gave a row of the
+    likelihood.
+    """
 
     estimator: DifferenceFilterGP
-    space: Space
-    mean: Mean
+    field: Field
+    warp: Warp | None
+    scale: LayerScale | None
     optimum: Optimum | None
     share: float
 
     @property
     def kernel(self) -> Kernel:
         return self.estimator.kernel
+
+    @property
+    def mean(self) -> Mean:
+        return self.field.mean
+
+    @property
+    def space(self) -> Space:
+        return self.field.space
 
     def summary(self, survey: Survey) -> str:
         lines = [
@@ -104,6 +121,15 @@ class LayerModel:
             ),
             "Each chunk is kriged from the data in it and in a halo around its gaps.",
         ]
+        if self.warp:
+            notes.append(
+                f"The kernel and the mean are of the values under warp={self.warp.setting!r}."
+            )
+        if self.scale:
+            notes.append(
+                "error_bars='local': std is the model's times a factor that follows the errors "
+                "around each place."
+            )
         return "\n".join([*lines, *listed("Approximations:", notes)])
 
 
@@ -117,23 +143,25 @@ def require_servable(estimator: Any) -> None:
         raise ValueError("A raster in chunks needs a stationary kernel. Use Matern for PowerLaw.")
 
 
-def _start(estimator: Any, pilot: Pilot) -> tuple[Any, Kernel]:
-    """The estimator that settles the kind of model, and the kernel to climb from."""
+def _start(estimator: Any, pilot: Pilot, survey: Survey) -> tuple[Any, Kernel, Warp | None]:
+    """The estimator that settles the kind of model, the kernel to climb from, and the warp."""
     check_parameters(estimator)
-    if (raced := isinstance(estimator, AutoKriging)) or estimator.kernel is None:
-        default_bounds = not raced or estimator.candidates is None
-    elif estimator.optimizer is None:
-        return estimator, clone(estimator.kernel)
-    else:
-        default_bounds = False
+    require_in_domain(estimator.warp, survey.sample)
+    estimator = for_the_layer(estimator, pilot.y, survey.sample)
+    raced = isinstance(estimator, AutoKriging)
+    default_bounds = (estimator.candidates if raced else estimator.kernel) is None
     inputs = Inputs.read(estimator, pilot.X, pilot.y, None)
     with threads(estimator.n_jobs), serial_blas:
         chosen = choose(estimator, inputs, pilot.targets).winner if raced else estimator
-        dataset = inputs.dataset(inputs.columns(chosen.coords), chosen.metric)
-        problem = dataset.gridded.pose(specification(chosen))
+        dataset = inputs.dataset(inputs.columns(chosen.coords), chosen.metric).gridded
+        warp = layer_warp(chosen.warp, dataset, survey)
+        if not (raced or default_bounds or estimator.optimizer):
+            return estimator, clone(estimator.kernel), warp
+        dataset = replace(dataset, values=warp.forward(dataset.values)) if warp else dataset
+        problem = dataset.pose(replace(specification(chosen), warp=None))
         kernel = search(problem, Case.ITERATIVE, vecchia=True)[0].kernel
     # Bounds that were set by a window must not hold back the whole layer.
-    return chosen, with_wider_bounds(kernel, _LAYER_OVER_PILOT) if default_bounds else kernel
+    return chosen, with_wider_bounds(kernel, _LAYER_OVER_PILOT) if default_bounds else kernel, warp
 
 
 def _exact_mean(estimator: DifferenceFilterGP, plane: Plane, parts: list[Cells]) -> Mean:
@@ -174,7 +202,8 @@ def fit_layer(layer: Any, survey: Survey, pilot: Pilot, plane: Plane, estimator:
     The trend comes from the same sums, or from an exact solve if one task can hold the data.
     """
     require_servable(estimator)
-    chosen, kernel = _start(estimator, pilot)
+    chosen, kernel, warp = _start(estimator, pilot, survey)
+    layer, survey = warped_layer(layer, warp), survey.warped(warp)
     space, optimum = Space(plane, chosen.metric), None
     rough = _rough_mean(chosen.trend, space, survey.coarse)
     likelihood = SummedLikelihood(layer, survey, space, rough, kernel, chosen.reml)
@@ -191,4 +220,10 @@ def fit_layer(layer: Any, survey: Survey, pilot: Pilot, plane: Plane, estimator:
         delayed, blocks = optional("dask").delayed, layer.to_delayed()
         parts = [delayed(Cells.observed)(blocks[at], c.spans) for at, c in survey.chunks.items()]
         mean = delayed(partial(_exact_mean, final, plane))(parts).compute()
-    return LayerModel(final, space, mean, optimum, likelihood.share)
+    field = Field(final, space, mean)
+    scale = LayerScale.learn(layer, survey, field) if chosen.error_bars == "local" else None
+    settings = {name: getattr(chosen, name) for name in ("error_bars", "outliers", "copies")}
+    for message in [] if warp else unwarped_zeros(survey.sample):
+        warnings.warn(message, stacklevel=2)
+    whole = clone(final).set_params(warp=warp.setting if warp else None, **settings)
+    return LayerModel(whole, field, warp, scale, optimum, likelihood.share)

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 from uuid import uuid4
 
@@ -12,9 +13,12 @@ from sklearn.base import clone
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
+from skcovprec.distributed._error_bars import window_weights
 from skcovprec.distributed._fit import LayerModel
 from skcovprec.distributed._halo import WIDEST, Halo
 from skcovprec.distributed._survey import Cells, Spans, Survey
+from skcovprec.inference.prediction._predictive import KnownNormal
+from skcovprec.rasters._statistics import Statistics
 
 MOST_SITES = 450_000  # Of one task. They take about 1 GB.
 _RIM, _RIM_FAVOUR = 4, 8  # Cells this near a gap screen the others, so they are thinned less.
@@ -24,6 +28,38 @@ _RIM, _RIM_FAVOUR = 4, 8  # Cells this near a gap screen the others, so they are
 class _Shared:
     model: LayerModel
     coarse: Cells
+    statistics: Statistics
+
+
+def _overlap(a: Spans, b: Spans) -> Spans:
+    """The part of `a` that is in `b`, counted from the corner of `a`."""
+    rows, columns = (
+        slice(max(y.start - x.start, 0), min(x.stop, y.stop) - x.start)
+        for x, y in zip(a, b, strict=True)
+    )
+    return rows, columns
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    """One in which error bars are scaled, with its `weights` along each axis."""
+
+    spans: Spans
+    weights: tuple[Floats, Floats]
+    places: list[Spans]
+
+    def __call__(self, shared: _Shared, blocks: list[Any]) -> tuple[Spans, Any]:
+        """Its place, and its part of the logarithm of the factor at each gap."""
+        model, values = shared.model, np.full([len(x) for x in self.weights], np.nan)
+        assert model.scale
+        for block, place in zip(blocks, self.places, strict=True):
+            values[_overlap(self.spans, place)] = block[_overlap(place, self.spans)]
+        (i, j), out = np.nonzero(~np.isfinite(values)), np.zeros(values.shape, np.float32)
+        cells = Cells.observed(values, self.spans).warped(model.warp)
+        gaps = i + self.spans[0].start, j + self.spans[1].start
+        weights = self.weights[0][i] * self.weights[1][j]
+        out[i, j] = weights * model.scale.logarithms(model.field, cells, gaps)
+        return self.spans, out
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,45 +100,64 @@ class _Task:
                     break
         return cells
 
-    def __call__(self, shared: _Shared, blocks: list[Any]) -> Any:
-        """Mean and std, along a new first axis."""
+    def __call__(self, shared: _Shared, blocks: list[Any], windows: list[tuple[Spans, Any]]) -> Any:
+        """The statistics, along a new first axis. `windows` are the results of those it is in."""
         model, block = shared.model, blocks[0]
         space, mean = model.space, model.mean
         gaps = np.nonzero(~np.isfinite(block))
         indices = gaps[0] + self.spans[0].start, gaps[1] + self.spans[1].start
         targets = space.sites(indices).points
-        cells = self._data(shared, blocks, targets)
+        cells = self._data(shared, blocks, targets).warped(model.warp)
         # Kriging the basis beside the residuals gives what the common trend adds to the error.
         columns = mean.columns(space.sites(cells.indices).points, cells.values)
-        local = clone(model.estimator).set_params(trend=None, n_jobs=1)
+        local = clone(model.field.estimator).set_params(trend=None, n_jobs=1)
         local.fit(space.plane.points(cells.indices), columns)
         both = local.predict(space.plane.points(indices), return_std=True)
         kriged, std = (np.reshape(a, (len(targets), -1)) for a in both)
         basis = mean.basis(targets)
         unexplained = basis - kriged[:, :-1]
         variance = std[:, -1] ** 2 + np.sum(unexplained @ mean.coef_cov * unexplained, axis=1)
-        out = as_observed(block)
-        out[:, *gaps] = basis @ mean.coef + kriged[:, -1], np.sqrt(variance)
+        logarithms = np.zeros(block.shape)
+        for spans, part in windows:
+            logarithms[_overlap(self.spans, spans)] += part[_overlap(spans, self.spans)]
+        moments = basis @ mean.coef + kriged[:, -1], np.sqrt(variance), np.exp(logarithms[gaps])
+        out = shared.statistics.at_observed(block)
+        out[:, *gaps] = shared.statistics.of(KnownNormal(*np.array(moments)[..., None]), model.warp)
         return out
 
 
-def as_observed(block: Any) -> Any:
-    """Cells as their own mean, with std zero."""
-    return np.stack([block, np.where(np.isfinite(block), 0, np.nan).astype(block.dtype)])
+def _meeting(spans: list[slice], span: slice) -> list[int]:
+    return [k for k, x in enumerate(spans) if x.start < span.stop and span.start < x.stop]
 
 
-def krige_layer(layer: Any, survey: Survey, model: LayerModel) -> Any:
-    """A Dask array of shape (2, rows, columns): the mean, and the std."""
+def _window_tasks(layer: Any, spans: list[list[slice]], name: str) -> dict[Any, Any]:
+    """`spans` are those of the chunks along each axis."""
+    tasks, axes = {}, (enumerate(window_weights(size)) for size in layer.shape)
+    for (i, (rows, down)), (j, (columns, across)) in product(*axes):
+        blocks = list(product(_meeting(spans[0], rows), _meeting(spans[1], columns)))
+        places = [(spans[0][a], spans[1][b]) for a, b in blocks]
+        task, keys = (
+            _Window((rows, columns), (down, across), places),
+            [(layer.name, *at) for at in blocks],
+        )
+        tasks[f"scale-{name}", i, j] = (task, f"model-{name}", keys)
+    return tasks
+
+
+def krige_layer(layer: Any, survey: Survey, model: LayerModel, statistics: Statistics) -> Any:
+    """A Dask array of shape (statistics, rows, columns)."""
     space, chunks, name = model.space, survey.chunks, f"krige-{uuid4().hex}"
     spans = [
         [chunks[(k, 0) if axis == 0 else (0, k)].spans[axis] for k in range(count)]
         for axis, count in enumerate(layer.numblocks)
     ]
-    graph: dict[Any, Any] = {f"model-{name}": (partial(_Shared, model, survey.coarse),)}
+    graph: dict[Any, Any] = {f"model-{name}": (partial(_Shared, model, survey.coarse, statistics),)}
+    graph |= _window_tasks(layer, spans, name) if model.scale else {}
+    windows = [[x for x, _ in window_weights(n)] if model.scale else [] for n in layer.shape]
     cut = 0
     for index, chunk in chunks.items():
         if not chunk.n_gaps:
-            graph[name, 0, *index] = (as_observed, (layer.name, *index))
+            graph[name, 0, *index] = (statistics.at_observed, (layer.name, *index))
             continue
         halo = Halo.of(space, model.kernel, chunk, survey.n_observed / layer.size)
         cut += halo.cut and chunk.depth > WIDEST / 5
@@ -120,7 +175,8 @@ def krige_layer(layer: Any, survey: Survey, model: LayerModel) -> Any:
         ]
         task = _Task(chunk.spans, halo, [chunks[at].spans for at in (index, *others)])
         keys = [(layer.name, *at) for at in (index, *others)]
-        graph[name, 0, *index] = (task, f"model-{name}", keys)
+        scales = [(f"scale-{name}", *at) for at in product(*map(_meeting, windows, chunk.spans))]
+        graph[name, 0, *index] = (task, f"model-{name}", keys, scales)
     if cut:
         warnings.warn(
             f"{cut} chunk(s) lie in gaps so wide that data more than {WIDEST:,} cells away count, "
@@ -129,4 +185,4 @@ def krige_layer(layer: Any, survey: Survey, model: LayerModel) -> Any:
         )
     whole = optional("dask.highlevelgraph").HighLevelGraph.from_collections(name, graph, [layer])
     meta = np.empty((0, 0, 0), layer.dtype)
-    return optional("dask.array").Array(whole, name, ((2,), *layer.chunks), meta=meta)
+    return optional("dask.array").Array(whole, name, ((len(statistics),), *layer.chunks), meta=meta)

@@ -1,7 +1,7 @@
 """One pass over a chunked layer: what each chunk holds, and a coarse sample of the whole."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy.ndimage import distance_transform_edt
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.inference.data._warps import Warp
 
 Spans = tuple[slice, slice]
 
@@ -44,6 +45,9 @@ class Cells:
     def __getitem__(self, which: Any) -> "Cells":
         return Cells(self.rows[which], self.columns[which], self.values[which])
 
+    def warped(self, warp: Warp | None) -> "Cells":
+        return self if warp is None else replace(self, values=warp.forward(self.values))
+
     def thinned(self, stride: Any, cost: Any) -> "Cells":
         """In each square of side `stride`, which may differ by cell, the cell of least `cost`."""
         square = (self.rows // stride * stride << 31) + self.columns // stride * stride
@@ -53,7 +57,10 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """`n_gaps` counts the gaps to fill. They are at most `depth` cells from the chunk's data."""
+    """`n_gaps` counts the gaps to fill. They are at most `depth` cells from the chunk's data.
+
+    `extremes` are its least and greatest value, if it has any.
+    """
 
     spans: Spans
     n_observed: int
@@ -61,6 +68,7 @@ class Chunk:
     variance: float
     depth: float
     coarse: Cells
+    extremes: tuple[float, ...] = ()
 
 
 def _survey_chunk(block: Any, wanted: Any, spans: Spans, stride: int) -> Chunk:
@@ -70,7 +78,8 @@ def _survey_chunk(block: Any, wanted: Any, spans: Spans, stride: int) -> Chunk:
         return Chunk(spans, 0, int(gaps.sum()), 0.0, math.inf, cells)
     depth = float(distance_transform_edt(empty)[gaps].max(initial=0))
     coarse = cells.thinned(stride, cells.rows % stride + cells.columns % stride)
-    return Chunk(spans, len(cells), int(gaps.sum()), float(cells.values.var()), depth, coarse)
+    variance, extremes = float(cells.values.var()), (cells.values.min(), cells.values.max())
+    return Chunk(spans, len(cells), int(gaps.sum()), variance, depth, coarse, extremes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +115,17 @@ class Survey:
     @property
     def n_gaps(self) -> int:
         return sum(chunk.n_gaps for chunk in self.chunks.values())
+
+    @property
+    def sample(self) -> Floats:
+        """The coarse values, with the least and the greatest of all."""
+        extremes = [x for chunk in self.chunks.values() for x in chunk.extremes]
+        return np.r_[self.coarse.values, min(extremes), max(extremes)]
+
+    def warped(self, warp: Warp | None) -> "Survey":
+        """With its coarse cells warped."""
+        chunks = {at: replace(c, coarse=c.coarse.warped(warp)) for at, c in self.chunks.items()}
+        return replace(self, chunks=chunks, coarse=self.coarse.warped(warp))
 
     def typical(self) -> Chunk:
         """Of the chunks that are rich in both data and gaps, that of the most usual variance."""

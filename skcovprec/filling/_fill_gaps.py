@@ -21,11 +21,12 @@ from skcovprec.rasters._fill import (
     float_type,
     gaps_to_fill,
     labelled_like,
-    zero_where_observed,
 )
 from skcovprec.rasters._kinds import list_dimension
 from skcovprec.rasters._plane import Plane, has_axes
+from skcovprec.rasters._rewording import cell_name, reworded, with_rows_named
 from skcovprec.rasters._scope import Indices, Reach, Scope
+from skcovprec.rasters._statistics import Statistics
 
 
 def _is_labelled(raster: Any) -> bool:
@@ -61,11 +62,16 @@ def _warn_if_no_image(raster: Any) -> None:
 def _fill_in_memory(values: Any, plane: Plane, estimator: Any, scope: Scope | None) -> Any:
     def krige(_: object, sites: Indices, y: Floats, gaps: Indices) -> Floats:
         targets = plane.points(gaps)
-        fitted = fit_for(estimator, plane.points(sites), y, targets)
+
+        def name_row(row: int) -> str:
+            return cell_name(["y", "x"][-n_axes:], plane.axes, (i[row] for i in sites))
+
+        with reworded(lambda text: with_rows_named(text, name_row, y)):
+            fitted = fit_for(estimator, plane.points(sites), y, targets)
         return np.array(fitted.predict(targets, return_std=True))
 
     n_axes = len(plane.axes)
-    results = np.stack([np.where(np.isfinite(values), values, np.nan), zero_where_observed(values)])
+    results = Statistics().at_observed(values)
     fill_layers(values, gaps_to_fill(values, n_axes, scope), n_axes, krige, results)
     return results
 
@@ -85,7 +91,8 @@ def fill_gaps(
         lazily by chunk.
     estimator : estimator, default=None
         It is cloned, and fitted to the columns (x, y): a `DataArray`'s coordinates, or an
-        array's column and row numbers. None is `AutoKriging(random_state=0)`.
+        array's column and row numbers. None is `AutoKriging(random_state=0)`, whose error
+        bars are local. Its `error_bars`, `warp` and `outliers` hold by chunk too.
     within : array of bool, DataArray, polygons or path-like, default=None
         Only the gaps in this area are filled. A mask has the shape of the map, or is a
         `DataArray` on any grid, and is inside where it is neither zero nor NaN. Polygons are

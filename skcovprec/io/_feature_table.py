@@ -79,6 +79,10 @@ class FeatureTable(Table):
             return False
         return self._columns[j].dtype.kind == "M" or super().holds_dates(j, digits_too)
 
+    def holds_classes(self, j: int) -> bool:
+        dtype = self._columns[j].dtype
+        return dtype.name == "category" or (dtype.kind not in "biuf" and super().holds_classes(j))
+
     def dates(self, j: int) -> Any:
         values = self._columns[j]
         return values.to_numpy("M8[us]") if values.dtype.kind == "M" else super().dates(j)

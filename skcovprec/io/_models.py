@@ -22,7 +22,9 @@ from skcovprec.estimators.base._access import (
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.io._paths import PathLike, atomic, readable
 
-FORMAT, FORMAT_VERSION = "skcovprec-model", 1
+FORMAT, FORMAT_VERSION = "skcovprec-model", 2
+# The parameters that format 2 added, with the values that a file of format 1 stands for.
+_SINCE_FORMAT_2 = {"error_bars": "model", "warp": None, "outliers": "keep", "copies": "keep"}
 # A sum of a hundred kernels fits within all three, and the worst file takes some 20 MB to read.
 _MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 2**22, 100_000, 220
 _LONGEST_REASON = 300  # In characters. An error may quote what the file holds.
@@ -45,12 +47,16 @@ _SIGNS_OF_DAMAGE = (
 
 @dataclass(frozen=True)
 class Model:
-    """An estimator that keeps its kernel, the columns it was fitted to, and `--log`."""
+    """An estimator that keeps its kernel, the columns it was fitted to, and `--log`.
+
+    `classes` are those of the covariates that held classes.
+    """
 
     estimator: BaseGP
     coords: list[str]
     covariates: list[str]
     log: bool
+    classes: list[str]
 
 
 def _encode(value: Any) -> Any:
@@ -137,16 +143,22 @@ def write_model(estimator: Any, path: PathLike, log: bool) -> None:
     name = type(estimator).__name__
     if type(estimator) is not storable_class(name):
         raise ValueError(f"A model file holds one of skcovprec's estimators, not a {name}.")
-    columns = fitted_model(estimator).columns
+    columns, parameters = fitted_model(estimator).columns, _settled(estimator)
+    classes = [str(columns.names[j]) for j in fitted_model(estimator).encoding.classes]
+    # What format 1 can hold is written in it, so that the first release opens it too.
+    is_new = classes or any(parameters.get(k, k) != old for k, old in _SINCE_FORMAT_2.items())
+    if not is_new:
+        parameters = {k: v for k, v in parameters.items() if k not in _SINCE_FORMAT_2}
     document = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if is_new else 1,
         "written_by": f"skcovprec {skcovprec.__version__}",
         "coords": [str(columns.names[j]) for j in columns.coordinates],
         "covariates": [str(columns.names[j]) for j in columns.covariates],
+        **({"classes": classes} if classes else {}),
         "log": log,
         "estimator": name,
-        "parameters": _encode(_settled(estimator))["dict"],
+        "parameters": _encode(parameters)["dict"],
     }
     raw = (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
     try:
@@ -169,12 +181,19 @@ def _model(document: Any) -> Model:
             if (kind := storable_class(name)) is None:
                 raise ValueError(f"{name!r} is not an estimator that a model file may name")
             parameters = _decode({"dict": {k: stored[k] for k in stored.keys() - _NOT_STORED}})
+            if document["format_version"] == 1:
+                parameters = _SINCE_FORMAT_2 | parameters
+            if log and parameters.get("warp") is not None:
+                raise ValueError("it has both log and a warp")
             estimator = kind(**parameters, optimizer=None)
             check_parameters(estimator)
             with np.errstate(all="ignore"):
                 if np.isnan(estimator.kernel.theta).any():
                     raise ValueError("its kernel has a negative or missing parameter")
-            return Model(estimator, list(map(str, coords)), list(map(str, covariates)), log)
+            classes = list(map(str, document.get("classes", ())))
+            return Model(
+                estimator, list(map(str, coords)), list(map(str, covariates)), log, classes
+            )
     raise ValueError("it needs the entries estimator, parameters, coords, covariates and log")
 
 
@@ -207,7 +226,7 @@ def _parse(raw: bytes, name: str) -> Model:
         raise ValueError(f"{name} is not a model file, which is JSON: {_reason(error)}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{name} is not a model file. Write one with --save-model or save_model.")
-    if (version := document.get("format_version")) != FORMAT_VERSION:
+    if (version := document.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{name} has format_version {version!r:.20}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade skcovprec."

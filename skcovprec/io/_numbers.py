@@ -16,6 +16,7 @@ _MISSING = {
     *("nodata", "no data", "inf", "-inf", "+inf", "infinity", "-infinity"),
     *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 }
+_UNDETECTED = {"nd", "bdl", "bd", "lod", "loq", "trace", "tr"}
 _NO_DATA_FROM = 1e30  # Geo-EAS writes 1E31, Surfer 1.70141e38 and netCDF 9.97e36.
 _SGEMS_NO_DATA = -9966699  # No measurement has this value by chance.
 # Codes that may also be data: runs of nines, the ends of integer types, and the vast round
@@ -60,6 +61,11 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return bool(_PATTERNS["."].fullmatch(cell) or _PATTERNS[","].fullmatch(cell))
+
+
+def is_limit(cell: str) -> bool:
+    """Whether it is a result beyond a limit of detection, such as <1 or n.d."""
+    return cell.startswith(("<", ">", "≤", "≥")) or cell.lower().replace(".", "") in _UNDETECTED
 
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
@@ -122,6 +128,12 @@ class Column:
             raise ValueError(
                 f"{self.about(cell)} does not have {mark!r} as its decimal mark, as the column "
                 "does. Write all its numbers in one way."
+            )
+        if is_limit(cell):
+            raise ValueError(
+                f"{self.about(cell)} is not a number, but a limit of detection. Put a number in "
+                "its place, such as half of a lower limit. Dropping such values with --nodata "
+                "(nodata= in Python) would bias the map."
             )
         raise ValueError(
             f"{self.about(cell)} is not a number. Correct it, or if it marks a missing value, "

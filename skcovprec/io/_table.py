@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.io._dates import ORDERS, is_date, read_dates
 from skcovprec.io._frames import Frame
 from skcovprec.io._layout import find_column
-from skcovprec.io._numbers import Column, is_missing, is_number, warn_of_codes
+from skcovprec.io._numbers import Column, is_limit, is_missing, is_number, warn_of_codes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -98,15 +99,37 @@ class Table(ABC):
     def dates(self, j: int) -> Any:
         return read_dates(self._cells(j), self._dialect.date_order, self._dialect.nodata)
 
-    def complete_rows(self, found: Sequence[int], dates: Collection[int] = ()) -> DataFrame:
-        """These columns of numbers or `dates`, without the rows that lack one, by row position."""
+    def labels(self, j: int) -> Any:
+        """The column as the names of classes, with None for missing ones."""
+        cells, nodata = self._cells(j).cells, self._dialect.nodata
+        absent = {c for c in {*cells} if is_missing(c) and c.lower() not in ("none", "nil")}
+        return np.array([None if c in absent or c in nodata else str(c) for c in cells], object)
+
+    def holds_classes(self, j: int) -> bool:
+        """Whether most of it is words. A few among numbers are mistakes, and `<1` is no word."""
+        cells = [c for c in self._cells(j).cells if not is_missing(c)]
+        counts = Counter(c for c in cells if c not in self._dialect.nodata)
+        words = sum(n for c, n in counts.items() if not (is_number(c) or is_limit(c)))
+        only_limits = counts and not any(map(is_number, counts))  # Such as <5 and >5.
+        return bool(2 * words > counts.total() or only_limits) and not self.holds_dates(j, False)
+
+    def complete_rows(
+        self, found: Sequence[int], dates: Collection[int] = (), classes: Collection[int] = ()
+    ) -> DataFrame:
+        """These columns of numbers, `dates` or `classes`, without the rows that lack one.
+
+        The index is the rows' positions.
+        """
         if len(set(found)) < len(found):
             twice = next(j for j in found if found.count(j) > 1)
             raise ValueError(
                 f"The column {self.names[twice]!r} is asked for twice. Name each once."
             )
         labels = unique_names([self.names[j] for j in found])
-        columns = [self.dates(j) if j in dates else self.numbers(j) for j in found]
+        columns = [
+            (self.dates if j in dates else self.labels if j in classes else self.numbers)(j)
+            for j in found
+        ]
         frame = optional("pandas").DataFrame(dict(zip(labels, columns, strict=True)))
         missing = frame.isna().to_numpy()
         skipped = missing.any(axis=1)

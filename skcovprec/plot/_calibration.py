@@ -1,14 +1,43 @@
 """Whether the error bars are as wide as the errors."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import check_array, check_consistent_length
 
+from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.base._access import field_moments, fitted_model
+from skcovprec.estimators.base._inputs import refuse_masked
+from skcovprec.inference.prediction._warped import WarpedNormal
 from skcovprec.metrics import coverage_score
 from skcovprec.plot._axes import axes_for
 
 _LEVELS = np.r_[0.01, np.arange(1, 20) / 20, 0.99]
+
+
+def rank_bounds(exceedance: Callable[[Floats], Floats], y: Floats) -> Floats:
+    """The chances of a value under each of `y`, and of one that is not above it, as two rows."""
+    just_under = y - 1e-9 * (np.abs(y) + np.ptp(y)) - 1e-300
+    return 1 - np.array([exceedance(just_under), exceedance(y)]).reshape(2, -1)
+
+
+def rank_coverage(bounds: Floats, level: float) -> float:
+    """The share of values inside central intervals, from their `rank_bounds`.
+
+    A value that has a chance of its own, as a zero of rain does, counts by the part of that chance
+    which is inside. Otherwise intervals of every level would cover all the zeros.
+    """
+    (low, high), ends = bounds, ((1 - level) / 2, (1 + level) / 2)
+    inside = 1.0 * ((ends[0] <= high) & (high <= ends[1]))
+    np.divide(high.clip(*ends) - low.clip(*ends), high - low, out=inside, where=high > low)
+    return float(inside.mean())
+
+
+def coverage_curve(bounds: Floats) -> tuple[Floats, list[float]]:
+    """The arguments of a `CalibrationDisplay`."""
+    return _LEVELS.copy(), [rank_coverage(bounds, level) for level in _LEVELS]
 
 
 class CalibrationDisplay:
@@ -59,5 +88,17 @@ class CalibrationDisplay:
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: ArrayLike, y: ArrayLike, **plot_kwargs: Any) -> Self:
-        """Draw from a fitted estimator, and rows `X` and `y` that it was not fitted to."""
-        return cls.from_predictions(y, *estimator.predict(X, return_std=True), **plot_kwargs)
+        """Draw from a fitted estimator, and rows `X` and `y` that it was not fitted to.
+
+        Under a warp the intervals lie between quantiles. A value that many share, such as zero,
+        then counts by the part of its chance that is inside.
+        """
+        warped = getattr(estimator, "warp_", None) is not None
+        if (warp := fitted_model(estimator).warp if warped else None) is None:
+            return cls.from_predictions(y, *estimator.predict(X, return_std=True), **plot_kwargs)
+        refuse_masked(y=y)
+        check_consistent_length(X, y)
+        truth = check_array(y, dtype=float, ensure_2d=False, input_name="y")
+        values = WarpedNormal(warp, field_moments(estimator, X))
+        bounds = rank_bounds(values.exceedance, truth.reshape(values.mean().shape))
+        return cls(*coverage_curve(bounds)).plot(**plot_kwargs)

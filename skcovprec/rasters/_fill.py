@@ -38,11 +38,6 @@ def float_type(dtype: Any) -> type:
     return np.float32 if np.dtype(dtype).str[1:] == "f4" else np.float64
 
 
-def zero_where_observed(values: Any) -> Any:
-    """The standard deviation of cells that are not kriged."""
-    return np.where(np.isfinite(values), 0, np.nan).astype(values.dtype)
-
-
 def warn_of_empty_layers(n_empty: int, n_layers: int) -> None:
     if n_empty == n_layers:
         raise ValueError("The raster has no observed cell to fill its gaps from.")

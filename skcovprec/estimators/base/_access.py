@@ -1,7 +1,9 @@
 """What the rest of the package may ask of an estimator, beyond its public interface."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
@@ -11,6 +13,7 @@ from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import PredictingEstimator
+from skcovprec.inference.prediction._predictive import KnownNormal
 
 
 def fitted_model(estimator: PredictingEstimator) -> FittedModel:
@@ -47,3 +50,17 @@ def storable_class(name: str) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, PredictingEstimator)):
         return None
     return None if kind._stored_parameters is PredictingEstimator._stored_parameters else kind
+
+
+def field_moments(estimator: PredictingEstimator, X: ArrayLike | None) -> KnownNormal:
+    """The Gaussian field before any back-transform, from one kriging for all that is read from it.
+
+    It is that of new measurements at `X`. None stands for each row of the data given the others.
+    """
+    model = replace(fitted_model(estimator), warp=None)
+    targets = None if X is None else model.targets(*estimator._split(X))
+    with estimator._running("predict"):
+        if targets is not None:
+            return KnownNormal(*model.predictor.at(targets, True).stretched_moments())
+        moments = np.broadcast_arrays(*model.predictor.left_out().stretched_moments())
+        return KnownNormal(*map(model.data.in_user_order, moments))

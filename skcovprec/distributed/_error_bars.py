@@ -1,0 +1,123 @@
+"""Local error bars for a chunked layer.
+
+One regression, learnt on a few windows, gives the factor on `std` from the errors around a place.
+Those errors are measured in overlapping windows that do not depend on the chunks, and the
+logarithms of the windows' factors are blended, so that there is no seam.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from skcovprec._runtime._extras import optional
+from skcovprec._runtime._parallel import serial_blas, threads
+from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.distributed._space import Mean, Space
+from skcovprec.distributed._survey import Cells, Spans, Survey
+from skcovprec.estimators._difference_filter import DifferenceFilterGP
+from skcovprec.estimators.auto._choice import specification
+from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.inference.calibration._held_out import HeldOut, held_out_errors
+from skcovprec.inference.calibration._local_scale import FEWEST_CALIBRATED, LocalScale
+from skcovprec.inference.calibration._regression import ScaleRegression
+from skcovprec.inference.calibration._residuals import Residuals
+from skcovprec.inference.calibration._roughness import Roughness, Surroundings, count_levels
+from skcovprec.kernels._translate import translate
+
+WINDOW = 320  # Cells a side. A layer no larger is one window, and gets what it would in memory.
+_OVERLAP = 0.25  # Of a window's side, at least.
+_LEARNT_FROM = 4  # Windows, from the calmest to the roughest. Each costs a few seconds.
+
+
+def window_weights(size: int) -> list[tuple[slice, Floats]]:
+    """The windows along an axis, each with its cells' weights. They add to one at every cell."""
+    side = min(size, WINDOW)
+    count = 1 + math.ceil((size - side) / ((1 - _OVERLAP) * side))
+    windows = [slice(k, k + side) for k in np.linspace(0, size - side, count).astype(int).tolist()]
+    tent, total = np.minimum(np.arange(side), np.arange(side)[::-1]) + 0.5, np.zeros(size)
+    for window in windows:
+        total[window] += tent
+    return [(window, tent / total[window]) for window in windows]
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The Gaussian model of a layer's warped values. `estimator` keeps its kernel."""
+
+    estimator: DifferenceFilterGP
+    space: Space
+    mean: Mean
+
+    def roughness(self, cells: Cells, n_levels: int) -> Roughness | None:
+        """None if the cells are too few."""
+        if len(cells) < FEWEST_CALIBRATED:
+            return None
+        values = self.mean.columns(self.space.sites(cells.indices).points, cells.values)[:, -1]
+        inputs = Inputs.read(self.estimator, self.space.plane.points(cells.indices), values, None)
+        dataset = inputs.dataset(inputs.columns(None), self.space.metric).gridded
+        problem = dataset.pose(replace(specification(self.estimator), trend=None))
+        stand_in = translate(problem.kernel, problem.data.sites.axes)
+        return Roughness(Residuals(problem.matrix(), stand_in, problem.data.values), n_levels)
+
+
+def _held_out(
+    field: Field, values: Any, spans: Spans, n_levels: int
+) -> tuple[HeldOut, Floats, float] | None:
+    with threads(1), serial_blas:
+        if (roughness := field.roughness(Cells.observed(values, spans), n_levels)) is None:
+            return None
+        held = held_out_errors(roughness)
+    return held, held.weights(roughness.residuals.space, roughness.spacing), roughness.spacing
+
+
+def _typical_windows(shape: tuple[int, int], survey: Survey) -> list[Spans]:
+    """Those nearest to some chunks that are rich in data, and range from calm to rough."""
+    most = max(chunk.n_observed for chunk in survey.chunks.values())
+    rich = [chunk for chunk in survey.chunks.values() if 4 * chunk.n_observed >= most]
+    rich.sort(key=lambda chunk: chunk.variance)
+    axes, found = [[span for span, _ in window_weights(size)] for size in shape], []
+
+    def nearest(windows: list[slice], span: slice) -> slice:
+        return min(windows, key=lambda w: abs(w.start + w.stop - span.start - span.stop))
+
+    if len(axes[0]) * len(axes[1]) <= _LEARNT_FROM:
+        return list(product(axes[0], axes[1]))
+    for share in np.linspace(0.1, 0.95, _LEARNT_FROM):
+        rows, columns = map(nearest, axes, rich[int(share * len(rich))].spans)
+        if (rows, columns) not in found:
+            found.append((rows, columns))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class LayerScale:
+    regression: ScaleRegression
+    n_levels: int
+
+    @classmethod
+    def learn(cls, layer: Any, survey: Survey, field: Field) -> "LayerScale | None":
+        """From the warped `layer`. None if it gives no reason to change the model's error bars."""
+        dask, windows = optional("dask"), _typical_windows(layer.shape, survey)
+        counts = dask.compute(*(np.isfinite(layer[spans]).sum() for spans in windows))
+        if max(counts) < FEWEST_CALIBRATED:
+            return None
+        n_levels, task = count_levels(max(counts)), dask.delayed(partial(_held_out, field))
+        found = dask.compute(*(task(layer[spans], spans, n_levels) for spans in windows))
+        held, weights, spacings = zip(*filter(None, found), strict=True)
+        if not (errors := np.concatenate([x.errors for x in held])).any():
+            return None
+        around = Surroundings(*map(np.concatenate, zip(*(x.around for x in held), strict=True)))
+        pooled = HeldOut(np.arange(len(errors)), errors, around)
+        regression = ScaleRegression(pooled, np.concatenate(weights), float(np.median(spacings)))
+        return None if regression.is_neutral else cls(regression, n_levels)
+
+    def logarithms(self, field: Field, cells: Cells, gaps: tuple[Ints, Ints]) -> Floats:
+        """Of the factors at the `gaps` of one window, whose warped data are `cells`."""
+        with threads(1), serial_blas:
+            if not len(gaps[0]) or (roughness := field.roughness(cells, self.n_levels)) is None:
+                return np.zeros(len(gaps[0]))
+            return np.log(LocalScale(roughness, self.regression).at(field.space.sites(gaps).points))
