@@ -52,7 +52,8 @@ def run(client, source, output):
 
     def fit(layer, survey):
         pilot = Pilot.of(layer, survey, plane)
-        models.append(fit_layer(layer, survey, pilot, plane, AutoKriging(random_state=0)))
+        estimator = AutoKriging(random_state=0, error_bars="model", outliers="keep")
+        models.append(fit_layer(layer, survey, pilot, plane, estimator))
         print(models[0].summary(survey), end="\n\n", flush=True)
         return models[0]
 

@@ -85,6 +85,9 @@ def _new_estimator(options: Namespace, coordinates: Any, y: Floats, sample: Floa
     stated = options.kernel or options.anisotropic or options.trend
     names = options.kernel or ["matern" if options.anisotropic else None]
     choice = options.estimator or ("exact" if stated else "auto")
+    if choice == "local":
+        overall = Namespace(**vars(options) | {"estimator": None})
+        return skcovprec.LocalKriging(_new_estimator(overall, coordinates, y, sample))
     if choice == "auto" and not stated:
         unwarped = options.log or options.warp == "none"
         return skcovprec.AutoKriging(warp=None if unwarped else options.warp or "auto")
@@ -133,7 +136,7 @@ def make_estimator(
         "n_jobs": options.jobs,
         "random_state": options.seed,
     }
-    fixed = {*settings, "kernel", "candidates", "warp"}
+    fixed = {*settings, "kernel", "candidates", "estimator", "warp"}
     free = sorted(estimator.get_params(deep=False).keys() - fixed)
     for name, _ in options.set:
         if name not in free:

@@ -17,6 +17,7 @@ ESTIMATORS = {
     "tapered": "TaperedMLE",
     "circulant": "CirculantEmbeddingGP",
     "markov": "TaylorMaternGMRF",
+    "local": "LocalKriging",
 }
 KERNELS = ("exponential", "matern", "matern32", "matern52", "gaussian", "spherical", "power")
 MOST_GRID_CELLS = 25_000_000

@@ -117,13 +117,21 @@ class _Validation:
         return factors
 
     def singly(self) -> HeldOut:
+        """Rows one at a time, or else random folds.
+
+        Those serve where many rows have twins, where a class has one row, and where the model has
+        local parts that each row has helped to fit.
+        """
         alone = np.bincount(self.places, self.counted)[self.places] == 1
-        if np.mean(~alone[self.counted]) > _FEW_TWINS:
+        classes = (self.X.iloc[self.counted, j] for j in self.model.encoding.classes)
+        if (
+            np.mean(~alone[self.counted]) > _FEW_TWINS
+            or not all(column.duplicated(keep=False).all() for column in classes)
+            or self.model.field is not self.model.posterior
+        ):
             return self._in_folds("places at random", self._random_folds())
-        factors, tested = self._factors(), self.scored & alone
-        for j in self.model.encoding.classes:  # Nothing predicts the only row of a class.
-            tested &= self.X.iloc[:, j].where(self.counted).duplicated(keep=False).to_numpy()
-        rows = np.flatnonzero(tested & np.isfinite(factors))
+        factors = self._factors()
+        rows = np.flatnonzero(self.scored & alone & np.isfinite(factors))
         mean, std, _ = field_moments(self.fitted, None).stretched_moments()
         scores = self._scores(rows, (mean[rows], std[rows], factors[rows, None]), self.model.warp)
         return HeldOut.joined("one at a time", [scores])

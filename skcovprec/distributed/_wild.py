@@ -10,13 +10,10 @@ import numpy as np
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._survey import Cells, Spans, Survey
-from skcovprec.inference.data._outliers import count_wild
+from skcovprec.inference.data._outliers import N_JUDGED, count_wild
 
-_SUSPECTS = (
-    2500  # The rule gives the same count from this many of the largest residuals as from all.
-)
-_KEPT = 128  # Of each chunk. The rule reads no further down than that.
-_FEWEST_NEIGHBOURS, _FEWEST_CELLS, _SHOWN = 3, 20, 5
+_FEWEST_NEIGHBOURS = 3  # With fewer, a wild value drags their median along.
+_SHOWN = 5
 
 
 def _suspects(block: Any, spans: Spans) -> tuple[Cells, Floats]:
@@ -28,7 +25,7 @@ def _suspects(block: Any, spans: Spans) -> tuple[Cells, Floats]:
     counts = np.isfinite(around).sum(axis=1)
     median = np.take_along_axis(around, np.c_[(counts - 1) // 2, counts // 2], 1).mean(axis=1)
     residuals = np.where(counts >= _FEWEST_NEIGHBOURS, np.abs(cells.values - median), 0.0)
-    largest = np.argsort(-residuals)[:_KEPT]
+    largest = np.argsort(-residuals)[:N_JUDGED]
     return cells[largest], residuals[largest]
 
 
@@ -38,9 +35,8 @@ def wild_cells(layer: Any, survey: Survey) -> Cells:
     task = dask.delayed(_suspects)
     found = dask.compute(*(task(blocks[at], chunk.spans) for at, chunk in survey.chunks.items()))
     cells, residuals = Cells.joined([x for x, _ in found]), np.concatenate([x for _, x in found])
-    order, descending = np.argsort(-residuals)[:_KEPT], np.zeros(min(survey.n_observed, _SUSPECTS))
-    descending[: len(order)] = residuals[order]
-    cells = cells[order[: count_wild(descending) if survey.n_observed >= _FEWEST_CELLS else 0]]
+    order = np.argsort(-residuals)
+    cells = cells[order[: count_wild(residuals[order], survey.n_observed)]]
     touching = np.maximum(*(np.abs(i - i[:, None]) for i in cells.indices)) <= 1
     return cells[touching.sum(axis=1) < 3]
 

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
 from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.estimators._local import LocalKriging
 from skcovprec.rasters._plane import map_dims
 from skcovprec.rasters._scope import Indices, Scope
 
@@ -27,7 +28,10 @@ _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 def fit_for(estimator: Any, X: Any, y: Floats, X_target: Any, **fit_params: Any) -> Any:
     """A fitted clone, which was told where it will predict if it can use that."""
-    aim = {"X_target": X_target} if has_fit_parameter(estimator, "X_target") else {}
+    inner = estimator
+    if isinstance(estimator, LocalKriging):  # It passes the places on to its global fit.
+        inner = estimator.estimator or estimator
+    aim = {"X_target": X_target} if has_fit_parameter(inner, "X_target") else {}
     return clone(estimator).fit(X, y, **aim, **fit_params)
 
 

@@ -63,8 +63,12 @@ def test_local_error_bars_under_log_are_those_of_the_warp_and_move_no_mean(run):
     assert not np.allclose(maps[0]["std"], maps[2]["std"], rtol=0.1)
 
 
-@pytest.mark.parametrize("options", ["", "--kernel matern32", "--kernel matern32 --warp auto"])
-@pytest.mark.slow_except("--kernel")
+@pytest.mark.parametrize(
+    "options",
+    ["", "--kernel matern32", "--kernel matern32 --warp auto"],
+    ids=["default", "stated", "raced"],
+)
+@pytest.mark.slow_except("stated")
 def test_rain_is_never_negative_and_its_model_gives_the_same_map(run, options):
     write(RAIN)
     printed = run(f"{LINE} {options} --quantiles 0.01 --save-model m.json -q")
@@ -124,7 +128,7 @@ def test_text_is_a_covariate_of_classes(run, refusal):
     write(FIELD + 5 * (soil == "peat"), soil=soil)
     pd.DataFrame({"x": 50, "y": 50, "soil": ["clay", "peat", "ice"]}).to_csv("at.csv", index=False)
     printed = run(f"{LINE} --kernel matern32 --covariates soil --save-model m")
-    assert "soil=peat" in printed.out and "one at a time" in printed.out and "far as" in printed.out
+    assert "soil=peat" in printed.out and "at random" in printed.out and "far as" in printed.out
     assert "'ice'" in printed.err and "cross-validated" not in printed.err
     out = pd.read_csv("out.csv")
     assert abs(out["mean"][1] - out["mean"][0] - 5) < 0.2 and np.isnan(out["mean"][2])
@@ -132,6 +136,17 @@ def test_text_is_a_covariate_of_classes(run, refusal):
     assert_allclose(pd.read_csv("out.csv"), out)
     write(FIELD, soil=["1.5", "2", "3"] * 39 + ["1.5", "2", "e3"])
     assert "'e3' in column 'soil' is not a number" in refusal(f"{QUICK} --covariates soil")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", ["", "--kernel matern32 --warp boxcox"])
+def test_local_kriging_is_saved_and_gives_the_same_map(run, options):
+    write(np.exp(FIELD))
+    printed = run(f"{LINE} --estimator local --set window=60 {options} --save-model m --plot a.png")
+    assert "LocalKriging" in printed.out and "at random" in printed.out
+    out = pd.read_csv("out.csv")
+    run(f"{LINE} --model m -q")
+    assert_allclose(pd.read_csv("out.csv"), out, rtol=1e-4)
 
 
 def test_a_model_remembers_that_numbers_were_classes(run):

@@ -10,15 +10,21 @@ _MOST_WILD, _MOST_SHARE = 50, 0.02  # More are a population, not slips. Three ar
 _LEAST_JUMP = 3.0  # From the largest sound residual to the least wild one.
 _CHANCE = 3e-4  # That such a tail gives so large a residual anywhere in the data.
 _TAIL = 100  # The most residuals from which the tail is judged.
+N_JUDGED = _MOST_WILD + _TAIL
 
 
 def _most_wild(n_rows: int) -> int:
     return int(np.clip(_MOST_SHARE * n_rows, 3, _MOST_WILD))
 
 
-def _count_wild(descending: Floats) -> int:
-    """How many of the largest residuals stand apart from the lognormal tail that the rest make."""
-    n, size = len(descending), int(np.clip(len(descending) // 8, 5, _TAIL))
+def count_wild(descending: Floats, n: int) -> int:
+    """How many of the largest residuals stand apart from the lognormal tail that the rest make.
+
+    There are `n` in all, of which no more than the largest `N_JUDGED` are read.
+    """
+    if n < _FEWEST_ROWS:
+        return 0
+    size = int(np.clip(n // 8, 5, _TAIL))
     for count in range(_most_wild(n), 0, -1):
         least, tail = descending[count - 1], descending[count : count + size]
         if tail[-1] > 1e-9 * tail[0] > 0 and least > _LEAST_JUMP * tail[0]:
@@ -43,7 +49,7 @@ def wild_rows(values: Floats, distances: Floats, neighbours: Ints) -> Ints:
     for column in values.T:
         residuals = np.abs(column - np.median(column[neighbours], axis=1)) / remoteness
         order = np.argsort(-residuals)
-        found[order[: _count_wild(residuals[order])]] = True
+        found[order[: count_wild(residuals[order], len(order))]] = True
     return np.flatnonzero(found & (found[neighbours].sum(axis=1) < 2))
 
 
