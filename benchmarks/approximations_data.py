@@ -1,0 +1,46 @@
+"""The real data on which the tapered, circulant and Markov estimators are judged."""
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks.auto_data import clouded, published_split
+from benchmarks.contenders import Problem
+from benchmarks.harness import DATA
+
+
+def _split(X, y, n_train, seed):
+    train, test = np.split(np.random.default_rng(seed).permutation(len(y)), [n_train])
+    return Problem(X[train], y[train], X[test], y[test])
+
+
+def glacier(seed):
+    data = np.load(DATA / "glacier.npz")
+    return _split(data["X"], data["y"], 7500, seed)
+
+
+def anom1962(seed):
+    data = np.load(DATA / "anom1962.npz")
+    return _split(np.column_stack([data["lon"], data["lat"]]), data["z"], 6600, seed)
+
+
+def house_prices(seed):
+    data = np.load(DATA / "house_prices.npz")
+    return Problem(data["X_train"], data["y_train"], data["X_inter"], data["y_inter"])
+
+
+def terrain(seed):
+    """Another seed gives another window of the SRTM tile, under other clouds."""
+    row, column = np.random.default_rng(seed).integers(900, size=2)
+    return clouded("srtm_n44w072", row, column, seed % 4)
+
+
+def _published(name, seed):
+    return published_split(name)
+
+
+SETS = {
+    **{name: partial(_published, name) for name in ("sic97", "jura", "walker")},
+    **{make.__name__: make for make in (anom1962, glacier, house_prices, terrain)},
+}
+"""Each makes a `Problem` from a seed, which a published split ignores."""
