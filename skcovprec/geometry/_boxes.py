@@ -24,7 +24,7 @@ def _nodes(order: int) -> Floats:
     )
 
 
-def _lags(order: int) -> tuple[Floats, Floats]:
+def lags_of_rule(order: int) -> tuple[Floats, Floats]:
     """The differences between those nodes, and the share of the pairs that has each."""
     if order == 1:
         return np.zeros(1), np.ones(1)
@@ -91,7 +91,7 @@ class Boxes:
 
     def variances(self, covariance: Covariance, orders: Ints) -> Floats:
         """The prior variance of each box's quadrature, from the distinct lags between nodes."""
-        steps, shares = zip(*map(_lags, orders), strict=True)
+        steps, shares = zip(*map(lags_of_rule, orders), strict=True)
         lags = [side * step for side, step in zip(self.size, steps, strict=True)]
         if not self.sphere:
             values = covariance.at(np.ix_(*lags))

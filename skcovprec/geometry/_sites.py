@@ -45,7 +45,8 @@ class Sites:
         """Other coordinates as points of the same space, rounded to the same lattice."""
         if self.axes.sphere:
             return to_cartesian(coordinates)
-        return coordinates if self.grid is None else self.grid.snap(coordinates)
+        points = self.axes.flattened(coordinates)
+        return points if self.grid is None else self.grid.snap(points)
 
 
 def spatial_order(points: Floats, *tie_breakers: Floats) -> Ints:

@@ -34,14 +34,23 @@ class Axes:
     def lonlat(cls, n_columns: int) -> "Axes":
         return cls(((0, 1), (2,), *((axis + 1,) for axis in range(2, n_columns))), sphere=True)
 
+    @property
+    def geographic(self) -> bool:
+        """Whether the first two coordinates are longitude and latitude."""
+        return self.sphere
+
+    def flattened(self, coordinates: Floats) -> Floats:
+        """Coordinates as points of a flat space, which they are unless they need projecting."""
+        return coordinates
+
     def groups(self, n_scales: int) -> tuple[tuple[int, ...], ...]:
         """The axes that each of `n_scales` length scales applies to."""
         columns = self.columns
         if n_scales == len(columns):
             return columns
-        if self.sphere and n_scales == len(columns) - 1:
+        if self.geographic and n_scales == len(columns) - 1:
             return (columns[0] + columns[1], *columns[2:])
-        if self.sphere:
+        if self.geographic:
             raise ValueError(
                 f"With metric='lonlat' and {len(columns)} coordinates, length_scale needs "
                 f"{len(columns) - 1} value(s), not {n_scales}: one in km along the surface, and "

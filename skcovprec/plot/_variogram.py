@@ -164,7 +164,7 @@ class VariogramDisplay:
         if directions is not None:
             if points.shape[1] < 2 or not len(directions):
                 raise ValueError("directions needs at least one angle, and two coordinates.")
-            bearing = _bearings(coordinates, a, b, axes.sphere)
+            bearing = _bearings(coordinates, a, b, axes.geographic)
             groups = [np.abs((bearing - d + 90) % 180 - 90) <= tolerance for d in directions]
         counts, lags, sums = (
             np.array([np.bincount(bins[g], weights[g], n_bins) for g in groups], float)

@@ -150,6 +150,14 @@ class BaseGP(PredictingEstimator):
         """Why the intervals of an estimated kernel may not hold."""
         return too_few_values(self._fitted, self._restricted)
 
+    def _remarks(self) -> list[str]:
+        """Further cautions for `summary()`, which `fit` does not issue as warnings."""
+        return []
+
+    def _interval_reaches(self) -> dict[int, Floats]:
+        """For entries of `theta` whose 95% interval is not symmetric: how far down and up."""
+        return {}
+
     def _pose(self, dataset: Dataset) -> Problem:
         if intrinsic_order(self.kernel) >= 0 and not self._serves_intrinsic:
             raise ValueError(
@@ -277,10 +285,13 @@ class BaseGP(PredictingEstimator):
             calibration = self._calibration_notes()
         lines, cautions = heading(type(self).__name__, fit, likelihood, self._restricted), []
         if fit.optimum:
-            lines += ["", *parameter_table(self.kernel_, self.theta_cov_, fit.probe_cov)]
+            errors = self.theta_cov_, fit.probe_cov, self._interval_reaches()
+            lines += ["", *parameter_table(self.kernel_, *errors)]
             lines += self._derived_lines()
             cautions = self._interval_warnings() + too_long_a_range(fit)
             cautions += vague_shape(self.kernel_, self.theta_cov_)
-        lines += trend_lines(fit, self.trend_coef_) + listed("Cautions:", cautions)
+        lines += trend_lines(fit, self.trend_coef_) + listed(
+            "Cautions:", cautions + self._remarks()
+        )
         lines += listed("Approximations:", [*fit.notes, *calibration] or ["None."])
         return Report("\n".join(lines))

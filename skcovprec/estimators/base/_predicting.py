@@ -178,6 +178,10 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         with self._running("predict_exceedance"):
             return squeezed(predictive.exceedance(thresholds))
 
+    def _boxes(self, centres: Floats, size: ArrayLike) -> Boxes:
+        axes = self._fitted_model().data.sites.axes
+        return Boxes(centres, check_size(size, centres.shape[1], axes.geographic), axes.sphere)
+
     def predict_block(self, X: ArrayLike, size: ArrayLike, return_std: bool = False) -> Any:
         """Krige the field's average over boxes, such as raster cells or mining blocks.
 
@@ -205,8 +209,7 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         [0.33]
         """
         (coordinates, covariates), model = self._split(X), self._fitted_model()
-        sphere = model.data.sites.axes.sphere
-        boxes = Boxes(coordinates, check_size(size, coordinates.shape[1], sphere), sphere)
+        boxes = self._boxes(coordinates, size)
         if not boxes.size.any():
             return self.predict(X, return_std, include_noise=False)
         with self._running("predict_block"):

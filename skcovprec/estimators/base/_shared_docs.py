@@ -24,8 +24,9 @@ _ENTRIES = {
         coords : list of int or str, default=None
             The one to three columns of `X` that are coordinates; the others are covariates of
             the mean. None means all, or with a warning the first two of more than three.
-        metric : "euclidean", default="euclidean"
-            A lattice is flat. For "lonlat", use `DifferenceFilterGP`.""",
+        metric : {"euclidean", "lonlat"}, default="euclidean"
+            With "lonlat" the first two coordinates are longitude and latitude in degrees. They
+            are projected to km, and a region that this distorts by over 10% is refused.""",
     "optimizer and reml": """
         optimizer : "auto" or None, default="auto"
             None keeps the kernel as given.
@@ -50,6 +51,10 @@ _ENTRIES = {
             "downweight" gives a lone wild value a large error, and warns.
         copies : {"keep", "merge"}, default="keep"
             "merge" counts once the rows that repeat both a place and its value.""",
+    "loss of an approximation": """
+        prediction_loss_ : float
+            The share by which the approximation raises the CRPS of predictions above the exact
+            model's, on a sample of places. `fit` warns if it is over 0.035.""",
     "attributes of every estimator": """
         warp_ : str, float or None
             The warp that was used. For "boxcox" it is the power, or "log".

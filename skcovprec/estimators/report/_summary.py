@@ -33,18 +33,23 @@ def aligned_table(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def parameter_table(kernel: Kernel, cov: Floats, probe_cov: Floats | None) -> list[str]:
-    """Estimates with intervals that are symmetric in `theta` and cut at its bounds."""
+def parameter_table(
+    kernel: Kernel, cov: Floats, probe_cov: Floats | None, reaches: dict[int, Floats] | None = None
+) -> list[str]:
+    """Estimates with intervals that are cut at the bounds of `theta`.
+
+    They are symmetric in it, but for the entries that have their own `reaches` down and up.
+    """
     errors = np.sqrt(cov.diagonal())
     noise = np.zeros_like(errors) if probe_cov is None else np.sqrt(probe_cov.diagonal())
     rows = [["parameter", "estimate", "95% from", "to", "s.e. of theta", "probe error", ""]]
-    for p, theta, bounds, error, probes in zip(
-        parameters(kernel), kernel.theta, kernel.bounds, errors, noise, strict=True
-    ):
+    each = zip(parameters(kernel), kernel.theta, kernel.bounds, errors, noise, strict=True)
+    for j, (p, theta, bounds, error, probes) in enumerate(each):
         reach = Z95 * np.hypot(error, probes)
         # The likelihood is nearly quadratic in a small nugget itself, not in its logarithm.
         upwards = np.log1p(reach) if p.role == "nugget" and reach > Z95 else reach
         downwards = -np.log(max(1 - reach, 1e-300)) if p.role == "nugget" else reach
+        downwards, upwards = (reaches or {}).get(j, (downwards, upwards))
         ends = np.clip([theta - downwards, theta + upwards], *bounds)
         on_bound = np.isclose(bounds, theta, rtol=0, atol=1e-6).any()
         values = [f"{p.value(x):.6g}" for x in (theta, *ends)]

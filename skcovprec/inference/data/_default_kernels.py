@@ -46,7 +46,7 @@ def _geometry(sites: Sites, anisotropic: bool | Literal["axes"]) -> dict[str, An
     A time, or a coordinate beside the sphere, has other units and always has its own length.
     """
     axes = sites.axes
-    fewest = len(axes.columns) - 1 if axes.sphere else len(axes.columns) if axes.timed else 1
+    fewest = len(axes.columns) - 1 if axes.geographic else len(axes.columns) if axes.timed else 1
     extents = extents_of(sites, len(axes.columns) if anisotropic else fewest)
     in_a_plane = len(extents) - axes.timed >= 2 and not axes.sphere
     turns = bool(anisotropic) and anisotropic != "axes"
