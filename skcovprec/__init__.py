@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from skcovprec.estimators._tapered import TaperedMLE
     from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
     from skcovprec.estimators.auto._estimator import AutoKriging
+    from skcovprec.estimators.latent._classifier import LatentGPClassifier
+    from skcovprec.estimators.latent._regressor import LatentGPRegressor
     from skcovprec.filling._fill_gaps import fill_gaps
     from skcovprec.inference.prediction._unconditional import simulate
 
@@ -19,6 +21,8 @@ __all__ = [
     "AutoKriging",
     "CirculantEmbeddingGP",
     "DifferenceFilterGP",
+    "LatentGPClassifier",
+    "LatentGPRegressor",
     "LocalKriging",
     "TaperedMLE",
     "TaylorMaternGMRF",
@@ -39,6 +43,8 @@ _HOMES = {
     "AutoKriging": "estimators.auto._estimator",
     "CirculantEmbeddingGP": "estimators._circulant_embedding",
     "DifferenceFilterGP": "estimators._difference_filter",
+    "LatentGPClassifier": "estimators.latent._classifier",
+    "LatentGPRegressor": "estimators.latent._regressor",
     "LocalKriging": "estimators._local",
     "TaperedMLE": "estimators._tapered",
     "TaylorMaternGMRF": "estimators._taylor_matern",

@@ -55,13 +55,13 @@ PARTS = {
     "inference": [
         *("_working_memory", "data", "optimize", "gaussian", "prediction"),
         "calibration",
-        ("tapered", "periodic", "markov", "selection", "local"),
+        ("tapered", "periodic", "markov", "selection", "local", "laplace"),
     ],
     "estimators": [
         *("_fit", "report", "base"),
         ("_difference_filter", "_tapered", "_circulant_embedding", "_taylor_matern"),
         "auto",
-        "_local",
+        ("_local", "latent"),
     ],
 }
 

@@ -12,11 +12,11 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
-from skcovprec.estimators.base._predicting import PredictingEstimator
+from skcovprec.estimators.base._predicting import FieldEstimator, PredictingEstimator
 from skcovprec.inference.prediction._predictive import KnownNormal
 
 
-def fitted_model(estimator: PredictingEstimator) -> FittedModel:
+def fitted_model(estimator: FieldEstimator) -> FittedModel:
     check_is_fitted(estimator)
     return estimator._fitted_model()
 
@@ -32,12 +32,12 @@ def fit_inputs(estimator: BaseGP, inputs: Inputs) -> BaseGP:
     return estimator._fit_inputs(inputs)
 
 
-def check_parameters(estimator: PredictingEstimator) -> None:
+def check_parameters(estimator: FieldEstimator) -> None:
     """Raise what `fit` would for a parameter of the wrong type or range."""
     estimator._validate_params()
 
 
-def stored_parameters(estimator: PredictingEstimator) -> dict[str, Any]:
+def stored_parameters(estimator: FieldEstimator) -> dict[str, Any]:
     """The arguments with which its class rebuilds the fitted model, given `optimizer=None`."""
     parameters = estimator._stored_parameters()
     assert parameters is not None
@@ -47,9 +47,9 @@ def stored_parameters(estimator: PredictingEstimator) -> dict[str, Any]:
 def storable_class(name: str) -> Any:
     """The package's own estimator of this name, if a model file can hold it."""
     kind = getattr(skcovprec, name) if name in skcovprec.__all__ else None
-    if not (isinstance(kind, type) and issubclass(kind, PredictingEstimator)):
+    if not (isinstance(kind, type) and issubclass(kind, FieldEstimator)):
         return None
-    return None if kind._stored_parameters is PredictingEstimator._stored_parameters else kind
+    return None if kind._stored_parameters is FieldEstimator._stored_parameters else kind
 
 
 def field_moments(estimator: PredictingEstimator, X: ArrayLike | None) -> KnownNormal:

@@ -35,8 +35,8 @@ def squeezed(array: Floats) -> Floats:
     return array[:, 0] if array.shape[1] == 1 else array
 
 
-class PredictingEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
-    """Checks new rows and passes them to the `FittedModel` that a subclass supplies."""
+class FieldEstimator(BaseEstimator, ABC):
+    """Checks new rows against the `FittedModel` that a subclass supplies."""
 
     _computed_on_demand: ClassVar[tuple[str, ...]] = ("theta_cov_",)
     """The fitted attributes that run solves when they are first read."""
@@ -84,6 +84,10 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         else:
             table = validate_data(self, model.encoding.apply(X), dtype=np.float64, reset=False)
         return table[:, model.columns.coordinates], model.encoding.covariates(table, model.columns)
+
+
+class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
+    """Kriges with that model."""
 
     def _checked(self, mean: Floats) -> Floats:
         """`mean` as the user gets it, after a warning if a back-transform has exploded."""

@@ -12,7 +12,7 @@ from skcovprec.estimators._fit import Fit
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.gaussian._microergodic import log_microergodic
 from skcovprec.inference.optimize._objective import Optimum
-from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._parameters import Parameter, parameters
 
 Z95 = float(ndtri(0.975))
 _REPLICATES_SHOWN = 5
@@ -36,6 +36,16 @@ def aligned_table(rows: Sequence[Sequence[str]]) -> list[str]:
 def parameter_table(
     kernel: Kernel, cov: Floats, probe_cov: Floats | None, reaches: dict[int, Floats] | None = None
 ) -> list[str]:
+    return estimates_table(parameters(kernel), kernel.theta, cov, probe_cov, reaches)
+
+
+def estimates_table(
+    entries: Sequence[Parameter],
+    estimates: Floats,
+    cov: Floats,
+    probe_cov: Floats | None,
+    reaches: dict[int, Floats] | None = None,
+) -> list[str]:
     """Estimates with intervals that are cut at the bounds of `theta`.
 
     They are symmetric in it, but for the entries that have their own `reaches` down and up.
@@ -43,7 +53,7 @@ def parameter_table(
     errors = np.sqrt(cov.diagonal())
     noise = np.zeros_like(errors) if probe_cov is None else np.sqrt(probe_cov.diagonal())
     rows = [["parameter", "estimate", "95% from", "to", "s.e. of theta", "probe error", ""]]
-    each = zip(parameters(kernel), kernel.theta, kernel.bounds, errors, noise, strict=True)
+    each = zip(entries, estimates, (p.bounds for p in entries), errors, noise, strict=True)
     for j, (p, theta, bounds, error, probes) in enumerate(each):
         reach = Z95 * np.hypot(error, probes)
         # The likelihood is nearly quadratic in a small nugget itself, not in its logarithm.

@@ -1,0 +1,1 @@
+"""The estimators whose data depend on a Gaussian field through a family."""

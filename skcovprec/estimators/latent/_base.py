@@ -1,0 +1,253 @@
+"""What the latent regressor and classifier share: fitting one field, and reading it."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils._param_validation import StrOptions
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._seeds import seed_from
+from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.base._fitted_model import FittedModel
+from skcovprec.estimators.base._gp import BaseGP
+from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.base._predicting import FieldEstimator
+from skcovprec.estimators.base._shared_docs import with_shared_entries
+from skcovprec.estimators.report._latent import (
+    convergence_warnings,
+    data_warnings,
+    field_summary,
+)
+from skcovprec.inference._working_memory import iterative_fit_bytes
+from skcovprec.inference.laplace._estimation import LatentFit, fit_latent
+from skcovprec.inference.laplace._measurements import Measurements
+from skcovprec.inference.laplace._model import LatentModel
+from skcovprec.inference.laplace._posing import LatentSpecification, pose
+from skcovprec.inference.laplace.families._links import LOG
+from skcovprec.kernels._contract import require_stationary
+from skcovprec.kernels._translate import translate
+from skcovprec.operators._covariance_matrix import require_dense_memory
+from skcovprec.solvers._cases import is_dense
+from skcovprec.solvers._contract import Solver
+from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._pcg import PCGSolver
+from skcovprec.solvers._registry import make_solver
+
+_SHARED = "kernel", "trend", "coords", "metric", "optimizer", "n_jobs", "random_state", "verbose"
+_FEWER_ROWS = "Pass fewer rows of X."
+
+Rows = tuple[Floats, Floats]
+"""The coordinates and the covariates of new rows."""
+
+
+@dataclass(eq=False)
+class Field:
+    """One fitted field. `skewed` says that it is centred on its mean, and not on its mode."""
+
+    fit: LatentFit
+    predicting: FittedModel
+    skewed: bool
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """Of what was estimated."""
+        return self.fit.covariance(self.fit.model.free_kernel)
+
+    @cached_property
+    def theta_cov(self) -> Floats:
+        full = self.covariance if self.fit.model.free_kernel else self.fit.covariance(True)
+        return full[: self.kernel.n_dims, : self.kernel.n_dims]
+
+    @cached_property
+    def log_likelihood(self) -> tuple[float, float]:
+        return self.fit.log_likelihood()
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.fit.model.kernel
+
+    @property
+    def trend_coef(self) -> Floats:
+        data = self.fit.posterior.data
+        return data.trend.to_user_units() @ data.offset[:, 0]
+
+    def mean(self, rows: Rows) -> Floats:
+        return self.fit.posterior.at(self.predicting.targets(*rows), True).mean()[:, 0]
+
+    def moments(self, rows: Rows | None) -> tuple[Floats, Floats]:
+        """At these coordinates and covariates. None stands for each row given the others."""
+        posterior = self.fit.posterior
+        if rows is None:
+            mean, std = map(posterior.data.in_user_order, posterior.left_out().moments())
+        else:
+            mean, std = posterior.at(self.predicting.targets(*rows), True).moments()
+        return mean[:, 0], std[:, 0]
+
+    def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Floats:
+        return self.fit.posterior.at(self.predicting.targets(*rows), True).draws(count, rng)[:, 0]
+
+    def summary(self, title: str) -> list[str]:
+        return field_summary(title, self.fit, self.log_likelihood, self.covariance, self.skewed)
+
+
+class LatentGP(FieldEstimator):
+    """A subclass's `fit` sets `_fields`, inside `_fitting`."""
+
+    _computed_on_demand = ("theta_cov_", "family_params_std_")
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **{name: BaseGP._parameter_constraints[name] for name in _SHARED},
+        "solver": [StrOptions({"auto", "dense", "pcg"}), DenseSolver, PCGSolver],
+        "centre": [StrOptions({"auto", "mode", "mean"})],
+    }
+
+    kernel: Kernel | None
+    trend: str | None
+    coords: Any
+    metric: str
+    solver: str | Solver
+    optimizer: str | None
+    centre: str
+    random_state: Any
+    _fields: list[Field]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("skcovprec."):
+            cls.__doc__ = with_shared_entries(cls.__doc__)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fields")
+
+    def _fitted_model(self) -> FittedModel:
+        return self._fields[0].predicting
+
+    @contextmanager
+    def _fitting(self, X: ArrayLike) -> Iterator[None]:
+        """If the fit fails or is interrupted, the estimator stays as it was."""
+        before = dict(vars(self))
+        try:
+            with self._running("fit", _FEWER_ROWS):
+                validate_data(self, X, skip_check_array=True)
+                yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+        fits = [field.fit for field in self._fields]
+        self.solver_ = fits[0].solver.name
+        self.n_iter_ = max(fit.optimum.n_iter for fit in fits)
+        self.converged_ = all(fit.optimum.converged for fit in fits)
+        for message in dict.fromkeys(x for fit in fits for x in data_warnings(fit)):
+            warnings.warn(message, stacklevel=4)
+        for message in (x for fit in fits for x in convergence_warnings(fit, bool(self.kernel))):
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+    def _choose_solver(self, model: LatentModel, seed: int) -> Solver:
+        sites, n_free = model.places.sites, len(model.kernel_entries)
+        covariance = translate(model.kernel, sites.axes)
+        name = self.solver if isinstance(self.solver, str) else self.solver.name
+        if dense := is_dense(name, len(sites), covariance.stationary is not None):
+            require_dense_memory(len(sites), n_free)
+        else:
+            require_stationary(covariance)
+            n_bytes = iterative_fit_bytes(sites, n_free, 32 + len(model.entries))
+            require_memory(n_bytes, f"A fit to {len(sites):,} sites", _FEWER_ROWS)
+        choice = ("dense" if dense else "pcg") if name == "auto" else self.solver
+        return make_solver(choice, ("dense", "pcg"), random_state=seed)
+
+    def _fit_field(
+        self, inputs: Inputs, values: Measurements, stated: LatentSpecification
+    ) -> Field:
+        seed, columns = seed_from(self.random_state), inputs.columns(self.coords)
+        dataset = inputs.dataset(columns, self.metric)
+        model = pose(dataset, values, stated)
+        if isinstance(solver := self._choose_solver(model, seed), PCGSolver):
+            model = pose(dataset.gridded, values, stated) if dataset.gridded.sites.grid else model
+        link = stated.family.link
+        skewed = link is LOG if self.centre == "auto" else self.centre == "mean"
+        skewed = skewed and stated.family.log_concave
+        fit = fit_latent(model, solver, skewed)
+        kernel, posterior = fit.model.kernel, fit.posterior
+        predicting = FittedModel(inputs.encoding, columns, kernel, posterior, posterior)
+        return Field(fit, predicting, skewed)
+
+    def _specification(self, kernel: Kernel | None, family: Any, fixed: Any) -> LatentSpecification:
+        return LatentSpecification(kernel, family, fixed, self.trend, self.optimizer is not None)
+
+    @property
+    def theta_cov_(self) -> Floats:
+        """The covariance of `kernel_.theta`."""
+        check_is_fitted(self)
+        with self._running("theta_cov_"):
+            return block_diag(*(field.theta_cov for field in self._fields))
+
+    def _moments(self, rows: Rows | None) -> tuple[Floats, Floats]:
+        """A column for each field, at `rows` or for None at each row of data given the others."""
+        check_is_fitted(self)
+        with self._running("predict"):
+            both = [field.moments(rows) for field in self._fields]
+        return np.column_stack([x for x, _ in both]), np.column_stack([x for _, x in both])
+
+    def predict_latent(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """The field, with its trend and any nugget, on the scale of the link.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        return_std : bool, default=False
+            Also return the standard deviation, which includes the trend's uncertainty.
+
+        Returns
+        -------
+        mean : ndarray of shape (m,), or (m, n_classes) for more than two classes
+        std : ndarray of the same shape, with `return_std`
+        """
+        rows = self._split(X)
+        if return_std:
+            mean, std = self._moments(rows)
+            return (mean[:, 0], std[:, 0]) if len(self._fields) == 1 else (mean, std)
+        with self._running("predict_latent"):
+            means = [field.mean(rows) for field in self._fields]
+        return means[0] if len(means) == 1 else np.column_stack(means)
+
+    def log_marginal_likelihood(
+        self, theta: ArrayLike | None = None, eval_gradient: bool = False
+    ) -> Any:
+        """Laplace's approximation, with the trend and the family's free parameters profiled out.
+
+        Parameters
+        ----------
+        theta : array-like of the shape of `kernel_.theta`, default=None
+            None is the fitted value.
+        eval_gradient : bool, default=False
+            Also return the gradient in `theta`.
+
+        Returns
+        -------
+        log_likelihood : float
+            For more than two classes it is the mean over their fields, as in scikit-learn.
+            Where it is a random estimate, `summary()` gives its error.
+        gradient : ndarray of the shape of `theta`, with `eval_gradient`
+        """
+        check_is_fitted(self)
+        fitted = np.concatenate([field.kernel.theta for field in self._fields])
+        at = fitted if theta is None else np.asarray(theta, dtype=float)
+        if at.shape != fitted.shape:
+            raise ValueError(f"theta must have shape {fitted.shape}, got {at.shape}.")
+        with self._running("log_marginal_likelihood"):
+            if theta is None and not eval_gradient:
+                return float(np.mean([field.log_likelihood[0] for field in self._fields]))
+            cuts = np.cumsum([field.kernel.n_dims for field in self._fields])[:-1]
+            pairs = zip(self._fields, np.split(at, cuts), strict=True)
+            values, slopes = zip(*(f.fit.profile(x, eval_gradient) for f, x in pairs), strict=True)
+        value = float(np.mean(values))
+        return (value, np.concatenate(slopes) / len(slopes)) if eval_gradient else value

@@ -1,0 +1,136 @@
+"""What is said of a fit by Laplace's method."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.estimators._fit import Fit
+from skcovprec.estimators.report._cautions import on_bounds, too_long_a_range, unconverged
+from skcovprec.estimators.report._summary import (
+    convergence,
+    estimates_table,
+    listed,
+    trend_table,
+)
+from skcovprec.inference.laplace._estimation import LatentFit
+from skcovprec.inference.laplace._separation import PRIOR_STD
+from skcovprec.inference.laplace.families._links import IDENTITY
+
+_WIDE_SPREAD = 0.5  # A variance of the field at the data over which a log density is no parabola.
+_MOSTLY_CENSORED = 0.3
+
+
+def data_warnings(fit: LatentFit) -> list[str]:
+    model = fit.model
+    pulls, values = model.measurements.pulls(model.family), model.measurements
+    if abs(pulls.sum()) == len(pulls):
+        same = "zero" if pulls[0] < 0 else "a success"
+        return [
+            f"Every value is {'at or beyond a limit' if values.censored.any() else same}, so the "
+            "data tell nothing of the field's pattern, and only bound its level. The kernel was "
+            "not estimated, and the map is that of a weak prior."
+        ]
+    separated = (
+        "The trend or a covariate separates the data: some combination of its terms marks rows "
+        "that are all zero, all of one class or all beyond a limit. Its coefficients would be "
+        f"infinite, so each term got a normal prior with a standard deviation of {PRIOR_STD:g} on "
+        "the scale of the link. Merge rare classes of a covariate, or leave it out."
+    )
+    return [separated] if model.prior.any() else []
+
+
+def convergence_warnings(fit: LatentFit, users_bounds: bool) -> list[str]:
+    model, optimum = fit.model, fit.optimum
+    messages = unconverged(optimum, model.kernel)
+    messages = [x.replace("a nugget (WhiteKernel), a rougher", "a rougher") for x in messages]
+    if users_bounds and model.free_kernel:
+        held = optimum.on_bound[: model.kernel.n_dims]
+        messages += on_bounds(replace(optimum, on_bound=held), model.kernel)
+    return messages
+
+
+def _cautions(fit: LatentFit) -> list[str]:
+    """Where Laplace's approximation is known to be poor."""
+    model, found = fit.model, []
+    family, values = model.family, model.measurements
+    binary = family.name == "binomial" and np.median(values.exposure) == 1
+    if family.link is not IDENTITY and fit.spread > _WIDE_SPREAD:
+        found.append(
+            f"The data leave the field a variance of {fit.spread:.2g} even at their own sites, and "
+            "there Laplace's approximation is poor. The kernel's variance is biased"
+            + (" downwards, and chances towards one half. " if binary else ". ")
+            + "Judge the predictions by cross-validation."
+        )
+    elif binary and not model.places.shared:
+        found.append(
+            "With one trial at a site, Laplace's approximation tends to underestimate the "
+            "kernel's variance. Predicted chances suffer much less."
+        )
+    if (share := np.mean(values.censored != 0)) > _MOSTLY_CENSORED:
+        found.append(
+            f"{share:.0%} of the values are censored. Where limits lie together and the noise is "
+            "small, the field is far from normal, and its approximation is too near the limits."
+        )
+    if not family.log_concave:
+        found.append(
+            "With Student's t the field may have several modes, of which one is found. Where "
+            "the noise is small next to the field's variation between neighbours, its scale "
+            "and df are biased."
+        )
+    if model.free_kernel:
+        found += too_long_a_range(Fit(model.kernel, fit.posterior, fit.solver))
+    return [x.replace(" and the microergodic parameter", "") for x in data_warnings(fit) + found]
+
+
+def _approximations(fit: LatentFit, skewed: bool) -> list[str]:
+    model = fit.model
+    if model.family.name == "gaussian" and not model.measurements.censored.any():
+        notes = ["Laplace's approximation is exact for Gaussian data."]
+    else:
+        centre = "its mean, to first order in the skewness" if skewed else "its mode"
+        notes = [
+            "Laplace's approximation: given the data, the field is taken as normal, with the "
+            f"curvature at its mode. Predictions are centred on {centre}. The covariance is exact."
+        ]
+    if not model.family.log_concave:
+        notes.append("The negative curvature of an outlier counts as nearly zero.")
+    if fit.n_probes:
+        notes.append(
+            f"The score equations were solved with {fit.n_probes} random probes. Their error is "
+            "part of the intervals."
+        )
+    return notes + list(fit.posterior.factorization.approximations())
+
+
+def field_summary(
+    title: str, fit: LatentFit, likelihood: tuple[float, float], cov: Floats, skewed: bool
+) -> list[str]:
+    """`cov` is that of the model's vector."""
+    model, (value, error) = fit.model, likelihood
+    sites, family, n = model.places.sites, model.family, len(model.places.at)
+    layout = f" on a {' x '.join(map(str, sites.grid.shape))} grid" if sites.grid else ""
+    rows = f"{n:,} rows at " if model.places.shared else ""
+    fixed = [f", {k} {x:.6g}" for k, x in family.values.items() if k not in model.free]
+    limits = np.count_nonzero(model.measurements.censored)
+    lines = [
+        f"{title}: {rows}{len(sites):,} sites{layout}, solver {fit.solver.name}",
+        f"family: {family.name}, {family.link.name} link{''.join(fixed)}"
+        + (f"; {limits:,} values are censored" if limits else ""),
+        f"kernel: {model.kernel}",
+        f"log-likelihood by Laplace's approximation: {value:.4f}"
+        + (f" ± {error:.2g}" if error > 0 else ""),
+        convergence(fit.optimum) + ("" if model.free_kernel else "; the kernel was not estimated"),
+    ]
+    entries = [*model.kernel_entries, *model.family_entries]
+    k, noise = len(entries), fit.probe_cov
+    if k:
+        probes = None if noise is None else noise[:k, :k]
+        lines += ["", *estimates_table(entries, model.vector[:k], cov[:k, :k], probes)]
+    if len(model.coef):
+        trend, total = model.data.trend, cov + (0.0 if noise is None else noise)
+        to_user = trend.to_user_units()
+        coef_cov = to_user @ total[k:, k:] @ to_user.T * model.coef_scale**2
+        lines += ["", *trend_table(trend.names, to_user @ fit.posterior.data.offset, coef_cov)]
+    lines += listed("Cautions:", _cautions(fit))
+    return lines + listed("Approximations:", _approximations(fit, skewed))

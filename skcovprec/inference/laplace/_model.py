@@ -1,0 +1,106 @@
+"""A latent Gaussian model of some data, and the vector of all its parameters."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.laplace._measurements import Measurements
+from skcovprec.inference.laplace.families._contract import Family
+from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.kernels._parameters import Parameter, Transform, parameters
+
+_AS_IT_IS = Transform(np.positive, np.positive)
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The `sites` at which the field has a value, and the one of them that each row is `at`."""
+
+    sites: Sites
+    at: Ints
+
+    @cached_property
+    def _sums(self) -> csr_array:
+        n = len(self.at)
+        return csr_array((np.ones(n), (self.at, np.arange(n))), (len(self.sites), n))
+
+    @property
+    def shared(self) -> bool:
+        return len(self.sites) < len(self.at)
+
+    def total(self, values: Floats) -> Floats:
+        """The sums over the rows at each site."""
+        return self._sums @ values if self.shared else values
+
+
+@dataclass(frozen=True, eq=False)
+class LatentModel:
+    """y ~ `family`(trend + field), with the rows in the order of `data`.
+
+    The values of `data` are the family's rough ones. `unit` is a typical change of the field. The
+    trend is `data.basis @ data.offset + design @ coef`, and `prior` is the precision of a normal
+    prior on `coef` about zero, which is zero unless the trend separates the data. The vector of
+    parameters holds the kernel's `theta` if it is free, then those of the family that are
+    `free`, then `coef`.
+    """
+
+    data: Observations
+    measurements: Measurements
+    places: Places
+    unit: float
+    prior: Floats
+    kernel: Kernel
+    family: Family
+    coef: Floats
+    free_kernel: bool
+    free: tuple[str, ...]
+
+    @cached_property
+    def design(self) -> Floats:
+        """The trend's basis, with columns of the size of `unit`."""
+        return self.data.basis * self.coef_scale
+
+    @property
+    def coef_scale(self) -> float:
+        return self.unit * float(np.sqrt(len(self.data.basis)))
+
+    def trend(self, coef: Floats) -> Floats:
+        return self.data.basis @ self.data.offset[:, 0] + self.design @ coef
+
+    @cached_property
+    def kernel_entries(self) -> list[Parameter]:
+        return parameters(self.kernel) if self.free_kernel else []
+
+    @cached_property
+    def family_entries(self) -> list[Parameter]:
+        return [p for p in self.family.parameters(self.unit) if p.path in self.free]
+
+    @property
+    def entries(self) -> list[Parameter]:
+        names = self.data.trend.names
+        trend = [Parameter(name, "shape", (-np.inf, np.inf), _AS_IT_IS) for name in names]
+        return [*self.kernel_entries, *self.family_entries, *trend]
+
+    @property
+    def vector(self) -> Floats:
+        own = [p.transform.to_theta(self.family.values[p.path]) for p in self.family_entries]
+        return np.r_[self.kernel.theta if self.free_kernel else [], own, self.coef]
+
+    def split(self, vector: Floats) -> list[Floats]:
+        """The kernel's part, the family's and the trend's."""
+        return np.split(vector, np.cumsum([len(self.kernel_entries), len(self.family_entries)]))
+
+    def family_at(self, theta: Floats) -> Family:
+        pairs = zip(self.family_entries, theta, strict=True)
+        return replace(self.family, **{p.path: p.value(x) for p, x in pairs})
+
+    def at(self, vector: Floats) -> "LatentModel":
+        theta, own, coef = self.split(vector)
+        kernel = fitted_kernel(self.kernel, theta) if len(theta) else self.kernel
+        return replace(self, kernel=kernel, family=self.family_at(own), coef=coef)

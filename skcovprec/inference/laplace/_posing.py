@@ -1,0 +1,179 @@
+"""From the user's rows to a latent model at values to start a search from."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.filters._adaptive import choose_stencils
+from skcovprec.geometry._sites import repeats
+from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._default_kernels import FREE_NU, data_variance, scaled_kernel
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._estimation import fit_roughly
+from skcovprec.inference.laplace._measurements import Measurements
+from skcovprec.inference.laplace._model import LatentModel, Places
+from skcovprec.inference.laplace._separation import separates, weak_prior
+from skcovprec.inference.laplace.families._contract import Family
+from skcovprec.inference.laplace.families._links import IDENTITY
+from skcovprec.kernels._contract import require_stationary
+from skcovprec.kernels._parameters import parameters, scale_direction
+from skcovprec.kernels._power_law import intrinsic_order
+from skcovprec.kernels._radial import Matern
+from skcovprec.kernels._translate import translate
+
+# Bounds on the variance to start from, in the link's units. The likelihood is flat towards zero.
+_LEAST_START, _MOST_START = 0.02, 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class LatentSpecification:
+    """A model as the user states it. `fixed` are the family's parameters that are given."""
+
+    kernel: Kernel | None
+    family: Family
+    fixed: dict[str, float]
+    trend: str | None
+    estimate: bool
+
+
+def _observations(
+    dataset: Dataset, values: Measurements, model: LatentSpecification
+) -> Observations:
+    """Of the rough values. The other columns only order the rows that share a site."""
+    columns = [model.family.rough(values.y, values.exposure), *vars(values).values()]
+    trend = model.trend or ("constant" if dataset.has_classes else None)
+    data = replace(dataset, values=np.column_stack(columns)).observations(trend)
+    return replace(data, values=data.values[:, :1], offset=data.offset[:, :1])
+
+
+def _places(data: Observations, kernel: Kernel) -> Places:
+    """Rows at one site share the field, unless a nugget gives each its own."""
+    sites = data.sites
+    if translate(kernel, sites.axes).nugget_at(sites.points[:1])[0] > 0:
+        return Places(sites, np.arange(len(sites)))
+    first, at = np.unique(repeats(sites.points), return_inverse=True)
+    return Places(sites.take(first), at)
+
+
+def pose(dataset: Dataset, values: Measurements, model: LatentSpecification) -> LatentModel:
+    """The model at the user's kernel, or an error if these rows cannot determine it."""
+    if intrinsic_order(model.kernel) >= 0:
+        raise ValueError(
+            "Laplace's method needs a field with a variance, and PowerLaw is intrinsic. Use a "
+            "Matern, whose range may be long."
+        )
+    data = _observations(dataset, values, model)
+    values, (n, q), family = values.take(data.rows), data.basis.shape, model.family
+    unit = float(np.sqrt(data_variance(data))) if family.link is IDENTITY else 1.0
+    shape = FREE_NU if family.link is IDENTITY else {"nu": 0.5}
+    kernel = model.kernel or scaled_kernel(data.sites, unit**2, Matern, **shape).k1
+    free = tuple(name for name in family.values if name not in model.fixed)
+    free_kernel = model.estimate and kernel.n_dims > 0
+    if (free_kernel or free) and n <= max(q, 1):
+        raise ValueError(
+            f"{n} sample(s) leave nothing to estimate the kernel or the family from, with {q} "
+            "coefficient(s) in the mean. Give more rows, or a kernel and optimizer=None, with "
+            "family_params."
+        )
+    pulls, prior = values.pulls(family), np.zeros((q, q))
+    one_sided = abs(pulls.sum()) == n
+    noise = (data.residual_variance or 1e-12 * unit**2) / 2
+    if one_sided and family.link is IDENTITY:
+        raise ValueError("Every value is censored on the same side, so they have no known level.")
+    if one_sided or not (data.residual_variance or family.discrete):
+        free_kernel, free = False, ()  # The likelihood has no maximum.
+        noise = 1.0 if one_sided else noise
+    if separates(data.basis, pulls):
+        prior = weak_prior(data, one_sided)
+        level = np.full((n, 1), np.mean(data.basis @ data.offset))
+        data = replace(data, offset=data.basis.T @ level)
+    family = _started(replace(family, **model.fixed), values, noise, unit, model.fixed)
+    layout = data, values, _places(data, kernel), unit, prior
+    return LatentModel(*layout, clone(kernel), family, np.zeros(q), free_kernel, free)
+
+
+def _started(
+    family: Family, values: Measurements, noise: float, unit: float, fixed: dict[str, float]
+) -> Family:
+    family = family.started(values.y, noise)
+    within = {
+        p.path: float(np.clip(family.values[p.path], *map(p.value, p.bounds)))
+        for p in family.parameters(unit)
+    }
+    return replace(family, **within | fixed)
+
+
+def _site_means(model: LatentModel) -> tuple[Observations, float]:
+    """The mean of the rough values at each site, and the variance of the rows about it."""
+    data, places = model.data, model.places
+    if not places.shared:
+        return data, 0.0
+    counts = places.total(np.ones((len(places.at), 1)))
+    means = places.total(data.values) / counts
+    within = np.sum((data.values - means[places.at]) ** 2) / (len(places.at) - len(counts))
+    sites = data.take(np.unique(places.at, return_index=True)[1])
+    constant = np.full((len(counts), min(data.basis.shape[1], 1)), len(counts) ** -0.5)
+    offset = np.zeros((constant.shape[1], 1))
+    return replace(sites, values=means, basis=constant, offset=offset), float(within)
+
+
+def _with_bounded_variance(kernel: Kernel, model: LatentModel) -> Kernel:
+    sites, (direction, _) = model.places.sites, scale_direction(kernel)
+    covariance = translate(kernel, sites.axes)
+    variance = max(covariance.prior_variance(sites.points[:100], True).mean(), 1e-300)
+    wanted = np.clip(variance, _LEAST_START * model.unit**2, _MOST_START * model.unit**2)
+    wanted = max(wanted, variance) if model.family.link is IDENTITY else wanted
+    theta = kernel.theta + direction * np.log(wanted / variance)
+    return kernel.clone_with_theta(theta.clip(*kernel.bounds.T))
+
+
+def at_rough_estimate(model: LatentModel) -> LatentModel:
+    """At the estimate of a Gaussian model of the rough values, which costs little."""
+    (data, within), kernel = _site_means(model), model.kernel
+    variance = data.residual_variance
+    if not (model.free_kernel and variance and len(data.sites) > data.basis.shape[1] + 1):
+        return model
+    entries, theta = parameters(kernel), kernel.theta
+    nuggets = np.array([p.role == "nugget" for p in entries])
+    noisy = kernel + WhiteKernel(variance / 2, (1e-4 * variance, 10 * variance))
+    if nuggets.any():  # It would be the same as the noise. It gets a share of that afterwards.
+        noisy = clone(noisy).set_params(
+            **{f"k1__{p.path}_bounds": "fixed" for p in entries if p.role == "nugget"},
+            **{f"k1__{p.path}": 1e-6 * variance for p in entries if p.role == "nugget"},
+        )
+    data, optimum = fit_roughly(Problem(data, noisy, False, True), 0.2, 0.5)
+    noise = float(np.exp(optimum.theta[-1])) / (1 + nuggets.any())
+    theta[~nuggets], theta[nuggets] = optimum.theta[:-1], np.log(min(noise, model.unit**2 / 2))
+    kernel = _with_bounded_variance(kernel.clone_with_theta(theta), model)
+    fixed = {k: v for k, v in model.family.values.items() if k not in model.free}
+    noise = max(noise, within, 1e-3 * variance)
+    family = _started(model.family, model.measurements, noise, model.unit, fixed)
+    return replace(
+        model, kernel=kernel, family=family, places=replace(model.places, sites=data.sites)
+    )
+
+
+def first_field(model: LatentModel) -> Floats:
+    """A field at the rows about which each one's log density is well curved."""
+    trend = model.trend(model.coef)
+    if model.family.link is IDENTITY:
+        return trend + model.data.values[:, 0]
+    values, link = model.measurements, model.family.link
+    mean = (2 * values.y / values.exposure + link.mean(trend)) / 3
+    return link.field(mean).clip(trend - 20, trend + 20)
+
+
+def with_neighbours(model: LatentModel) -> LatentModel:
+    """With the stencils of the adaptive filter, unless the rough estimate has left some."""
+    places = model.places
+    if places.sites.stencils is not None:
+        return model
+    covariance = require_stationary(translate(model.kernel, places.sites.axes))
+    curvature = model.measurements.terms(model.family, first_field(model)).curvature
+    noise = 1 / places.total(model.family.weights(curvature, model.unit)[0])
+    stencils = choose_stencils(covariance, places.sites.points, noise)
+    return replace(model, places=replace(places, sites=replace(places.sites, stencils=stencils)))

@@ -1,0 +1,187 @@
+"""Algebra with A = K + W⁻¹, for one covariance K and changing weights W."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skcovprec._runtime._lanes import LANES
+from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._typing import Floats
+from skcovprec.filters._adaptive import adaptive_filter
+from skcovprec.kernels._contract import require_stationary
+from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.kernels._noise import Noise
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.solvers._cg import column_dots, conjugate_gradients
+from skcovprec.solvers._pcg import PCGSolver
+
+_STALE = 0.7  # A filter is kept until a weight has changed by this, in its logarithm.
+_WEAK = 0.01  # A site with under this share of the mean weight does not set a tolerance.
+
+
+class Probed(NamedTuple):
+    """Samples, along the last axis, of tr(A⁻¹ Kⱼ) and of each site's leverage 1 - A⁻¹ᵢᵢ / Wᵢ.
+
+    The leverage is W times the field's variance given the data. One sample is an exact result.
+    """
+
+    traces: Floats
+    leverages: Floats
+
+
+class System(ABC):
+    """`matrix` is K, with any nugget. `weigh` comes before all else."""
+
+    exact: bool
+
+    def __init__(self, matrix: CovarianceMatrix) -> None:
+        self.matrix, self.weights = matrix, np.empty(0)
+
+    def multiply(self, columns: Floats) -> Floats:
+        """K times one column or several."""
+        return self.matrix.matmat(columns.reshape(len(columns), -1)).reshape(columns.shape)
+
+    @abstractmethod
+    def weigh(self, weights: Floats) -> None:
+        """Set W."""
+
+    @abstractmethod
+    def solve(self, rhs: Floats, tol: float, guess: Floats | None = None) -> Floats:
+        """A⁻¹ `rhs`, of shape (n, k), to a relative residual of `tol` or better."""
+
+    @abstractmethod
+    def solve_and_probe(self, rhs: Floats) -> tuple[Floats, Probed]:
+        """What a gradient needs, and to the accuracy that it needs."""
+
+    @abstractmethod
+    def logdet(self) -> tuple[float, float]:
+        """log det A, and its standard error."""
+
+
+class DenseSystem(System):
+    exact = True
+
+    def weigh(self, weights: Floats) -> None:
+        if np.array_equal(weights, self.weights):
+            return
+        array = self.matrix.toarray()
+        array.flat[:: len(array) + 1] += 1 / weights
+        self._lower, failed = lapack.dpotrf(array.T, lower=True, overwrite_a=True)
+        if failed:
+            raise SingularCovariance
+        self.weights = weights
+
+    def solve(self, rhs: Floats, tol: float, guess: Floats | None = None) -> Floats:
+        return lapack.dpotrs(self._lower, rhs, lower=True)[0] if rhs.size else rhs
+
+    def solve_and_probe(self, rhs: Floats) -> tuple[Floats, Probed]:
+        triangle = lapack.dpotri(self._lower, lower=True)[0].T
+        diagonal = triangle.diagonal()
+        traces = [
+            2 * np.vdot(triangle, slope) - diagonal @ slope.diagonal()
+            for slope in self.matrix.arrays()[1:]
+        ]
+        leverages = 1 - diagonal / self.weights
+        return self.solve(rhs, 0.0), Probed(np.reshape(traces, (-1, 1)), leverages[:, None])
+
+    def logdet(self) -> tuple[float, float]:
+        return 2 * float(np.log(self._lower.diagonal()).sum()), 0.0
+
+
+@dataclass(eq=False)
+class Probes:
+    """What the iterative systems of one fit share: random signs, and solutions to start from."""
+
+    solver: PCGSolver
+    count: int
+    corrections: dict[int, Floats] = field(default_factory=dict)
+
+    def signs(self, n: int, numbers: range) -> Floats:
+        streams = (np.random.default_rng([self.solver.random_state or 0, k]) for k in numbers)
+        return np.column_stack([2.0 * rng.integers(2, size=n, dtype=bool) - 1 for rng in streams])
+
+
+class IterativeSystem(System):
+    """Conjugate gradients with the adaptive filter F of A. One fast product serves every W.
+
+    For random signs u, the probe z = F⁻¹u and its dual s = Fᵀu have E (A⁻¹z) sᵀ = A⁻¹. That gives
+    the traces and the diagonal at once. The same estimates for the filter's own model, whose
+    means are known, cancel most of their noise.
+    """
+
+    exact = False
+
+    def __init__(self, matrix: CovarianceMatrix, probes: Probes) -> None:
+        super().__init__(matrix)
+        self._probes, self._covariance = probes, require_stationary(matrix.covariance)
+        self._filtered = np.empty(0)
+
+    def weigh(self, weights: Floats) -> None:
+        self.weights, first = weights, not len(self._filtered)
+        if first or np.abs(np.log(weights / self._filtered)).max() > _STALE:
+            self._filter = adaptive_filter(self._covariance.fixed(), self.matrix.sites, 1 / weights)
+            self._filtered = weights
+        if first:
+            self.matrix.resolve(np.minimum(self._filter.diagonal**-2, 10 / weights))
+
+    def _with_noise(self, columns: Floats) -> Floats:
+        return self.multiply(columns) + columns / self.weights[:, None]
+
+    def solve(self, rhs: Floats, tol: float, guess: Floats | None = None) -> Floats:
+        if not rhs.size:
+            return rhs
+        # The working value of a weak site is vast and trivial to solve for, and would make a
+        # relative residual look small at once.
+        squares = (rhs * self._filter.diagonal[:, None]) ** 2
+        shares = (self.weights / (_WEAK * self.weights.mean())).clip(max=1.0)
+        tols = tol * np.sqrt(shares @ squares / squares.sum(axis=0).clip(min=1e-300))
+        tols, most = tols.clip(min=1e-12), self._probes.solver.max_iter
+        found = conjugate_gradients(
+            self._with_noise, self._filter.precondition, rhs, guess, tols, most
+        )
+        if np.any(found.residuals > tols):
+            raise SingularCovariance(
+                f"Conjugate gradients did not converge in {most} iterations. Try a rougher kernel, "
+                "or solver=PCGSolver(max_iter=...) with more iterations."
+            )
+        return found.solution
+
+    def _probe(self, numbers: range, rhs: Floats) -> tuple[Floats, Floats, Floats]:
+        """A⁻¹ `rhs`, and the samples of these probes."""
+        F, known, n, k = self._filter, self._probes.corrections, *rhs.shape
+        signs, roots = self._probes.signs(n, numbers), np.sqrt(self.weights)[:, None]
+        z, dual = F.solve(signs), F.transpose(signs)
+        guess = dual + roots * np.column_stack([known.get(j, np.zeros(n)) for j in numbers])
+        # A relative residual δ shifts a score by at most about δ √n of its standard error.
+        tol, guess = 0.2 / np.sqrt(n), np.hstack([F.precondition(rhs) if k else rhs, guess])
+        solution, solved = np.hsplit(self.solve(np.hstack([rhs, z]), tol, guess), [k])
+        known.update(zip(numbers, ((solved - dual) / roots).T.astype(np.float32), strict=True))
+        traces = np.empty((0, len(numbers)))
+        if self._covariance.derivatives:
+            traces = column_dots(self.matrix.derivative_products(dual), solved)
+            traces += 2 * column_dots(F.apply_derivatives(z), signs)
+            traces -= 2 * F.diagonal_slopes.sum(axis=1, keepdims=True)
+        diagonal = self._own_diagonal[:, None] + (solved - dual) * dual
+        return solution, traces, 1 - diagonal / roots**2
+
+    def solve_and_probe(self, rhs: Floats) -> tuple[Floats, Probed]:
+        self._filter = F = adaptive_filter(self._covariance, self.matrix.sites, 1 / self.weights)
+        self._filtered = self.weights
+        self._own_diagonal = np.bincount(F.index.ravel(), F.weights[0].ravel() ** 2)
+        first = min(self._probes.count, 2 * LANES - rhs.shape[1] % LANES)
+        solution, *samples = self._probe(range(first), rhs)
+        return solution, self.probe_more(Probed(*samples))
+
+    def probe_more(self, probed: Probed) -> Probed:
+        """With as many samples as the probes now count."""
+        rest, parts = range(probed.traces.shape[1], self._probes.count), [tuple(probed)]
+        for span in spans(len(rest), 2 * LANES):
+            parts.append(self._probe(rest[span], np.empty((len(self.weights), 0)))[1:])
+        return Probed(*map(np.hstack, zip(*parts, strict=True)))
+
+    def logdet(self) -> tuple[float, float]:
+        matrix = self.matrix.updated(self._covariance.fixed(), Noise(1 / self.weights))
+        return self._probes.solver.factor(matrix).logdet()

@@ -1,0 +1,1 @@
+"""The distributions of a measurement given the field, one file each."""
