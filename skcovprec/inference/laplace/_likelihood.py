@@ -28,7 +28,7 @@ from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._pcg import PCGSolver
 
-PROBE_SHARE = 0.1
+PROBE_SHARE = 0.15
 """The error from the probes that a fit allows, in statistical standard errors."""
 
 _MOST_PROBES = 64
