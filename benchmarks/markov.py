@@ -125,7 +125,7 @@ def main():
     if unknown := set(names) - set(JOBS):
         parser.error(f"no such job: {', '.join(unknown)}")
     print(machine(), end="\n\n")
-    warnings.filterwarnings("ignore", "The Markov field's covariance is off")
+    warnings.filterwarnings("ignore", "Predictions suffer")
     for name in names:
         JOBS[name]()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from numbers import Integral, Real
 from operator import add
 from typing import Any, ClassVar
@@ -11,30 +11,40 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
+from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._lattice import LatticeGP
 from skcovprec.estimators.report._chains import ChainReport
-from skcovprec.estimators.report._periodic_notes import lattice_notes, range_advice
+from skcovprec.estimators.report._loss_notes import given_up
+from skcovprec.estimators.report._periodic_notes import (
+    lattice_notes,
+    range_advice,
+    without_embedding,
+)
 from skcovprec.geometry._cells import assign_to_cells, per_axis, shared_cell
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia_search import with_stencils
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.inference.periodic._em import Expectation, monte_carlo_em
 from skcovprec.inference.periodic._mcmc import run_chains
 from skcovprec.inference.periodic._mixture import MixturePosterior
-from skcovprec.inference.periodic._model import PeriodicModel
+from skcovprec.inference.periodic._model import TAUS, PeriodicModel
+from skcovprec.inference.periodic._planning import Plan, with_automatic_tau
 from skcovprec.inference.periodic._priors import Prior
 from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._loss import NEGLIGIBLE_LOSS, Loss
 from skcovprec.kernels._quasi_matern import on_lattice
 from skcovprec.kernels._translate import stationary_covariance, translate
-from skcovprec.operators._covariance_matrix import CovarianceMatrix, require_dense_memory
+from skcovprec.operators._covariance_matrix import require_dense_memory
 from skcovprec.operators.periodic._embedding import KINDS, Embedding
 from skcovprec.solvers._contract import Solver
+from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._fft import FFTSolver
 from skcovprec.solvers._registry import make_solver
 
@@ -52,6 +62,18 @@ class _Estimate:
     notes: tuple[str, ...] = ()
     theta_cov: Floats | None = None
     noise_cov: Floats | None = None
+
+
+def _by_scoring(likelihood: GaussianLikelihood, start: Optimum) -> _Estimate:
+    """The maximum without imputation: exact with a direct solver, and else by random probes."""
+    optimum = likelihood.maximise(start.theta, start.secants)
+    notes: tuple[str, ...] = ()
+    if likelihood.traces and (count := likelihood.traces.n_probes):
+        notes = (
+            f"Nothing was imputed: the score equations were solved with {count} random probes. "
+            "Their error is listed apart, and is part of the intervals.",
+        )
+    return _Estimate(optimum, optimum.theta[None], notes, noise_cov=likelihood.probe_cov())
 
 
 class CirculantEmbeddingGP(LatticeGP):
@@ -72,22 +94,25 @@ class CirculantEmbeddingGP(LatticeGP):
         periodic model's likelihood exactly, and imputes nothing. An `FFTSolver` chooses the
         preconditioner.
     <optimizer and reml>
-    tau : float or array-like of shape (n_coordinates,), default=1.25
+    tau : float, array-like of shape (n_coordinates,) or "auto", default=1.25
         The expansion factor, at least 1, rounded up to fast FFT sizes. 1 is Whittle's
-        likelihood. The exact embeddings raise it to what they need.
+        likelihood. The exact embeddings raise it to what they need. "auto" follows the range,
+        and lets `embedding="auto"` give up any periodic estimate that costs over 2% in CRPS.
     embedding : {"auto", "wrapped", "aliased", "standard", "cutoff"}, default="auto"
-        "wrapped", which "auto" is, sums the covariance over periods. "aliased" gives the
-        same model from the spectrum of a Matérn. "standard" and "cutoff" are exact, but large
-        and not always positive definite.
+        "wrapped" sums the covariance over periods. "aliased" gives the same model from the
+        spectrum of a Matérn. "standard" and "cutoff" are exact, but large and not always
+        positive definite. "auto" is "wrapped", except that "em" maximises the exact likelihood
+        if the range exceeds the lattice, or if moving the sites to cells would harm predictions.
     method : {"em", "mcmc"}, default="em"
         Monte Carlo EM for the maximum likelihood, or Markov chains for the posterior, which
         always integrate the trend out. With `optimizer=None` neither runs.
     n_draws : int or "auto", default="auto"
         For "em", conditional draws in an iteration (16). For "mcmc", draws kept from each
-        chain (1,000), after half as many to tune it.
+        chain (1,000), after half as many to tune it. Where draws would be slow, "auto" solves
+        the equations of "em" with random probes instead.
     spacing : float or array-like of shape (n_coordinates,), default=None
-        The size of the cells that sites are assigned to. None is the sites' own grid if they
-        have one, and otherwise about four cells to a site.
+        The size of the cells that sites are assigned to, in km with "lonlat". None is the sites'
+        own grid if they have one, and otherwise four cells to a site, or more if those are needed.
     average : {"parameters", "covariances"}, default="parameters"
         What is averaged over the iterations to give `averaged_kernel_`.
     priors : dict, default=None
@@ -109,12 +134,15 @@ class CirculantEmbeddingGP(LatticeGP):
     theta_probe_cov_ : ndarray of shape (p, p)
         The covariance that the random draws add to it.
     chain_ : dict of ndarray of shape (n_chains, n_draws)
-        With "mcmc", each parameter's draws in its own units, as ArviZ takes a posterior.
+        With "mcmc", each parameter's draws in its own units. See also `to_xarray`.
     ess_, r_hat_ : dict of float
         With "mcmc", each parameter's effective sample size and R-hat.
-    spacing_ : ndarray of shape (n_coordinates,)
+    embedding_ : str
+        The embedding that was used, or "none". Then the next four are those that were tried.
+    spacing_, tau_ : ndarray of shape (n_coordinates,)
     lattice_shape_, embedding_shape_ : tuple of int
         The cells along each axis of the data's lattice, and of the periodic one.
+    <loss of an approximation>
     <attributes of every estimator>
 
     Examples
@@ -130,7 +158,7 @@ class CirculantEmbeddingGP(LatticeGP):
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **BaseGP._parameter_constraints,
-        "tau": [Interval(Real, 1, None, closed="left"), "array-like"],
+        "tau": [StrOptions({"auto"}), Interval(Real, 1, None, closed="left"), "array-like"],
         "embedding": [StrOptions({"auto", *KINDS})],
         "method": [StrOptions({"em", "mcmc"})],
         "n_draws": [StrOptions({"auto"}), Interval(Integral, 4, None, closed="left")],
@@ -152,7 +180,7 @@ class CirculantEmbeddingGP(LatticeGP):
         solver: str | Solver = "auto",
         optimizer: str | None = "auto",
         reml: bool = False,
-        tau: ArrayLike = 1.25,
+        tau: ArrayLike | str = 1.25,
         embedding: str = "auto",
         method: str = "em",
         n_draws: int | str = "auto",
@@ -199,7 +227,9 @@ class CirculantEmbeddingGP(LatticeGP):
     def _n_draws(self) -> int:
         return _DRAWS[self.method] if self.n_draws == "auto" else int(self.n_draws)
 
-    def _on_cells(self, data: Observations, kernel: Kernel) -> Observations:
+    def _on_cells(
+        self, data: Observations, kernel: Kernel, spacing: ArrayLike | None
+    ) -> Observations:
         covariance = translate(kernel, data.sites.axes).stationary
         if covariance is None:
             raise ValueError(
@@ -208,7 +238,7 @@ class CirculantEmbeddingGP(LatticeGP):
                 "kernel on small data."
             )
         exact = np.flatnonzero(data.noise + covariance.nugget == 0)
-        sites = assign_to_cells(data.sites, self.spacing, exact)
+        sites = assign_to_cells(data.sites, spacing, exact)
         if (pair := shared_cell(sites, exact)) is not None:
             a, b = sorted(data.rows[pair])
             raise ValueError(
@@ -218,13 +248,18 @@ class CirculantEmbeddingGP(LatticeGP):
             )
         return replace(data, sites=sites)
 
-    def _periodic(self, data: Observations, kernel: Kernel, seed: int) -> PeriodicModel:
-        data, n = self._on_cells(data, kernel), len(data.sites)
-        grid, choice = data.sites.grid, self.solver
-        assert grid is not None
-        tau = per_axis("tau", self.tau, len(grid.shape))
+    def _tau(self, n_axes: int) -> Floats:
+        """The given one, or where "auto" starts."""
+        tau = per_axis("tau", TAUS[0] if isinstance(self.tau, str) else self.tau, n_axes)
         if tau.min() < 1:
             raise ValueError(f"tau must be at least 1 on each axis, got {self.tau!s}.")
+        return tau
+
+    def _periodic(self, problem: Problem, seed: int, spacing: ArrayLike | None) -> PeriodicModel:
+        data, kernel = self._on_cells(problem.data, problem.kernel, spacing), problem.kernel
+        grid, choice, n = data.sites.grid, self.solver, len(data.sites)
+        assert grid is not None
+        tau = self._tau(len(grid.shape))
         embedding = Embedding.expanding(grid, tau, self.embedding.replace("auto", "wrapped"))
         if choice == "auto":
             choice = "dense" if n <= _DENSE_LIMITS[self.method] else "fft"
@@ -239,6 +274,8 @@ class CirculantEmbeddingGP(LatticeGP):
         if not model.imputes:
             optimum = model.likelihood().maximise(start.theta)
             return _Estimate(optimum, optimum.theta[None])
+        if self.n_draws == "auto" and not model.suits_imputation(start.theta):
+            return _by_scoring(model.likelihood(), start)
         expectation = Expectation(model.likelihood(), self._n_draws, seed)
         found = monte_carlo_em(expectation, model.rough_information, start.theta)
         note = (
@@ -267,37 +304,74 @@ class CirculantEmbeddingGP(LatticeGP):
             optimum, thetas, (note,), cov, cov / np.sqrt(np.outer(ess, ess).clip(min=1))
         )
 
-    def _condition(
-        self, data: Observations, model: PeriodicModel, kernels: list[Kernel]
-    ) -> Posterior:
-        """Kriging with `averaged_kernel_`, or after a chain with the mixture of `kernels`."""
-        solver, axes = model.solver, data.sites.axes
-        if data.sites.grid is model.data.sites.grid:
-            data = model.data
+    def _exact(self, data: Observations, kernel: Kernel, solver: Solver) -> GaussianLikelihood:
+        """The likelihood without cells or period."""
         if isinstance(solver, FFTSolver) and data.sites.grid is None:
             solver = solver.without_grid()
-        if model.imputes and data.sites.stencils is None:
-            data = with_stencils(data, kernels[0])
-        covariance = stationary_covariance(self.averaged_kernel_, axes).fixed()
-        matrix = CovarianceMatrix(data.sites, covariance, data.noise)
+        if not isinstance(solver, DenseSolver) and data.sites.stencils is None:
+            data = with_stencils(data, kernel)
+        return GaussianLikelihood.of(Problem(data, kernel, self._restricted, False), solver)
+
+    def _condition(self, data: Observations, solver: Solver, kernels: list[Kernel]) -> Posterior:
+        """Kriging with `averaged_kernel_`, or after a chain with the mixture of `kernels`."""
+        exact, axes = self._exact(data, kernels[0], solver), data.sites.axes
+        data, solver = exact.data, exact.solver
+        matrix = exact.matrix.updated(stationary_covariance(self.averaged_kernel_, axes).fixed())
         if self.method == "em" or len(kernels) == 1:
             return Posterior(data, matrix, solver.factor(matrix))
         covariances = [stationary_covariance(kernel, axes).fixed() for kernel in kernels]
         return MixturePosterior(data, matrix, solver, covariances)
 
+    def _with_period(self, model: PeriodicModel, theta: Floats) -> PeriodicModel:
+        if isinstance(self.tau, str):
+            model, self.tau_ = with_automatic_tau(model, theta, self.method == "mcmc")
+        return model
+
+    def _periodic_estimate(self, plan: Plan, seed: int) -> tuple[PeriodicModel, _Estimate]:
+        model, start = self._with_period(plan.model, plan.own.theta), plan.start
+        model.require_definite(start.theta)
+        if self.method == "em":
+            found = self._maximise(model, start, seed)
+            self._loss = plan.loss(found.thetas.mean(axis=0))
+            return model, found
+        if plan.exact:  # A prior is no approximation, so it is the likelihood that is checked.
+            self._loss = plan.loss(model.likelihood().maximise(start.theta).theta)
+        return model, self._sample(model, start, seed)
+
+    def _estimate(self, plan: Plan, problem: Problem, seed: int) -> tuple[PeriodicModel, _Estimate]:
+        """The periodic estimate, or the exact one where "auto" finds that no embedding serves."""
+        moving, reason = Loss(), ""
+        if self.spacing is None:
+            plan, moving = plan.refined(partial(self._periodic, problem, seed))
+        whittle = bool(np.all(self.tau_ == 1))
+        optional = (self.embedding, self.method) == ("auto", "em") and plan.exact and not whittle
+        if optional and moving.worst > NEGLIGIBLE_LOSS:
+            model, reason = plan.model, given_up("the sites moved to cells", moving)
+        elif optional and plan.range_exceeds_lattice:
+            model, reason = plan.model, "The range exceeds the lattice"
+        else:
+            model, found = self._periodic_estimate(plan, seed)
+            if not (optional and isinstance(self.tau, str) and self._loss.worst > NEGLIGIBLE_LOSS):
+                return model, found
+            reason = given_up("the periodic estimate", self._loss)
+        self._loss, self.embedding_ = Loss(), "none"
+        found = _by_scoring(self._exact(plan.data, model.kernel, model.solver), plan.own)
+        return model, replace(found, notes=(without_embedding(reason), *found.notes))
+
     def _fit(self, problem: Problem, seed: int) -> Fit:
-        data, kernel = problem.data, problem.kernel
         for name in ("chain_", "ess_", "r_hat_", "_chains"):
             self.__dict__.pop(name, None)
-        model = self._periodic(data, kernel, seed)
-        kernel, found = model.kernel, _Estimate(None, kernel.theta[None])
+        model, data = self._periodic(problem, seed, self.spacing), problem.data
+        self._loss, self.embedding_ = Loss(), model.embedding.kind
+        self.tau_ = self._tau(len(model.embedding.period))
         if problem.estimate:
-            model, start = model.started()
-            model.require_definite(start.theta)
-            found = (self._maximise if self.method == "em" else self._sample)(model, start, seed)
+            plan = Plan.of(problem, model)
+            data, (model, found) = plan.data, self._estimate(plan, problem, seed)
         else:
-            model.require_definite(kernel.theta)
-        kernel = fitted_kernel(kernel, found.optimum.theta) if found.optimum else kernel
+            model = self._with_period(model, model.kernel.theta)
+            model.require_definite(model.kernel.theta)
+            found = _Estimate(None, model.kernel.theta[None])
+        kernel = fitted_kernel(model.kernel, found.optimum.theta) if found.optimum else model.kernel
         thinned = np.array_split(found.thetas, min(_COMPONENTS, len(found.thetas)))
         kernels = [kernel.clone_with_theta(run[-1]) for run in thinned]
         self.averaged_kernel_ = kernel
@@ -307,14 +381,38 @@ class CirculantEmbeddingGP(LatticeGP):
         self.spacing_, self.lattice_shape_ = embedding.grid.spacing, embedding.grid.shape
         self.embedding_shape_, p = embedding.period, kernel.n_dims
         self.theta_probe_cov_ = np.zeros((p, p)) if found.noise_cov is None else found.noise_cov
-        posterior = self._condition(data, model, kernels)
-        notes = (*lattice_notes(model, data.sites), *found.notes)
-        if not found.optimum:
-            notes += (*range_advice(model, kernel, self.tau),)
+        posterior, notes = self._condition(data, model.solver, kernels), found.notes
+        if self.embedding_ != "none":
+            notes = (*lattice_notes(model, data.sites), *notes)
         if model.imputes:
             notes += ("Solves are iterative. Predictive std is a close upper bound, from subsets.",)
         estimate = found.optimum, found.theta_cov, found.noise_cov
         return Fit(kernel, posterior, model.solver, *estimate, notes, self.averaged_kernel_)
+
+    def to_xarray(self) -> Any:
+        """The chains of `method="mcmc"`, in the form that ArviZ takes as a posterior.
+
+        Returns
+        -------
+        posterior : xarray.Dataset
+            A variable for each parameter, in its own units, on the dimensions "chain" and "draw".
+        """
+        check_is_fitted(self)
+        if self._chains is None:
+            raise ValueError(
+                "This fit has no chains. They need method='mcmc', and a kernel to estimate."
+            )
+        return self._chains.to_xarray()
+
+    def _cause_and_remedy(self) -> tuple[str, str]:
+        changes = [] if isinstance(self.tau, str) else ["tau='auto'"]
+        if self.method == "em":
+            changes += [] if self.embedding == "auto" else ["embedding='auto'"]
+            return "the periodic lattice", " and ".join(changes)
+        if self._fitted.posterior.data.sites.grid is not self._periodic_model.embedding.grid:
+            changes.append("a smaller spacing")
+        exact = "method='em' with tau='auto' and embedding='auto'"
+        return "the periodic lattice", f"{' and '.join(changes)}, or {exact}" if changes else exact
 
     def _convergence_warnings(self, optimum: Optimum, kernel: Kernel) -> list[str]:
         if self._chains:
@@ -322,20 +420,30 @@ class CirculantEmbeddingGP(LatticeGP):
         return super()._convergence_warnings(optimum, kernel)
 
     def _interval_warnings(self) -> list[str]:
-        plugged_in = [] if self._chains else super()._interval_warnings()
-        return range_advice(self._periodic_model, self.kernel_, self.tau) + plugged_in
+        return [] if self._chains else super()._interval_warnings()
+
+    def _remarks(self) -> list[str]:
+        if self.embedding_ == "none":
+            return super()._remarks()
+        tau = self.tau_.tolist() if isinstance(self.tau, str) else self.tau
+        return range_advice(self._periodic_model, self.kernel_, tau) + super()._remarks()
 
     def _stored_parameters(self) -> dict[str, Any]:
-        return super()._stored_parameters() | {"kernel": self.averaged_kernel_}
+        tau = self.tau_ if isinstance(self.tau, str) else self.tau
+        return super()._stored_parameters() | {"kernel": self.averaged_kernel_, "tau": tau}
 
     def _derived_lines(self) -> list[str]:
         return super()._derived_lines() + (["", *self._chains.table()] if self._chains else [])
 
+    def _likelihood(self, kernel: Kernel) -> GaussianLikelihood:
+        if self.embedding_ == "none":
+            return self._exact(self._fitted.posterior.data, kernel, self._fitted.solver)
+        return replace(self._periodic_model, kernel=kernel).likelihood()
+
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         if theta is not None:
-            return self._periodic_model.likelihood().value(theta)
-        averaged = replace(self._periodic_model, kernel=self.averaged_kernel_)
-        return averaged.likelihood().value(self.averaged_kernel_.theta)
+            return self._likelihood(self.kernel_).value(theta)
+        return self._likelihood(self.averaged_kernel_).value(self.averaged_kernel_.theta)
 
     def _theta_cov(self) -> Floats:
-        return self._periodic_model.likelihood().theta_cov(self.kernel_.theta)
+        return self._likelihood(self.kernel_).theta_cov(self.kernel_.theta)

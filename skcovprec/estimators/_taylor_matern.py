@@ -1,51 +1,70 @@
 """A Matérn field of any smoothness as a Markov field on a lattice."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
+from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._lattice import LatticeGP
+from skcovprec.estimators.report._loss_notes import given_up
+from skcovprec.estimators.report._markov_notes import (
+    CLIMBED,
+    HELD_NU,
+    KEPT,
+    field_notes,
+    shifted_estimate,
+)
 from skcovprec.estimators.report._summary import microergodic_lines, parameter_table
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference._working_memory import LEAST_PER_SITE
+from skcovprec.inference._working_memory import LEAST_PER_SITE, iterative_fit_bytes
 from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.markov._kriging import MarkovPosterior
 from skcovprec.inference.markov._likelihood import MarkovLikelihood
 from skcovprec.inference.markov._scheme import Settings
-from skcovprec.inference.markov._search import maximise_markov, with_nu_variance
+from skcovprec.inference.markov._search import (
+    maximise_markov,
+    require_valid_order,
+    with_nu_variance,
+)
 from skcovprec.inference.optimize._objective import Optimum, invert_information
 from skcovprec.inference.optimize._starts import fitted_kernel
-from skcovprec.kernels._parameters import parameters
+from skcovprec.inference.prediction._exact_model import (
+    exact_posterior,
+    exact_solver,
+    pilot_estimate,
+)
+from skcovprec.inference.prediction._loss import NEGLIGIBLE_LOSS, ExactPredictions, Loss
+from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.operators.markov._covariance import MarkovCovariance
+from skcovprec.operators.markov._fitted import HIGHEST_DEGREE
 from skcovprec.operators.markov._matern import MaternParts
 from skcovprec.operators.markov._partial_fractions import MOST_POLES
 from skcovprec.solvers._cholesky import CholeskySolver, CholmodSolver
 from skcovprec.solvers._contract import Solver
-from skcovprec.solvers._markov import MarkovSolver
+from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._markov import MarkovCholesky, MarkovSolver
 from skcovprec.solvers._registry import make_solver
 
-_MISLEADING = 0.5  # An error of the covariance, over the variance, that deserves a warning.
-_HARMLESS_SHIFT = 0.5  # A 95% interval that is moved by this many standard errors still covers 92%.
-_HELD_NU = (
-    "nu and its interval are from the Matérn's own likelihood (Vecchia's beyond "
-    f"{FEW_SITES} sites), since a lattice field's would be biased."
-)
+# These are fitted by their own likelihood. The others keep the Matérn's estimate.
+_CLIMBED = ("taylor", "rational")
+_HIGHEST = {"rational": MOST_POLES, "fitted": HIGHEST_DEGREE}
 
 
 @dataclass(eq=False, kw_only=True)
 class _MarkovFit(Fit):
+    """`pilot` is the Matérn's own estimate, if `kernel` is another."""
+
     nu_variance: float | None = None
     pilot: Optimum | None = None
 
@@ -71,19 +90,21 @@ class TaylorMaternGMRF(LatticeGP):
     order : int or "auto", default="auto"
         The degree K of the Taylor polynomial. With α = ν + d/2 in d dimensions, K is valid if
         d/2 < K <= ⌊α⌋ + 1, or if it is ⌊α⌋ + 3, ⌊α⌋ + 5, and so on. A ν that is estimated is kept
-        where K is valid. "auto" is the valid order with the least covariance error that is
-        well conditioned. For "rational" it is the number of poles, from 1 to 6.
-    approximation : {"taylor", "rational"}, default="taylor"
+        where K is valid. For "rational" it is the number of poles, from 1 to 6, and for "fitted"
+        the sum of the fields' degrees, from 1 to 12. "auto" weighs the error against the cost.
+    approximation : {"taylor", "rational", "fitted", "none", "auto"}, default="taylor"
         The Taylor field is smoother than the kernel, by much if ν is under 1. "rational" is a
-        sum of `order` + 1 Markov fields that converges to the Matérn, and costs more. With
-        either, a free ν is estimated under the Matérn itself.
+        sum of `order` + 1 Markov fields that converges to the Matérn, and costs more. These two
+        maximise their own likelihood, at the Matérn's ν. "fitted" is a lighter sum, fitted to the
+        spectrum of the Matérn's own estimate, and "none" kriges with that Matérn itself. "auto"
+        is "fitted" if that loses at most 2% in CRPS, and else "none".
     spacing : float or array-like of shape (n_coordinates,), default=None
-        Between nodes, in the units of the coordinates. None takes the grid that the sites are
-        on, or else chooses one from the range and the number of sites.
+        Between nodes, in the units of the coordinates, or km with "lonlat". None takes the grid
+        that the sites are on, or else chooses one from the range and the distances between them.
     padding : float, array-like of shape (n_coordinates,) or "auto", default="auto"
         How far the periodic lattice extends beyond the data on each side, in the units of the
         coordinates. "auto" is the distance at which the correlation is 0.05, and at most 1.5
-        times the extent of the data.
+        times the extent of the data. With `spacing=None` a large lattice gets less.
     <n_jobs, random_state and verbose>
     <error_bars, warp, outliers and copies>
 
@@ -91,18 +112,21 @@ class TaylorMaternGMRF(LatticeGP):
     ----------
     kernel_ : kernel
         The Matérn that the fitted field stands for, with the structure of `kernel`.
+    approximation_ : str
+        With "none" there is no `precision_`, and what else describes the lattice is None.
+    <loss of an approximation>
     order_ : int
-    spacing_ : ndarray of shape (n_coordinates,)
+    spacing_, padding_ : ndarray of shape (n_coordinates,)
     lattice_ : tuple of ndarray
         The coordinates of the nodes along each axis, padding included.
     precision_ : sparse array
         The prior precision of the field on the nodes, in C order, built when read. For
-        "rational" it has one diagonal block for each term of the sum.
+        a sum of fields it has one diagonal block for each.
     covariance_error_ : float
         The largest difference between the field's covariance and that of `kernel_`, at lags
         between nodes among the data, as a share of the variance.
     theta_cov_ : ndarray of shape (p, p)
-        The covariance of `kernel_.theta` under the Markov model, computed when first read.
+        The covariance of `kernel_.theta`, under the model that it was estimated by.
     <attributes of every estimator>
 
     See Also
@@ -123,7 +147,7 @@ class TaylorMaternGMRF(LatticeGP):
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **BaseGP._parameter_constraints,
         "order": [StrOptions({"auto"}), Interval(Integral, 1, None, closed="left")],
-        "approximation": [StrOptions({"taylor", "rational"})],
+        "approximation": [StrOptions({"auto", "taylor", "rational", "fitted", "none"})],
         "spacing": [Interval(Real, 0, None, closed="neither"), "array-like", None],
         "padding": [StrOptions({"auto"}), Interval(Real, 0, None, closed="left"), "array-like"],
     }
@@ -186,35 +210,101 @@ class TaylorMaternGMRF(LatticeGP):
 
     def _settings(self) -> Settings:
         order = None if isinstance(self.order, str) else int(self.order)
-        if self.approximation == "rational" and order and order > MOST_POLES:
+        kind = self.approximation if self.approximation in _CLIMBED else "fitted"
+        if order and order > _HIGHEST.get(kind, order):
+            meaning = "the number of poles" if kind == "rational" else "the sum of the degrees"
             raise ValueError(
-                f"With approximation='rational', order is the number of poles, and the valid "
-                f"orders are 1 to {MOST_POLES}; got {order}."
+                f"With approximation={self.approximation!r}, order is {meaning}, and the valid "
+                f"orders are 1 to {_HIGHEST[kind]}; got {order}."
             )
         padding = None if isinstance(self.padding, str) else self.padding
-        return Settings(self.approximation, order, self.spacing, padding)
+        return Settings(kind, order, self.spacing, padding)
+
+    def _climbed(self, problem: Problem, solver: Solver, pilot: Optimum) -> _MarkovFit:
+        """The field at the maximum of its own likelihood."""
+        found = maximise_markov(problem, self._settings(), solver, pilot)
+        kernel, variance = fitted_kernel(problem.kernel, found.optimum.theta), found.nu_variance
+        notes = (CLIMBED,) if variance is None else (CLIMBED, HELD_NU)
+        parts = kernel, found.likelihood.posterior(), solver, found.optimum
+        return _MarkovFit(*parts, notes=notes, nu_variance=variance, pilot=pilot)
+
+    def _on_lattice(self, problem: Problem, solver: Solver) -> _MarkovFit:
+        """The field that stands for the problem's kernel as it is."""
+        data, kernel = problem.data, problem.kernel
+        scheme = self._settings().scheme(data.sites, MaternParts.of(kernel, data.sites.axes))
+        posterior = MarkovLikelihood(data, kernel, scheme, solver, self.reml).posterior()
+        return _MarkovFit(kernel, posterior, solver)
+
+    def _without_lattice(self, problem: Problem, seed: int, reason: str) -> _MarkovFit:
+        data, kernel, n = problem.data, problem.kernel, len(problem.data.sites)
+        n_bytes = iterative_fit_bytes(data.sites, 0, data.values.shape[1] + 1)
+        require_memory(n_bytes, f"Kriging from {n:,} sites", "Use approximation='fitted'.")
+        solver, self._loss = exact_solver(n, seed), Loss()
+        posterior = exact_posterior(data, kernel, solver)
+        note = f"{reason}, so kriging uses the Matérn itself, and there is no lattice."
+        notes = (note, *posterior.factorization.approximations())
+        return _MarkovFit(kernel, posterior, solver, notes=notes)
+
+    def _automatic(self, problem: Problem, solver: Solver, seed: int) -> _MarkovFit:
+        """The fitted field if it predicts as the Matérn does, and else the Matérn."""
+        try:
+            self._check(fit := self._on_lattice(problem, solver), problem)
+        except (MemoryError, SingularCovariance):
+            reason = "No Markov field for these sites fits in memory and in float64"
+        else:
+            if self._loss.worst <= NEGLIGIBLE_LOSS:
+                return fit
+            reason = given_up("a Markov field", self._loss)
+            del fit  # Its factor is large.
+        return self._without_lattice(problem, seed, reason)
+
+    def _check(self, fit: _MarkovFit, exact: Problem) -> None:
+        self._loss = ExactPredictions(exact.data, exact.kernel).loss_of_posterior(fit.posterior)
+        if isinstance(fit.posterior.factorization, MarkovCholesky):
+            fit.posterior.factorization.shrink()
 
     def _fit(self, problem: Problem, seed: int) -> Fit:
-        data, kernel = problem.data, problem.kernel
-        matern, settings = MaternParts.of(kernel, data.sites.points.shape[1]), self._settings()
-        solver, found = self._make_solver(len(data.sites), seed), None
+        sites, settings, pilot = problem.data.sites, self._settings(), None
+        MaternParts.of(problem.kernel, sites.axes)  # It refuses any other kernel.
+        solver, exact = self._make_solver(len(sites), seed), problem
         if problem.estimate:
-            found = maximise_markov(problem, settings, solver)
-            likelihood, kernel = found.likelihood, fitted_kernel(kernel, found.optimum.theta)
+            if self.approximation not in ("auto", "none"):
+                require_valid_order(problem.kernel, settings, sites.axes)
+                settings.require_room(sites, sparse=not isinstance(solver, DenseSolver))
+            data, pilot = pilot_estimate(problem)
+            exact = replace(problem, data=data, kernel=fitted_kernel(problem.kernel, pilot.theta))
+        if self.approximation == "none":
+            fit = self._without_lattice(exact, seed, "approximation is 'none'")
+        elif self.approximation == "auto":
+            fit = self._automatic(exact, solver, seed)
+        elif pilot and self.approximation in _CLIMBED:
+            self._check(fit := self._climbed(problem, solver, pilot), exact)
         else:
-            scheme = settings.scheme(data.sites, matern)
-            likelihood = MarkovLikelihood(data, kernel, scheme, solver, self.reml)
-        posterior = likelihood.posterior()
-        covariance = posterior.matrix.covariance
-        scheme = covariance.placement.scheme
-        self.order_, self.spacing_ = scheme.order, scheme.lattice.spacing.copy()
-        self.lattice_ = scheme.lattice.axes()
-        self.covariance_error_ = scheme.error(covariance.matern)
-        fit = _MarkovFit(kernel, posterior, solver, notes=self._notes(covariance))
-        if found:
-            fit.optimum, fit.pilot, fit.nu_variance = found.optimum, found.pilot, found.nu_variance
-            fit.notes += () if found.nu_variance is None else (_HELD_NU,)
+            self._check(fit := self._on_lattice(exact, solver), exact)
+        if pilot and not fit.optimum:
+            fit.optimum, fit.theta_cov = pilot, invert_information(pilot.last.information)
+            fit.notes += (KEPT,)
+        self._describe(fit)
         return fit
+
+    def _describe(self, fit: _MarkovFit) -> None:
+        """Set the attributes of the lattice, and put its notes first."""
+        self.approximation_ = "none"
+        self.order_: int | None = None
+        self.spacing_: Floats | None = None
+        self.padding_: Floats | None = None
+        self.lattice_: tuple[Floats, ...] | None = None
+        self.covariance_error_: float | None = None
+        if isinstance(fit.posterior, MarkovPosterior):
+            covariance = fit.posterior.matrix.covariance
+            scheme, lattice = covariance.placement.scheme, covariance.placement.scheme.lattice
+            self.approximation_, self.order_ = scheme.approximation, scheme.order
+            self.spacing_, self.padding_ = lattice.spacing.copy(), lattice.spacing * lattice.margin
+            self.lattice_, self.covariance_error_ = lattice.axes(), scheme.error(covariance.matern)
+            fit.notes = field_notes(covariance, self.covariance_error_) + fit.notes
+
+    def _cause_and_remedy(self) -> tuple[str, str]:
+        return "the Markov approximation", "approximation='auto'"
 
     def _own_estimate(self) -> tuple[Kernel, Floats]:
         """The kernel by the Matérn's own likelihood, and the covariance of its `theta`."""
@@ -223,55 +313,27 @@ class TaylorMaternGMRF(LatticeGP):
         return fitted_kernel(self.kernel_, pilot.theta), invert_information(pilot.last.information)
 
     def _derived_lines(self) -> list[str]:
+        if self._fitted.pilot is None:
+            return super()._derived_lines()
         kernel, cov = self._own_estimate()
         lines = ["", "Without the lattice, the Matérn's own likelihood gives:"]
         lines += parameter_table(kernel, cov, None)
         return lines + microergodic_lines(kernel, self._fitted.posterior.data.sites, cov)
 
-    def _interval_warnings(self) -> list[str]:
-        kernel, cov = self._own_estimate()
-        errors = np.sqrt(cov.diagonal())
-        shifts = np.where(errors < 1, np.abs(self.kernel_.theta - kernel.theta) / errors, 0.0)
-        if shifts.max() <= _HARMLESS_SHIFT:
-            return super()._interval_warnings()
-        message = (
-            f"The Markov field's {parameters(kernel)[shifts.argmax()].name} is {shifts.max():.1f} "
-            "standard errors from the Matérn's own estimate, so its intervals are not those of a "
-            "Matérn. To report a Matérn's parameters, take the second table of summary()."
+    def _remarks(self) -> list[str]:
+        shifted = (
+            shifted_estimate(self.kernel_, *self._own_estimate()) if self._fitted.pilot else []
         )
-        return [*super()._interval_warnings(), message]
-
-    def _notes(self, covariance: MarkovCovariance) -> tuple[str, ...]:
-        scheme, lattice = covariance.placement.scheme, covariance.placement.scheme.lattice
-        if scheme.approximation == "taylor":
-            model = f"the Taylor field of order {scheme.order}"
-        else:
-            model = f"a sum of {len(covariance.field.degrees)} Markov field(s)"
-        notes = [
-            f"The Matérn is replaced by {model}, on a periodic lattice of "
-            f"{' x '.join(map(str, lattice.shape))} nodes with spacing "
-            f"{' x '.join(f'{step:.4g}' for step in lattice.spacing)}, of which "
-            f"{' x '.join(map(str, lattice.margin))} on each side are padding.",
-            f"Its covariance error is {self.covariance_error_:.2%} of the variance. Estimates and "
-            "intervals are those of the Markov model.",
-            "Points between nodes are interpolated. What is too fine for the lattice is white "
-            f"noise, of up to {covariance.fine.sum() / covariance.matern.variance:.2g} of the "
-            "variance.",
-        ]
-        if self.covariance_error_ > _MISLEADING:
-            warnings.warn(
-                f"The Markov field's covariance is off from that of {covariance.kernel} by "
-                f"{self.covariance_error_:.0%} of the variance. Try approximation='rational' for a "
-                "rough kernel, more padding for a long range, or a smaller spacing for a short "
-                "one; or use DifferenceFilterGP.",
-                stacklevel=5,
-            )
-        return tuple(notes)
+        return shifted + super()._remarks()
 
     @property
     def _markov_covariance(self) -> MarkovCovariance:
         check_is_fitted(self)
-        assert isinstance(self._fitted.posterior, MarkovPosterior)
+        if not isinstance(self._fitted.posterior, MarkovPosterior):
+            raise AttributeError(
+                "This fit kriges with the Matérn itself, and has no precision matrix. Use "
+                "approximation='fitted' to get one."
+            )
         return self._fitted.posterior.matrix.covariance
 
     @property
@@ -280,11 +342,18 @@ class TaylorMaternGMRF(LatticeGP):
         return self._markov_covariance.field.precision()
 
     def _stored_parameters(self) -> dict[str, Any]:
-        return super()._stored_parameters() | {"order": self.order_, "spacing": self.spacing_}
+        settled: dict[str, Any] = {"approximation": self.approximation_}
+        if self.approximation_ != "none":
+            padding = self.padding_ if isinstance(self.padding, str) else self.padding
+            settled |= {"order": self.order_, "spacing": self.spacing_, "padding": padding}
+        return super()._stored_parameters() | settled
 
-    def _likelihood(self) -> MarkovLikelihood:
-        fit, scheme = self._fitted, self._markov_covariance.placement.scheme
-        return MarkovLikelihood(fit.posterior.data, self.kernel_, scheme, fit.solver, self.reml)
+    def _likelihood(self) -> GaussianLikelihood:
+        fit, data = self._fitted, self._fitted.posterior.data
+        if self.approximation_ == "none":
+            return GaussianLikelihood.of(Problem(data, self.kernel_, self.reml, False), fit.solver)
+        scheme = self._markov_covariance.placement.scheme
+        return MarkovLikelihood(data, self.kernel_, scheme, fit.solver, self.reml)
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         if theta is None:

@@ -95,6 +95,10 @@ class MarkovCholesky(Factorization):
         if factor := vars(self).pop("factor", None):
             factor.analysis.spare.append(factor.panels)
 
+    def shrink(self) -> None:
+        """Free the memory that was kept for a further factorisation."""
+        self.pattern.analysis.spare.clear()
+
     def _summed(self, fields: Floats) -> Floats:
         return fields.reshape(self._count, -1, fields.shape[1]).sum(axis=0)
 

@@ -35,7 +35,7 @@ from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.kernels import Matern
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The range is too long", "ignore:The Markov field", "ignore:Only .* values estimate"
+    "ignore:Predictions suffer", "ignore:Only .* values estimate"
 )
 
 rng = np.random.default_rng(0)

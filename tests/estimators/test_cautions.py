@@ -24,7 +24,7 @@ def field(length, nugget=0.05, points=X):
     return simulate(Matern(length, nu=0.5) + WhiteKernel(nugget), points, random_state=1)[:, 0]
 
 
-@pytest.mark.filterwarnings("ignore:The Markov field", "ignore:The range is too long")
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 @pytest.mark.parametrize(
     "GP", [DifferenceFilterGP, TaperedMLE, CirculantEmbeddingGP, TaylorMaternGMRF]
 )
@@ -62,8 +62,9 @@ def test_a_markov_field_reports_the_materns_own_estimate_too():
     points = np.argwhere(np.ones((22, 22))) / 22
     kernel = ConstantKernel() * Matern(0.1, nu=1.0) + WhiteKernel(0.1)
     y = simulate(kernel, points, random_state=0)[:, 0]
-    with pytest.warns(UserWarning, match="standard errors from the Matérn's own"):
+    with warnings.catch_warnings(action="error"):
         summary = TaylorMaternGMRF(kernel).fit(points, y).summary()
+    assert "standard errors from the Matérn's own" in " ".join(summary.split())
     length = float(re.findall(r"\nk1__k2__length_scale +(\S+)", summary)[1])
     exact = DifferenceFilterGP(kernel).fit(points, y).kernel_.k1.k2.length_scale
     assert length == pytest.approx(exact, rel=0.01)

@@ -1,6 +1,7 @@
 """CirculantEmbeddingGP against dense algebra, the paper and scikit-learn's checks."""
 
 import pickle
+import re
 from itertools import product
 
 import numpy as np
@@ -51,7 +52,7 @@ def standard_errors(gp):
 
 @pytest.mark.slow_except("cloneable", "default_constructible", "overwrite", "predict1d")
 @pytest.mark.filterwarnings("ignore:Only .* values estimate")
-@pytest.mark.filterwarnings("ignore:X has .* columns", "ignore:The range is too long")
+@pytest.mark.filterwarnings("ignore:X has .* columns")
 @parametrize_with_checks([CirculantEmbeddingGP()])
 def test_scikit_learn_checks(estimator, check, remembered_fits):
     check(remembered_fits(estimator, check))
@@ -111,6 +112,7 @@ def test_the_dense_solver_maximises_the_periodic_likelihood():
 
 
 def assert_em_finds_the_dense_maximum(X, y, kernel, noise=None, solver="fft", **settings):
+    settings = {"n_draws": 16} | settings
     em, dense = (
         CirculantEmbeddingGP(kernel, solver=name, random_state=0, **settings).fit(X, y, noise)
         for name in (solver, "dense")
@@ -138,6 +140,7 @@ def test_em_on_a_gappy_48_by_48_grid():
         ((24, 20), NOISY, {"solver": FFTSolver(preconditioner="precision")}),
         ((24, 20), NOISY, {"embedding": "cutoff"}),
         ((24, 20), NOISY, {"spacing": 2}),
+        ((24, 20), NOISY, {"tau": 2, "n_draws": "auto"}),
         ((24, 20), 2 * Matern(1.5, nu=0.5), {"tau": 1}),
         ((24, 20), 2 * QuasiMatern(2.0, nu=0.7, nu_bounds=(0.1, 5)), {}),
     ],
@@ -221,7 +224,6 @@ def test_the_chain_has_the_posterior_of_dense_quadrature(side, solver, noise, n_
     assert "R-hat" in gp.summary()
 
 
-@pytest.mark.filterwarnings("ignore:The range is too long")
 def test_predictions_after_a_chain_mix_its_draws():
     X, y = gappy(NOISY, 6, 6, replicates=2)
     gp = CirculantEmbeddingGP(NOISY, trend=None, method="mcmc", n_draws=16, n_chains=2)
@@ -287,8 +289,8 @@ def test_sites_off_a_grid_share_cells_in_the_likelihood():
 def test_a_range_too_long_for_tau_is_reported():
     kernel = Matern(15.0, nu=0.5)
     X, y = gappy(kernel, 16, 16)
-    with pytest.warns(UserWarning, match="range is too long for tau=1.25.*Use tau="):
-        assert "too long" in CirculantEmbeddingGP(kernel).fit(X, y).summary()
+    summary = " ".join(CirculantEmbeddingGP(kernel).fit(X, y).summary().split())
+    assert re.search("range is too long for tau=1.25.*Use tau=", summary)
     assert "too long" not in CirculantEmbeddingGP(kernel, tau=2).fit(X, y).summary()
 
 
@@ -302,7 +304,6 @@ def test_more_than_three_columns_become_covariates():
 @pytest.mark.parametrize(
     ("settings", "error", "message"),
     [
-        ({"metric": "lonlat"}, ValueError, "lonlat.*DifferenceFilterGP"),
         ({"kernel": DotProduct()}, ValueError, "DotProduct.*DifferenceFilterGP"),
         ({"tau": [1.5, 0.5]}, ValueError, "at least 1"),
         ({"tau": [2, 2, 2]}, ValueError, "one for each of the 2"),

@@ -19,9 +19,7 @@ from skcovprec import (
 )
 from skcovprec.kernels import Cauchy, Matern, PoweredExponential, Spherical
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The Markov field", "ignore:Only ", "ignore:The range is too long"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Predictions suffer", "ignore:Only ")
 SEEDS = [*range(3), *(pytest.param(seed, marks=pytest.mark.study) for seed in range(3, 15))]
 NAMES = ["exact", "pcg", "tapered", "circulant", "markov", "auto"]
 

@@ -18,7 +18,7 @@ from skcovprec import DifferenceFilterGP, TaylorMaternGMRF, markov
 from skcovprec.kernels import Matern, Spherical
 from skcovprec.solvers import DenseSolver, PCGSolver
 
-pytestmark = pytest.mark.filterwarnings("ignore:The Markov field's covariance is off")
+pytestmark = pytest.mark.filterwarnings("ignore:Predictions suffer")
 
 rng = np.random.default_rng(0)
 X, X_new = rng.random((120, 2)), rng.uniform(0.05, 0.95, (25, 2))
@@ -29,7 +29,7 @@ KERNELS = {
     2: 1.5 * TURNED + sk.WhiteKernel(0.02),
     3: 1.5 * sk.Matern([0.5, 0.6, 0.7], nu=0.4) + sk.WhiteKernel(0.02),
 }
-APPROXIMATIONS = ["taylor", "rational"]
+APPROXIMATIONS = ["taylor", "rational", "fitted"]
 
 
 def grid(*shape):
@@ -42,7 +42,6 @@ def fixed(kernel, **settings):
 
 @pytest.mark.slow_except("cloneable", "default_constructible", "overwrite", "predict1d")
 @pytest.mark.filterwarnings("ignore:Only .* values estimate")
-@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 @pytest.mark.filterwarnings("ignore:X has .* columns")
 @parametrize_with_checks([TaylorMaternGMRF()])
 def test_scikit_learn_checks(estimator, check, remembered_fits):
@@ -50,9 +49,7 @@ def test_scikit_learn_checks(estimator, check, remembered_fits):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings(
-    "ignore:Only .* values estimate", "ignore:The Markov field's .* standard errors"
-)
+@pytest.mark.filterwarnings("ignore:Only .* values estimate")
 def test_grid_search_over_the_order():
     search = GridSearchCV(TaylorMaternGMRF(), {"order": [2, 3, 4]}, cv=2, error_score="raise")
     assert search.fit(X, y).cv_results_["mean_test_score"].min() > 0.9
@@ -116,7 +113,6 @@ def test_the_score_is_the_slope_of_the_likelihood(approximation, solver):
     assert_allclose(likelihood(theta).score, np.divide(slopes, 2e-4), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 def test_the_solvers_reach_one_estimate_with_like_errors():
     kernel = sk.ConstantKernel() * Matern([1, 1], nu=1.3) + sk.WhiteKernel()
     dense, sparse = (
@@ -204,7 +200,6 @@ def test_the_automatic_order_is_the_best_that_is_well_conditioned():
         fit(0.005, 5)
 
 
-@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 def test_a_free_smoothness_stays_where_the_order_is_valid():
     def fit(nu_bounds):
         kernel = sk.ConstantKernel() * Matern(nu=0.7, nu_bounds=nu_bounds) + sk.WhiteKernel()
@@ -218,7 +213,6 @@ def test_a_free_smoothness_stays_where_the_order_is_valid():
     assert 5 in markov.valid_orders(gp.kernel_.k1.k2.nu + 1, 2)
 
 
-@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 def test_the_rational_fit_is_close_to_the_materns():
     rng = np.random.default_rng(1)
     kernel, sites = (
@@ -243,7 +237,6 @@ def test_the_smoothness_is_the_materns_and_the_rest_is_at_the_maximum():
         assert ours.log_marginal_likelihood(ours.kernel_.theta - step) < best
 
 
-@pytest.mark.filterwarnings("ignore:The Markov field's .* standard errors")
 def test_a_grid_is_taken_and_any_number_of_threads_gives_one_fit():
     sites = grid(30, 24) * [0.5, -0.25]
     values = np.sin(sites[:, 0]) * np.cos(sites[:, 1]) + np.random.default_rng(2).normal(
@@ -303,7 +296,7 @@ def test_other_kernels_are_refused(kernel):
 @pytest.mark.parametrize(
     ("settings", "error", "message"),
     [
-        ({"metric": "lonlat"}, ValueError, "Use DifferenceFilterGP"),
+        ({"approximation": "fitted", "order": 13}, ValueError, "valid orders are 1 to 12"),
         ({"solver": "pcg"}, ValueError, "These can: 'auto', 'cholesky', 'cholmod', 'dense'"),
         ({"solver": PCGSolver()}, ValueError, "'cholesky', 'cholmod' and 'dense'"),
         ({"approximation": "rational", "order": 9}, ValueError, "valid orders are 1 to 6"),
@@ -318,7 +311,7 @@ def test_settings_that_cannot_serve_are_explained(settings, error, message):
 
 
 def test_a_misleading_field_warns():
-    with pytest.warns(UserWarning, match="covariance is off .* approximation='rational'"):
+    with pytest.warns(UserWarning, match="Predictions suffer .* approximation='auto'"):
         fixed(Matern(3.0, nu=0.1)).fit(grid(12, 10), y)
 
 

@@ -1,11 +1,12 @@
 """Markov chains as a user reads them."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.report._summary import aligned_table
 from skcovprec.inference.periodic._chain_diagnostics import effective_sample_size, r_hat
@@ -49,3 +50,12 @@ class ChainReport:
             quantiles = (f"{x:.6g}" for x in np.quantile(draws, [0.5, 0.025, 0.975]))
             rows.append([name, *quantiles, f"{self.ess[name]:.0f}", f"{self.r_hat[name]:.3f}"])
         return aligned_table(rows)
+
+    def to_xarray(self) -> Any:
+        """With the names of the dimensions that ArviZ looks for."""
+        dims, shape = ("chain", "draw"), next(iter(self.draws.values())).shape
+        return optional("xarray").Dataset(
+            {name: (dims, draws.copy()) for name, draws in self.draws.items()},
+            dict(zip(dims, map(np.arange, shape), strict=True)),
+            {"inference_library": "skcovprec"},
+        )

@@ -17,7 +17,7 @@ def range_advice(model: PeriodicModel, kernel: Kernel, tau: ArrayLike) -> list[s
         f"The range is too long for tau={tau!s}: the period gives the two ends of axis "
         f"{axis} a correlation of {correlation:.2f}, which biases the estimates. Use "
         + (f"tau={enough:g}, " if np.isfinite(enough) else "")
-        + "a trend, or DifferenceFilterGP."
+        + "tau='auto', a trend, or DifferenceFilterGP."
     ]
 
 
@@ -39,3 +39,10 @@ def lattice_notes(model: PeriodicModel, sites: Sites) -> list[str]:
             f"{len(np.unique(cells, axis=0)):,} cells."
         )
     return notes
+
+
+def without_embedding(reason: str) -> str:
+    return (
+        f"{reason}, so the likelihood is the exact one at the sites as given, and no embedding is "
+        "used. embedding='wrapped' insists on one."
+    )

@@ -76,6 +76,4 @@ class MarkovLikelihood(ProfiledLikelihood):
     def posterior(self) -> MarkovPosterior:
         """From the last factorisation, or else at the kernel's own parameters."""
         factorization = self.factorization or self.factor(self.matrix.covariance.fixed())
-        if isinstance(factorization, MarkovCholesky):
-            factorization.pattern.analysis.spare.clear()
         return MarkovPosterior(self.data, self.matrix, factorization)

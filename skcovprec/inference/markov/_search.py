@@ -7,34 +7,24 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._sizes import FEW_SITES
+from skcovprec._runtime._sizes import DENSE_LIMIT, FEW_SITES
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.geometry._lattice import Lattice
 from skcovprec.inference.data._problem import Problem
-from skcovprec.inference.gaussian._estimation import fit_roughly
 from skcovprec.inference.markov._likelihood import MarkovLikelihood
 from skcovprec.inference.markov._scheme import Settings
 from skcovprec.inference.optimize._objective import Optimum, invert_information
 from skcovprec.inference.optimize._scoring import fisher_scoring
+from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._parameters import parameters
 from skcovprec.operators.markov._field import MarkovField
 from skcovprec.operators.markov._matern import MaternParts, Scheme
 from skcovprec.operators.markov._taylor import require_valid, valid_spans
 from skcovprec.solvers._contract import Solver
-from skcovprec.solvers._dense import DenseSolver
 
-_PILOT_SITES = 2**17
 _ROUNDS = 3
-_LARGE = 2e6  # Nodes times the squared sum of the degrees, from which a factor takes seconds.
+_LARGE = 2e5  # Nodes times the squared sum of the degrees, from which a step takes a second.
 _GAP = 1e-3  # From α to the whole numbers at which an order stops being valid.
-
-
-def _pilot(problem: Problem) -> Optimum:
-    """The estimate under the Matérn itself, from a sample of the sites if they are very many."""
-    if (n := len(problem.data.sites)) > _PILOT_SITES:
-        rows = np.sort(np.random.default_rng(0).choice(n, _PILOT_SITES, replace=False))
-        problem = replace(problem, data=problem.data.take(rows))
-    return fit_roughly(problem, 0.01, 0.2)[1]
 
 
 def _is_nu(kernel: Kernel) -> Bools:
@@ -66,7 +56,7 @@ def _tolerance(n_sites: int, field: MarkovField) -> float:
     """The step, in standard errors, that is no longer worth a factorisation."""
     if n_sites <= FEW_SITES:
         return 1e-4
-    return 0.1 if math.prod(field.shape) * sum(field.degrees) ** 2 < _LARGE else 0.5
+    return 0.1 if math.prod(field.shape) * sum(field.degrees) ** 2 < _LARGE else 1.0
 
 
 def _alike(old: Scheme, new: Scheme) -> bool:
@@ -80,11 +70,10 @@ def _alike(old: Scheme, new: Scheme) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class MarkovEstimate:
-    """`likelihood` is factorised at the estimate. `pilot` is that under the Matérn itself."""
+    """`likelihood` is factorised at the estimate."""
 
     likelihood: MarkovLikelihood
     optimum: Optimum
-    pilot: Optimum
     nu_variance: float | None
 
 
@@ -99,34 +88,47 @@ def with_nu_variance(cov: Floats, kernel: Kernel, variance: float) -> Floats:
     return given + variance * change
 
 
-def maximise_markov(problem: Problem, settings: Settings, solver: Solver) -> MarkovEstimate:
+def require_valid_order(kernel: Kernel, settings: Settings, axes: Axes) -> None:
+    """Refuse a Taylor order that is valid at no ν within the kernel's bounds."""
+    if settings.approximation == "taylor" and settings.order:
+        d = len(axes.columns)
+        require_valid(
+            MaternParts.of(_with_nu_held(kernel, settings, d), axes).alpha, settings.order, d
+        )
+
+
+def maximise_markov(
+    problem: Problem, settings: Settings, solver: Solver, pilot: Optimum
+) -> MarkovEstimate:
     """Climb from the Matérn's own estimate, and again while the result asks for another scheme.
 
     A free ν stays at the Matérn's estimate. It is read from the highest frequencies, where a
     Taylor field follows its order, and where differences are far from derivatives.
     """
-    data, kernel, reml = problem.data, problem.kernel, problem.reml
-    d, held = data.sites.points.shape[1], _is_nu(kernel)
-    if settings.approximation == "taylor" and settings.order:
-        alpha = MaternParts.of(_with_nu_held(kernel, settings, d), d).alpha
-        require_valid(alpha, settings.order, d)
-    settings.require_room(data.sites, sparse=not isinstance(solver, DenseSolver))
-    pilot = _pilot(problem)
+    data, kernel, reml, sites = problem.data, problem.kernel, problem.reml, problem.data.sites
+    d, held = sites.points.shape[1], _is_nu(kernel)
     start, lattice = _with_nu_held(kernel.clone_with_theta(pilot.theta), settings, d), None
     tried: list[Scheme] = []
-    for _ in range(_ROUNDS):
-        matern = MaternParts.of(start, d)
-        wanted = settings.lattice(data.sites, matern)
+    # On many sites the start is precise, and a climb moves from it only by the lattice's bias.
+    for _ in range(_ROUNDS if len(sites) <= DENSE_LIMIT else 1):
+        matern = MaternParts.of(start, sites.axes)
+        wanted = settings.lattice(sites, matern)
         lattice = lattice if lattice and _serves(lattice, wanted) else wanted
-        scheme = settings.scheme(data.sites, matern, lattice)
+        scheme = settings.scheme(sites, matern, lattice)
         if any(_alike(old, scheme) for old in tried):
             break
         tried.append(scheme)
         likelihood = MarkovLikelihood(data, start, scheme, solver, reml)
-        tol = _tolerance(len(data.sites), likelihood.matrix.covariance.field)
+        tol = _tolerance(len(sites), likelihood.matrix.covariance.field)
         optimum = fisher_scoring(likelihood.steering, parameters(start), start.theta, tol, 60)
         start = start.clone_with_theta(optimum.theta)
+    if settings.approximation == "rational":
+        # The poles move to where they suit the estimate, which is all that a saved model knows.
+        top = MaternParts.of(start, sites.axes).top(tried[-1].lattice.spacing)
+        last = likelihood.factorization
+        likelihood = MarkovLikelihood(data, start, replace(tried[-1], top=top), solver, reml)
+        likelihood.factorization = last
     on_bound = np.where(held, pilot.on_bound, optimum.on_bound)
     optimum = replace(optimum, theta=likelihood.settle(optimum, tol), on_bound=on_bound)
     variances = invert_information(pilot.last.information).diagonal()[held]
-    return MarkovEstimate(likelihood, optimum, pilot, float(variances[0]) if held.any() else None)
+    return MarkovEstimate(likelihood, optimum, float(variances[0]) if held.any() else None)

@@ -24,7 +24,9 @@ from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
 
 # The paper finds tau = 1.25 enough for an exponential whose range is half the lattice.
-_MOST_WRAPPED = np.exp(-0.5)
+MOST_WRAPPED = float(np.exp(-0.5))
+TAUS = np.array([1.25, 1.5, 2, 3, 4])
+_LEAST_OBSERVED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,11 @@ class PeriodicModel:
     def _plain_kernel(self) -> Kernel:
         return continuum_limit(self.kernel)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the kernel means the same without a lattice, as all but `QuasiMatern` do."""
+        return bool(self._plain_kernel == self.kernel)
+
     def started(self) -> tuple["PeriodicModel", Optimum]:
         """A cheap estimate without periodicity, and the model with the neighbours it found."""
         plain = Problem(self.data, self._plain_kernel, self.reml, estimate=True)
@@ -87,28 +94,50 @@ class PeriodicModel:
 
     def rough_information(self, theta: Floats) -> Floats:
         """That of the adaptive filter where it is cheap, for a model that `started` returned."""
-        if self._plain_kernel != self.kernel:
+        if not self.is_plain:
             return self._whittle_information(theta)
         stencils = self.data.sites.stencils
         assert stencils is not None
         return VecchiaLikelihood(self.data, self.kernel, self.reml, stencils)(theta).information
+
+    def wrapped_correlations(self, theta: Floats, taus: Floats | None = None) -> Floats:
+        """Between the two ends of each axis, across the margin: shape (axes, len(`taus`)).
+
+        None stands for the embedding's own period.
+        """
+        grid, terms = self.embedding.grid, self.covariance(theta).terms
+        field = Covariance(tuple(term for term in terms if term.factors))
+        shape, period = np.array(grid.shape)[:, None], np.array(self.embedding.period)[:, None]
+        margins = (period if taus is None else np.ceil(taus * shape - 1e-9)) - shape + 1
+        out = np.zeros(margins.shape)
+        if self.embedding.kind not in EXACT_KINDS and field.variance > 0:
+            for axis in np.flatnonzero(shape > 1):
+                lags = np.outer(grid.spacing * (np.arange(len(shape)) == axis), margins[axis])
+                out[axis] = field.at(list(lags)) / field.variance
+        return out
+
+    def least_tau(self, theta: Floats, correlation: float = MOST_WRAPPED) -> Floats:
+        """For each axis, what ties its ends by no more than this. It is infinite beyond 4."""
+        loose = self.wrapped_correlations(theta, TAUS) <= correlation
+        return np.where(loose, TAUS, np.inf).min(axis=1)
 
     def too_short(self, theta: Floats) -> tuple[int, float, float] | None:
         """The axis whose two ends the period ties most, if too much.
 
         With it come their correlation, and a `tau` that would do (infinite if none up to 4).
         """
-        grid, terms = self.embedding.grid, self.covariance(theta).terms
-        field = Covariance(tuple(term for term in terms if term.factors))
-        if self.embedding.kind in EXACT_KINDS or not field.variance > 0:
+        own = self.wrapped_correlations(theta)[:, 0]
+        axis = int(np.argmax(own))
+        if own[axis] <= MOST_WRAPPED:
             return None
-        taus, found = np.array([1.25, 1.5, 2, 3, 4]), []
-        for axis, (n, m) in enumerate(zip(grid.shape, self.embedding.period, strict=True)):
-            gaps = np.outer(
-                grid.spacing * (np.arange(len(grid.shape)) == axis), np.r_[m, taus * n] - n + 1
-            )
-            own, *others = field.at(list(gaps)) / field.variance
-            if n > 1 and own > _MOST_WRAPPED:
-                enough = taus[np.less_equal(others, _MOST_WRAPPED)].min(initial=np.inf)
-                found.append((axis, float(own), float(enough)))
-        return max(found, key=lambda entry: entry[1], default=None)
+        return axis, float(own[axis]), float(self.least_tau(theta)[axis])
+
+    def suits_imputation(self, theta: Floats) -> bool:
+        """Whether conditional draws are a cheap way to the score.
+
+        They need hundreds of solves if most of the lattice is missing, and a long range makes
+        each of them slow. Probes through the adaptive filter need a few, but only a kernel that
+        is its own continuum limit has a filter that is quick to build.
+        """
+        sparse = len(self.data.sites) < _LEAST_OBSERVED * self.embedding.size
+        return not self.is_plain or not (sparse or self.too_short(theta))

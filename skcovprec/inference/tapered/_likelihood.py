@@ -11,6 +11,7 @@ from skcovprec.inference.gaussian._profiled import ProfiledLikelihood
 from skcovprec.inference.optimize._objective import invert_information
 from skcovprec.inference.tapered._sandwich import score_covariance
 from skcovprec.kernels._translate import translate
+from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators.tapered._matrix import TaperedMatrix
 from skcovprec.operators.tapered._pattern import TaperPattern
 from skcovprec.solvers._cholesky import SparseCholesky
@@ -96,17 +97,40 @@ class TwoTapers(TaperedLikelihood):
         moved = self._inverse.sandwich(self.pattern.outer(residuals) * self.pattern.weights)
         return (self.pattern.traces(self.matrix.values[1:], moved) - count * logdet_slopes) / 2
 
-    def theta_cov(self, theta: Floats) -> Floats:
-        """The inverse of the robust information, from eq. 9 and 10."""
-        self._regress(self._factor_at(theta))
+    def _influences(self, theta: Floats) -> tuple[GeneralisedLeastSquares, Floats, Floats]:
+        """The trend, the weights U of its estimate Uᵀy, and sparse matrices Bⱼ.
+
+        To first order, the estimate of `theta[j]` is ½ rᵀ Bⱼ r plus a constant.
+        """
+        trend = self._regress(self._factor_at(theta))
         pattern, slopes = self.pattern, self.matrix.values[1:]
+        weighted = pattern.multiply(self._inverse.values * pattern.weights, self.columns)
         forms = np.empty_like(slopes)
         for form, slope in zip(forms, slopes, strict=True):
             form[:] = self._inverse.sandwich(slope)
         sensitivity = np.array([pattern.traces(slopes, form) for form in forms])
         bread = invert_information((sensitivity + sensitivity.T) / 4)
         forms *= pattern.weights
-        covariance, self.factorization = self.covariance(theta).fixed(), None
+        self.factorization = None
         # Combining the forms first keeps a nearly singular bread from amplifying rounding.
-        result = score_covariance(pattern, bread @ forms, covariance, self.data.noise)
+        return trend, weighted[:, : len(trend.coef_cov)] @ trend.coef_cov, bread @ forms
+
+    def theta_cov(self, theta: Floats) -> Floats:
+        """The inverse of the robust information, from eq. 9 and 10."""
+        forms, covariance = self._influences(theta)[2], self.covariance(theta).fixed()
+        result = score_covariance(self.pattern, forms, covariance, self.data.noise)
         return result / self.data.values.shape[1]
+
+    def trend_bias(self, theta: Floats) -> Floats:
+        """The bias of the estimate that comes of the trend's taking up a part of the field.
+
+        It is ½ tr(Bⱼ (Cov r − K)), where r = y − X Uᵀy and K is untapered.
+        """
+        basis, data = self.data.basis, self.data
+        if not basis.size:
+            return np.zeros(len(theta))
+        trend, weights, forms = self._influences(theta)
+        untapered = CovarianceMatrix(data.sites, self.covariance(theta).fixed(), data.noise)
+        spread = untapered @ weights
+        returned = basis @ (weights.T @ spread + self.reml * trend.coef_cov) / 2 - spread
+        return np.array([np.vdot(self.pattern.multiply(form, basis), returned) for form in forms])

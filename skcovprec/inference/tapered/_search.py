@@ -1,4 +1,4 @@
-"""Maximising a tapered likelihood: on a few patches of the data, then on all of it."""
+"""Maximising a tapered likelihood, with a taper that suits the estimate."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._sizes import DENSE_LIMIT
+from skcovprec._runtime._typing import Floats
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.inference.optimize._scoring import fisher_scoring
@@ -40,29 +41,36 @@ def _patches(data: Observations, neighbours: float) -> Observations:
 
 
 def maximise_tapered(
-    make: MakeLikelihood, data: Observations, kernel: Kernel, pattern: TaperPattern, adapt: bool
+    make: MakeLikelihood,
+    data: Observations,
+    kernel: Kernel,
+    pattern: TaperPattern,
+    adapt: bool,
+    start: Floats | None,
+    max_iter: int = 150,
 ) -> tuple[TaperPattern, Optimum]:
-    """The estimate and its pattern. With `adapt`, the taper grows as smooth as ν turns out."""
+    """The estimate and its pattern. With `adapt`, the taper grows as smooth as ν turns out.
 
-    def settle(
-        part: Observations, pairs: TaperPattern, optimum: Optimum, tol: float
-    ) -> tuple[TaperPattern, Optimum]:
-        while True:
-            objective = make(part, kernel, pairs).profiled
-            optimum = fisher_scoring(objective, parameters(kernel), optimum.theta, tol)
-            if not adapt or (taper := needed(optimum)).order <= pairs.taper.order:
-                return pairs, optimum
-            pairs = pairs.with_taper(taper)
+    `start` is the untapered model's estimate, if there is one.
+    """
 
-    def needed(optimum: Optimum) -> Taper:
-        covariance = translate(kernel.clone_with_theta(optimum.theta), data.sites.axes)
+    def needed(theta: Floats) -> Taper:
+        covariance = translate(kernel.clone_with_theta(theta), data.sites.axes)
         return smooth_enough(covariance, pattern.taper.range, data.sites.axes)
 
-    pilot = _patches(data, pattern.neighbours)
-    pairs = pattern if pilot is data else TaperPattern(pilot.sites, pattern.taper)
-    optimum = climb_from_starts(make(pilot, kernel, pairs).profiled, data, kernel, 0.1)
-    if pilot is not data and adapt:
-        pairs, optimum = settle(pilot, pairs, optimum, 0.1)
+    if start is None:
+        pilot = _patches(data, pattern.neighbours)
+        pairs = pattern if pilot is data else TaperPattern(pilot.sites, pattern.taper)
+        start = climb_from_starts(make(pilot, kernel, pairs).profiled, data, kernel, 0.1).theta
+    pattern = pattern.with_taper(needed(start)) if adapt else pattern
     # On few sites, many digits of the estimate are cheap.
     tol = 1e-5 if len(data.sites) <= DENSE_LIMIT else 0.01
-    return settle(data, pattern.with_taper(pairs.taper), optimum, tol)
+    while True:
+        objective = make(data, kernel, pattern).profiled
+        optimum = fisher_scoring(objective, parameters(kernel), start, tol, max_iter)
+        taper = needed(optimum.theta) if adapt else pattern.taper
+        if not adapt or taper.order <= pattern.taper.order:
+            return pattern, optimum
+        if (max_iter := max_iter - optimum.n_iter) <= 0:
+            return pattern, replace(optimum, converged=False)
+        pattern, start = pattern.with_taper(taper), optimum.theta

@@ -33,6 +33,17 @@ def _sampled_spectrum(alpha: float, diffusion: Floats, frequencies: Floats) -> F
     return values.sum(axis=1) + shell / (((_SHELLS + 0.5) / (_SHELLS - 0.5)) ** (2 * alpha - d) - 1)
 
 
+def spectrum_on_rays(alpha: float, diffusion: Floats, radii: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues of L and the sampled Matérn's spectrum, at `radii` along a few directions."""
+    d = len(diffusion)
+    rays = _cube((-1, -0.5, 0, 0.5, 1) if d < 3 else (-1, 0, 1), d)
+    rays = rays[: len(rays) // 2][np.abs(rays[: len(rays) // 2]).max(axis=1) == 1]
+    frequencies = (radii[:, None, None] * rays).reshape(-1, d)
+    waves = np.sin(frequencies @ _cube((-1, 0, 1), d).T / 2) ** 2
+    symbol = -2 * waves @ operator_stencil(diffusion).ravel()
+    return symbol, _sampled_spectrum(alpha, diffusion, frequencies)
+
+
 def alias_factors(
     alpha: float, diffusion: Floats, polynomials: Sequence[Floats], white: float, top: float
 ) -> Floats:
@@ -41,16 +52,11 @@ def alias_factors(
     Together these terms are near (1 + L)^(−α). The fit is of the logarithm of the spectrum,
     by a fixed number of damped steps, so that it is smooth in the arguments.
     """
-    d = len(diffusion)
-    rays = _cube((-1, -0.5, 0, 0.5, 1) if d < 3 else (-1, 0, 1), d)
-    rays = rays[: len(rays) // 2][np.abs(rays[: len(rays) // 2]).max(axis=1) == 1]
     # Most of the frequencies are low ones, which carry the variance.
     radii = np.r_[np.geomspace(1 / np.sqrt(top + 10), 0.8, 20), np.linspace(1, np.pi, 6)]
-    frequencies = (radii[:, None, None] * rays).reshape(-1, d)
-    waves = np.sin(frequencies @ _cube((-1, 0, 1), d).T / 2) ** 2
-    symbol = -2 * waves @ operator_stencil(diffusion).ravel()
+    symbol, wanted = spectrum_on_rays(alpha, diffusion, radii)
     terms = np.column_stack([*(1 / polyval(symbol, b) for b in polynomials), white + 0 * symbol])
-    terms /= _sampled_spectrum(alpha, diffusion, frequencies)[:, None]
+    terms /= wanted[:, None]
     logs, ridge = np.zeros(terms.shape[1]), _RIDGE * len(terms)
     for _ in range(_STEPS):
         scaled = terms * np.exp(logs)

@@ -21,6 +21,7 @@ from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._lattice import Interpolation
 from skcovprec.geometry._sites import Sites, repeats
 from skcovprec.kernels._contract import AnyCovariance
+from skcovprec.kernels._translate import translate
 from skcovprec.operators.markov._field import MarkovField
 from skcovprec.operators.markov._matern import MaternParts, Scheme
 from skcovprec.operators.markov._taylor import require_valid
@@ -82,7 +83,7 @@ class MarkovCovariance(AnyCovariance):
 
     @cached_property
     def matern(self) -> MaternParts:
-        return MaternParts.of(self.kernel, self.placement.sites.points.shape[1])
+        return MaternParts.of(self.kernel, self.placement.sites.axes)
 
     @cached_property
     def _discrete(self) -> tuple[MarkovField, Floats]:
@@ -167,7 +168,8 @@ class MarkovCovariance(AnyCovariance):
         far_a, far_b = at_a.fade < 1, at_b.fade < 1
         if far_a.any() and far_b.any():
             shares = np.sqrt(np.outer(1 - at_a.fade[far_a] ** 2, 1 - at_b.fade[far_b] ** 2))
-            out[np.ix_(far_a, far_b)] += shares * self.kernel(a[far_a], b[far_b])
+            beyond = translate(self.kernel, self.placement.sites.axes)
+            out[np.ix_(far_a, far_b)] += shares * beyond.between(a[far_a], b[far_b])
         return out
 
     def matrices(self, points: Floats) -> Floats:

@@ -16,6 +16,7 @@ from skcovprec.kernels._profiles import MaternProfile, ShapeDerivative, Slope
 from skcovprec.kernels._translate import translate
 from skcovprec.operators.markov._alias_fit import alias_factors
 from skcovprec.operators.markov._field import MarkovField
+from skcovprec.operators.markov._fitted import FittedSpectrum, fit_spectrum
 from skcovprec.operators.markov._partial_fractions import partial_fractions
 from skcovprec.operators.markov._taylor import binomial_series
 
@@ -39,9 +40,9 @@ class MaternParts:
     changes: tuple[Covariance, ...]
 
     @classmethod
-    def of(cls, kernel: Kernel, n_axes: int) -> "MaternParts":
+    def of(cls, kernel: Kernel, axes: Axes) -> "MaternParts":
         """The parts of `kernel`, or an error that names the estimator to use."""
-        covariance = translate(kernel, Axes.euclidean(n_axes)).stationary
+        covariance, n_axes = translate(kernel, axes).stationary, len(axes.columns)
         if covariance and len(covariance.terms) == 1:
             (term,) = covariance.terms
             if len(term.factors) == 1 and isinstance(term.factors[0].profile, MaternProfile):
@@ -88,6 +89,13 @@ class MaternParts:
         """The largest eigenvalue of 1 + L, but for rotation."""
         return float(1 + 4 * np.trace(self.diffusion(spacing)))
 
+    def noise_level(self, spacing: Floats) -> float:
+        """The spectrum of a nugget in each cell, where the field's is (1 + L)^(−α)."""
+        return _scale(self.nu, self.diffusion(spacing)) * self.nugget / self.variance
+
+    def fitted(self, spacing: Floats, order: int) -> FittedSpectrum:
+        return fit_spectrum(self.alpha, self.diffusion(spacing), order, self.noise_level(spacing))
+
 
 def _aliased_share(nu: float, diffusion: Floats) -> float:
     """The share of the variance that a lattice lacks even with the exact power of 1 + L.
@@ -117,7 +125,7 @@ def _centre_error(matern: MaternParts, spacing: Floats) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """How a kernel is discretised. `order` is the Taylor order, or the number of poles.
+    """How a kernel is discretised. `order` is the sum of the degrees, or the number of poles.
 
     The poles suit a kernel for which `top` bounds the eigenvalues of 1 + L. For another range
     they stay at the same frequencies of the lattice. If they moved, the small ripple of the
@@ -151,6 +159,23 @@ class Scheme:
         polynomials = self._polynomials(matern, self.top, whole)
         return alias_factors(matern.alpha, diffusion, polynomials, white, self.top)
 
+    def _terms(self, matern: MaternParts, whole: int) -> tuple[list[Floats], float]:
+        """The polynomials in L, and the share of the variance that is white noise."""
+        spacing = self.lattice.spacing
+        diffusion, white = matern.diffusion(spacing), 0.0
+        if self.approximation == "fitted":
+            fitted = matern.fitted(spacing, self.order)
+            return fitted.polynomials, fitted.white / _scale(matern.nu, diffusion)
+        polynomials = self._polynomials(matern, matern.top(spacing), whole)
+        if self.approximation == "rational" or not self.on_nodes:
+            white = _aliased_share(matern.nu, diffusion)
+        # For a steeper spectrum, high frequencies would gain at the cost of the covariance.
+        if len(polynomials) > 1 and whole <= 1:
+            factors = self._alias_factors(matern, whole)
+            polynomials = [b / factor for b, factor in zip(polynomials, factors[:-1], strict=True)]
+            white *= factors[-1]
+        return polynomials, white
+
     def discretise(
         self, matern: MaternParts, whole: int | None = None
     ) -> tuple[MarkovField, Floats]:
@@ -160,16 +185,8 @@ class Scheme:
         overrides ⌊α⌋, to keep the degrees of a nearby field.
         """
         spacing, d = self.lattice.spacing, len(matern.form)
-        diffusion, white = matern.diffusion(spacing), 0.0
-        whole = int(matern.alpha) if whole is None else whole
-        polynomials = self._polynomials(matern, matern.top(spacing), whole)
-        if self.approximation == "rational" or not self.on_nodes:
-            white = _aliased_share(matern.nu, diffusion)
-        # For a steeper spectrum, high frequencies would gain at the cost of the covariance.
-        if len(polynomials) > 1 and whole <= 1:
-            factors = self._alias_factors(matern, whole)
-            polynomials = [b / factor for b, factor in zip(polynomials, factors[:-1], strict=True)]
-            white *= factors[-1]
+        diffusion = matern.diffusion(spacing)
+        polynomials, white = self._terms(matern, int(matern.alpha) if whole is None else whole)
         scaled = [_scale(matern.nu, diffusion) / matern.variance * b for b in polynomials]
         centre = max(_centre_error(matern, spacing) - (1 + 0.5**d) * white, 0.0)
         fine = matern.variance * np.array([white + LEAST_VARIANCE, centre])
