@@ -23,6 +23,8 @@ class Data:
 
     Dates are days since 1970. `asked` are the names to look for in another table, and `as_asked`
     puts the columns back in the user's order. `rows` are the positions of the rows in `table`.
+    `sides` are those of `Column.without_signs`. Where the values are words, `y` has their places
+    among `labels`, counted from one.
     """
 
     points: Floats
@@ -37,6 +39,9 @@ class Data:
     noise: Floats | None
     table: Table
     rows: Ints
+    sides: Floats
+    exposure: Floats | None = None
+    labels: tuple[str, ...] = ()
 
     @property
     def is_map(self) -> bool:
@@ -58,6 +63,8 @@ class Data:
             "points": self.points[kept],
             "y": self.y[kept],
             "rows": self.rows[kept],
+            "sides": self.sides[kept],
+            "exposure": None if self.exposure is None else self.exposure[kept],
         }
         return replace(self, covariates=covariates, noise=noise, **parts)
 
@@ -109,11 +116,24 @@ def _in_frame_of_geometry(data: Data) -> Data:
     return data
 
 
+def _values(table: Table, j: int, family: str | None) -> tuple[Floats, Floats, tuple[str, ...]]:
+    """The `y`, `sides` and `labels` of every row."""
+    if family != "classes":
+        return *table.numbers_or_limits(j), ()
+    if not table.holds_classes(j):
+        return table.numbers(j), np.zeros(len(table.row_numbers)), ()
+    cells = table.labels(j)
+    labels = tuple(sorted({*cells} - {None}))
+    codes = {label: float(k) for k, label in enumerate(labels, 1)}
+    return np.array([codes.get(cell, np.nan) for cell in cells]), np.zeros(len(cells)), labels
+
+
 def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data:
     """A saved `model` gives the coordinates if the options do not, and says what holds classes."""
     stored_coords, stored_classes = (model.coords, model.classes) if model else ([], [])
     columns = [covariate.name for covariate in options.covariates if covariate.path is None]
-    others = [*columns, *([options.noise] if options.noise else []), options.value]
+    beside = options.noise or options.exposure  # They are never given together.
+    others = [*columns, *([beside] if beside else []), options.value]
     wanted = [*(options.coords or []), *others]
     table = open_table(options.input, dialect, wanted, needs_geometry=not options.coords)
     coords = _coordinate_columns(table, options.coords, stored_coords)
@@ -126,7 +146,9 @@ def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data
         for j in map(table.find, columns)
         if table.holds_classes(j) or matching(stored_classes, table.names[j])
     ]
-    rows = table.complete_rows([*coords, *map(table.find, others)], dates, classes)
+    values, sides, words = _values(table, table.find(options.value), options.family)
+    found = [*coords, *map(table.find, others)]
+    rows = table.complete_rows(found, dates, classes, {found[-1]: values})
     labels, count = list(rows.columns), len(coords)
     # A column given by its number has another number in another table, so its name is asked for.
     given = options.coords or labels[:count]
@@ -144,6 +166,9 @@ def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data
         noise=rows.iloc[:, -2].to_numpy(float) if options.noise else None,
         table=table,
         rows=rows.index.to_numpy(),
+        sides=sides[rows.index],
+        exposure=rows.iloc[:, -2].to_numpy(float) if options.exposure else None,
+        labels=words,
     )
     if options.log:
         need = "--log needs positive values"

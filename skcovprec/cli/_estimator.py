@@ -40,7 +40,7 @@ def saved_model(options: Namespace) -> Model | None:
         raise ValueError("--log is a warp of its own. Leave out --log or --warp.")
     if options.model is None:
         return None
-    for name in ("estimator", "kernel", "anisotropic", "trend", "warp"):
+    for name in ("estimator", "kernel", "anisotropic", "trend", "warp", "family"):
         if getattr(options, name):
             raise ValueError(f"--model settles the {name} option too. Leave out one of them.")
     model = read_model(options.model)
@@ -110,6 +110,20 @@ def _new_estimator(options: Namespace, coordinates: Any, y: Floats, sample: Floa
     return models[0].set_params(error_bars="local", outliers="downweight", copies="merge")
 
 
+def _latent_estimator(options: Namespace, coordinates: Any, y: Floats) -> Any:
+    """The family has the noise, so the kernel has no nugget."""
+    kernel, plain = None, options.family in ("gaussian", "student-t")
+    if options.kernel or options.anisotropic:
+        name = options.kernel[0] if options.kernel else "matern" if plain else "exponential"
+        unscreened = Namespace(**vars(options) | {"outliers": "keep"})
+        dataset = _dataset(unscreened, coordinates, y if plain else np.zeros(len(y)))
+        kernel = _kernel(name, dataset, options.anisotropic).k1
+    trend = {None: "constant", "none": None}.get(options.trend, options.trend)
+    if options.family == "classes":
+        return skcovprec.LatentGPClassifier(kernel, trend=trend)
+    return skcovprec.LatentGPRegressor(kernel, family=options.family, trend=trend)
+
+
 def screens_outliers(options: Namespace, model: Model | None) -> bool:
     default = model.estimator.outliers if model else "downweight"
     return dict(options.set).get("outliers", options.outliers or default) == "downweight"
@@ -128,6 +142,8 @@ def make_estimator(
     """
     if model:
         estimator = clone(model.estimator)
+    elif options.family:
+        estimator = _latent_estimator(options, coordinates, y)
     else:
         estimator = _new_estimator(options, coordinates, y, y if sample is None else sample)
     settings = {
@@ -136,7 +152,7 @@ def make_estimator(
         "n_jobs": options.jobs,
         "random_state": options.seed,
     }
-    fixed = {*settings, "kernel", "candidates", "estimator", "warp"}
+    fixed = {*settings, "kernel", "candidates", "estimator", "warp", "family"}
     free = sorted(estimator.get_params(deep=False).keys() - fixed)
     for name, _ in options.set:
         if name not in free:

@@ -20,6 +20,7 @@ from skcovprec.cli._fill_request import (
     require_image,
 )
 from skcovprec.cli._job import Job
+from skcovprec.cli._latent import Rows
 from skcovprec.cli._model_columns import model_order, require_same_counts
 from skcovprec.cli._options import MOST_RASTER_CELLS
 from skcovprec.cli._places import assign_crs
@@ -58,10 +59,10 @@ def _covariate_layers(job: Job, raster: Any) -> dict[str, Floats]:
 
 def _maps(job: Job, layers: Any, results: Any) -> MapDisplay:
     """Of the first layer that was kriged. The error is drawn only in the gaps."""
-    parts = job.outputs.by_name(results)
-    kriged = (parts["std"] > 0).any(axis=(-2, -1))
+    parts = job.outputs.shown(results)
+    kriged = (parts[1] > 0).any(axis=(-2, -1))
     layer = np.unravel_index(kriged.argmax(), kriged.shape)
-    mean, std = (layers[layer].copy(data=parts[name][layer]) for name in ("mean", "std"))
+    mean, std = (layers[layer].copy(data=part[layer]) for part in parts)
     return MapDisplay(mean, std.where(layers[layer].isnull()))
 
 
@@ -103,6 +104,8 @@ def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
             )
         usable = np.where(known, values, np.nan)
         wanted &= known & np.isfinite(usable).any(axis=(-2, -1), keepdims=True)
+    job.expect(values, options.input)
+    job.require_room(values.size if options.family == "classes" else 0, "")
     _announce(job, values, wanted, name)
 
     axes = tuple(axis_values(raster, dim) for dim in map_dims(raster))
@@ -119,17 +122,20 @@ def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
             label = "".join(f" {dim}={layers[dim].values[i]}" for dim, i in index)
             job.say(f"\nLayer{label}")
         warn_of_codes(y, options.input)
-        if not options.continuous and looks_like_classes(values[layer]):
+        if not (options.continuous or options.family) and looks_like_classes(values[layer]):
             warnings.warn(
                 f"{options.input} has patches of only {len(np.unique(y))} whole numbers, as a map "
-                "of classes does, and its gaps get numbers between them. --continuous says that "
-                "this is meant.",
+                "of classes does, and its gaps get numbers between them. --family classes gives "
+                "them classes, and --continuous says that numbers are meant.",
                 stacklevel=2,
             )
 
         def name_row(row: int) -> str:
             return cell_name(names[::-1], axes, (i[row] for i in sites)) + label
 
+        if options.family:
+            rows = Rows.read(options.family, table(sites), y, np.zeros(len(y)))
+            return job.krige_latent(rows, table(gaps), 2, name, name_row)
         return job.krige(table(sites), y, table(gaps), 2, name, name_row)
 
     results = job.outputs.at_observed(values)

@@ -82,6 +82,7 @@ def fill_by_chunk(job: Job, file: RasterFile, name: str, why: str) -> None:
     options, dims = job.options, map_dims(file.lazy)
     n_layers = file.lazy.size // math.prod(file.lazy.sizes[dim] for dim in dims)
     for refused, what in (
+        (options.family, f"--family {options.family}"),
         (options.draws, "--draws"),
         (options.covariates, "--covariates"),
         (job.format == "CSV", "a .csv output"),

@@ -24,10 +24,10 @@ def require_image(job: Job, file: RasterFile) -> None:
     if job.options.continuous:
         return
     if file.classes:
-        raise ValueError(
-            f"{file.path} has {file.classes}, so its values are codes of classes, and kriging "
-            "would put numbers between them in its gaps. If they are a quantity, give --continuous."
-        )
+        try:
+            job.use_family("classes", f"{file.path} has {file.classes}, and so codes of classes")
+        except ValueError as error:
+            raise ValueError(f"{error} If they are a quantity, give --continuous.") from None
     if (dim := list_dimension(file.lazy)) is not None:
         raise ValueError(
             f"{file.path} is no image: {dim!r} lists places, whose order says nothing of how near "

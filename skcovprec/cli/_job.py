@@ -4,8 +4,8 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,18 @@ from skcovprec._runtime._progress import progress
 from skcovprec._runtime._typing import Floats
 from skcovprec.cli._console import say
 from skcovprec.cli._estimator import make_estimator, saved_model
+from skcovprec.cli._family import check_family_options, family_of_model, outputs_for
 from skcovprec.cli._files import check_files
+from skcovprec.cli._latent import (
+    LatentHeldOut,
+    Rows,
+    fit_latent,
+    latent_score_lines,
+    validate_latent,
+)
+from skcovprec.cli._latent_outputs import ClassOutputs
 from skcovprec.cli._outputs import Outputs
-from skcovprec.cli._picture import draw
+from skcovprec.cli._picture import draw, draw_latent
 from skcovprec.cli._validation import HeldOut, score_lines, validate
 from skcovprec.cli._wording import with_flags
 from skcovprec.estimators.base._access import fitted_model
@@ -41,7 +50,7 @@ class Fitted:
     estimator: Any
     X: Any
     y: Floats
-    held_out: list[HeldOut]
+    held_out: Sequence[HeldOut | LatentHeldOut]
 
 
 class Job:
@@ -52,6 +61,10 @@ class Job:
         self.options, self.format = options, output_format(options.output)
         self.model = saved_model(options)
         self.outputs = Outputs.asked_for(options)
+        if family := options.family or family_of_model(self.model):
+            check_family_options(options, family, f"--family {family}")
+        elif getattr(options, "exposure", None):
+            raise ValueError("--exposure needs a --family, such as poisson or binomial.")
         self.first: Fitted | None = None
         self._kriged = 0
         self.crs, self.at_crs = (
@@ -70,6 +83,24 @@ class Job:
         if not self.options.quiet:
             say(text)
 
+    def use_family(self, family: str, reason: str) -> None:
+        """Take the family that the data call for, unless the options or a model give one."""
+        if self.options.family:
+            return
+        if self.model:
+            raise ValueError(
+                f"{reason}, which the model in {self.options.model} cannot take. Refit."
+            )
+        check_family_options(self.options, family, reason)
+        self.say(f"{reason}, so the model is that of --family {family}.")
+
+    def expect(self, values: Any, name: str, labels: tuple[str, ...] = ()) -> None:
+        """Settle the outputs of a model with a family, for these values."""
+        if self.options.family:
+            self.outputs = outputs_for(self.options, values, name, labels)
+            if labels and self.format not in ("CSV", "GeoPackage"):
+                self.say("Classes: " + ", ".join(f"{k} {x}" for k, x in enumerate(labels, 1)))
+
     def require_room(self, n_targets: int, remedy: str) -> None:
         draws = self.options.draws
         what = f"Kriging {n_targets:,} places" + (f" with {draws:,} draws" if draws else "")
@@ -84,6 +115,19 @@ class Job:
     def say_model(self, summary: str, name: str) -> None:
         self.say("\n" + (f"The model is of log({name}).\n" if self.options.log else "") + summary)
 
+    @property
+    def _validates(self) -> bool:
+        options = self.options
+        return not options.no_validation and bool(
+            not options.quiet or (options.plot and not self.first)
+        )
+
+    def _say_scores(self, lines: list[str], name: str, where: str = "") -> None:
+        if lines:
+            of = f"log({name})" if self.options.log else name
+            self.say(f"\nCross-validation of {of}{where}, with the kernel kept as fitted:")
+            self.say("\n".join(lines))
+
     def assess(
         self,
         fitted: Any,
@@ -95,14 +139,12 @@ class Job:
         where: str = "",
     ) -> None:
         """Cross-validate a fit, and keep the first for the picture and the model file."""
-        options, held_out = self.options, []
-        if not options.no_validation and (not options.quiet or (options.plot and not self.first)):
+        held_out = []
+        if self._validates:
             with progress("validating", self.bars):
                 held_out = validate(fitted, X, y, targets, noise)
         if held_out:
-            of = f"log({name})" if options.log else name
-            self.say(f"\nCross-validation of {of}{where}, with the kernel kept as fitted:")
-            self.say("\n".join(score_lines(held_out)))
+            self._say_scores(score_lines(held_out), name, where)
             if len(fitted.outliers_):
                 self.say("Wild values are not scored.")
         self.first = self.first or Fitted(fitted, X, y, held_out)
@@ -146,13 +188,49 @@ class Job:
             warnings.warn(with_flags(message), stacklevel=2)
         return results
 
+    def krige_latent(
+        self, rows: Rows, targets: Any, n_coords: int, name: str, name_row: Callable[[int], str]
+    ) -> Floats:
+        """As `krige`, under a family."""
+        options, seed = self.options, self.options.seed + self._kriged
+        self._kriged += 1
+        if options.family == "classes" and np.ptp(rows.y) == 0:
+            warnings.warn("A layer has one class only, and its gaps get that class.", stacklevel=2)
+            return self.outputs.at_observed(np.full(len(targets), rows.y[0]))
+
+        def reword(text: str) -> str:
+            # Classes with sharp borders take the variance to its bound, which is the command's own.
+            if options.family == "classes" and "constant_value is at its bound" in text:
+                return ""
+            return with_rows_named(with_flags(text), name_row, rows.y)
+
+        rows = replace(rows, y=np.log(rows.y)) if options.log else rows
+        with reworded(reword), progress("fitting", self.bars):
+            estimator = make_estimator(options, self.model, rows.X.iloc[:, :n_coords], rows.y)
+            fitted, held_out = fit_latent(estimator, rows), []
+        if self.first:
+            self.say(f"kernel: {fitted.kernel_}")
+        elif not options.quiet:
+            self.say_model(reword(fitted.summary()), name)
+        if self._validates:
+            with progress("validating", self.bars):
+                held_out = validate_latent(fitted, rows, targets)
+        self._say_scores(latent_score_lines(held_out), name)
+        self.first = self.first or Fitted(fitted, rows.X, rows.y, held_out)
+        with reworded(with_flags), progress("kriging", self.bars):
+            return self.outputs.predict(fitted, targets, seed)
+
     def finish(self, write: Callable[[str], None], maps: Callable[[], Any], name: str) -> None:
         """Write the output, the model, and last the picture, whose failure costs least."""
         options, fit = self.options, self.first
 
         def picture(path: str) -> None:
             with atomic(path) as scratch:
-                draw(scratch, maps(), fit, name, options.log)
+                if options.family:
+                    classes = self.outputs.classes if isinstance(self.outputs, ClassOutputs) else {}
+                    draw_latent(scratch, maps(), fit, name, classes)
+                else:
+                    draw(scratch, maps(), fit, name, options.log)
 
         def model(path: str) -> None:
             if fit is None:

@@ -11,7 +11,9 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.cli._covariates import RasterCovariate, raster_covariates
 from skcovprec.cli._data import Data, read_data
 from skcovprec.cli._data_crs import georeferenced
+from skcovprec.cli._family import suits_logarithms
 from skcovprec.cli._job import Job
+from skcovprec.cli._latent import Rows
 from skcovprec.cli._model_columns import model_order, require_same_counts
 from skcovprec.cli._options import Covariate
 from skcovprec.cli._places import (
@@ -75,11 +77,32 @@ def _check_request(job: Job, data: Data, at_raster: bool) -> None:
             raise ValueError(f"{what} needs two coordinates in space.")
 
 
+def _settle_family(job: Job, data: Data) -> None:
+    options = job.options
+    if count := np.count_nonzero(data.sides):
+        chooses = not (options.family or options.log) and options.warp in (None, "auto")
+        first = data.name_row(int(np.flatnonzero(data.sides)[0]))
+        job.use_family("gaussian", f"{count:,} value(s) of {data.name!r} are limits, as on {first}")
+        if chooses and suits_logarithms(data.y):
+            options.log = True
+            job.say(
+                "The values are positive and skewed, so --log is used. --warp none prevents it."
+            )
+    if options.log and data.y.min() <= 0:
+        raise ValueError(
+            f"--warp log needs positive values, and {data.name!r} has {data.y.min():g}."
+        )
+    if options.family == "classes" and np.ptp(data.y) == 0:
+        raise ValueError(f"{data.name!r} has one class only. For presence data, add the absences.")
+    job.expect(data.y, data.name, data.labels)
+
+
 def _read(job: Job, rasters: list[RasterCovariate]) -> tuple[Data, Places]:
     options = job.options
     marks = options.encoding, options.separator, options.decimal
     dialect = Dialect(*marks, options.sheet, tuple(options.nodata), options.date_order)
     data = read_data(options, dialect, job.model)
+    _settle_family(job, data)
     at_raster = options.at is not None and bool(raster_driver(readable(options.at)))
     _check_request(job, data, at_raster)
     asked = (covariate.name for covariate in options.covariates if covariate.path is None)
@@ -159,7 +182,7 @@ def _write(job: Job, data: Data, places: Places, results: Floats, path: str) -> 
 
 def _maps(job: Job, data: Data, places: Places, results: Floats) -> MapDisplay:
     """In the coordinates of the output."""
-    shown, parts = np.isfinite(results).any(axis=0), job.outputs.by_name(results)
+    shown = np.isfinite(results).any(axis=0)
     labels = [str(places.shown.columns[data.as_asked.index(k)]) for k in range(len(data.names))]
     labels = [f"{n} (days since 1970)" if d else n for n, d in zip(labels, data.dated, strict=True)]
     points = optional("pandas").DataFrame(places.points[shown], columns=labels)
@@ -167,7 +190,7 @@ def _maps(job: Job, data: Data, places: Places, results: Floats) -> MapDisplay:
     sites = places.frame.wrapped(
         data.frame.convert(data.points, places.frame), (x.min() + x.max()) / 2
     )
-    return MapDisplay(parts["mean"][shown], parts["std"][shown], points, sites=sites)
+    return MapDisplay(*job.outputs.shown(results[:, shown]), points, sites=sites)
 
 
 def run(options: Namespace) -> None:
@@ -189,9 +212,12 @@ def run(options: Namespace) -> None:
     if places.frame.crs and data.frame.crs and not same_crs(places.frame.crs, data.frame.crs):
         job.say(f"The data are in {data.frame.name}, and the places in {places.frame.name}.")
     results = np.full((job.outputs.n_layers, len(places.points)), np.nan)
-    results[:, targets.wanted] = job.krige(
-        X, data.y, X_target, len(data.names), data.name, data.name_row, data.noise
-    )
+    task = X_target, len(data.names), data.name, data.name_row
+    if options.family:
+        rows = Rows.read(options.family, X, data.y, data.sides, data.exposure, data.labels)
+        results[:, targets.wanted] = job.krige_latent(rows, *task)
+    else:
+        results[:, targets.wanted] = job.krige(X, data.y, *task, data.noise)
     job.finish(
         lambda path: _write(job, data, places, results, path),
         lambda: _maps(job, data, places, results),

@@ -20,6 +20,10 @@ ESTIMATORS = {
     "local": "LocalKriging",
 }
 KERNELS = ("exponential", "matern", "matern32", "matern52", "gaussian", "spherical", "power")
+FAMILIES = (
+    *("gaussian", "student-t", "poisson", "negative-binomial"),
+    *("binomial", "gamma", "tweedie", "classes"),
+)
 MOST_GRID_CELLS = 25_000_000
 MOST_RASTER_CELLS = 2_000_000_000
 _FILE_NAME = re.compile(r"[/\\]|\.[A-Za-z]\w{0,3}(:|$)")
@@ -159,6 +163,14 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"{', '.join(KERNELS)}; with a nugget. Several, with commas, are raced",
     )
+    add(
+        "--family",
+        type=str.lower,
+        choices=FAMILIES,
+        metavar="NAME",
+        help=f"of values that depend on a hidden field: {', '.join(FAMILIES)}. Default: none, but "
+        "gaussian for values such as <0.5, and classes for a raster that is marked as such",
+    )
     add("--anisotropic", action="store_true", help="estimate a range per axis, and their angle")
     add("--trend", choices=["none", "constant", "linear", "quadratic"], help="default: constant")
     add(
@@ -260,6 +272,11 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
     )
     add("--value", required=True, metavar="NAME", help="the column to map")
     add("--noise", metavar="NAME", help="the column of each row's known error variance")
+    add(
+        "--exposure",
+        metavar="NAME",
+        help="with --family, the column of time, area or trials; one unit's mean is then mapped",
+    )
     where = parser.add_mutually_exclusive_group(required=True).add_argument
     where("--at", metavar="FILE", help="a table of places, or a raster whose cells are the places")
     where(
@@ -270,6 +287,7 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
     )
     add("--at-crs", metavar="CRS", help="that of the grid of --cell, or of an --at that has none")
     add("--extrapolate", action="store_true", help="go on even if places are far outside the data")
+    parser._option_string_actions["--ex"] = parser._option_string_actions["--extrapolate"]
     add("--keep", type=_names, default=[], metavar="A,B", help="columns of --at to copy to a table")
     _add_shared(parser)
     add = parser.add_argument_group("reading tables (found out if not given)").add_argument

@@ -82,6 +82,10 @@ class Outputs:
         draws = np.broadcast_to(values, (self.n_draws, *values.shape))
         return np.concatenate([self.statistics.at_observed(values), draws])
 
+    def shown(self, results: Any) -> tuple[Any, Any]:
+        """The map and its error, for a picture."""
+        return results[0], results[1]
+
     def by_name(self, results: Any) -> dict[str, Any]:
         """Each output's part of the results. One with a `dim` has that as its first axis."""
         parts, start = {}, 0

@@ -46,3 +46,37 @@ def draw(path: Path, maps: MapDisplay, fit: Any, name: str, log: bool) -> None:
                 )
             right.set(title="Calibration of the error bars", visible=bool(fit.held_out))
         figure.savefig(path, dpi=100)
+
+
+def _label_classes(maps: MapDisplay, classes: dict[float, str]) -> None:
+    """The map holds each class's place among `classes`."""
+    image, count = maps.images_[0], len(classes)
+    maps.ax_[0].set_title("Likeliest class")
+    maps.ax_[1].set_title("Chance of another class")
+    if getattr(image, "colorbar", None):
+        palette = optional("matplotlib").colormaps["tab10" if count <= 10 else "turbo"]
+        colours = palette(np.arange(count) if count <= 10 else np.linspace(0, 1, count))
+        image.set(cmap=optional("matplotlib.colors").ListedColormap(colours))
+        image.set_clim(-0.5, count - 0.5)
+        image.colorbar.set_ticks(range(count), labels=list(classes.values()))
+        maps.images_[1].colorbar.set_label("")
+
+
+def draw_latent(
+    path: Path, maps: MapDisplay, fit: Any, name: str, classes: dict[float, str]
+) -> None:
+    """The maps, and beside them the calibration. A hidden field has no variogram to show."""
+    held_out = [held for held in fit.held_out if held.ranks is not None] if fit else []
+    with optional("matplotlib").rc_context({"text.parse_math": False}):
+        size = (15 if held_out else 11, 5)
+        figure = optional("matplotlib.figure").Figure(figsize=size, layout="constrained")
+        axes = figure.subplots(1, 2 + bool(held_out))
+        maps.plot(axes[:2], name=name)
+        if classes:
+            _label_classes(maps, classes)
+        for held in held_out:
+            CalibrationDisplay(*coverage_curve(held.ranks)).plot(
+                axes[2], name=f"held out {held.name}"
+            )
+            axes[2].set_title("Calibration of the intervals")
+        figure.savefig(path, dpi=100)

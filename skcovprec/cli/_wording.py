@@ -6,6 +6,8 @@ _FLAGS = (
     (r"AutoKriging\(warp='auto'\), or warp='boxcox',", "--warp auto, or --warp boxcox,"),
     (r"\bwarp='?([\w.-]*\w)'?\s+or\s+'([\w-]+)'", r"--warp \1 or \2"),
     (r"\b(warp|outliers)='?([\w.-]*\w)'?", r"--\1 \2"),
+    (r"\bfamily='([\w-]+)'", r"--family \1"),
+    (r"\b(as|its) exposure\b", r"\1 --exposure"),
     (r"\berror_bars='(\w+)'", r"--error-bars \1"),
     (r"\bcopies='(\w+)'", r"--set copies=\1"),
     (r"map the median", "map the median with --quantiles 0.5"),

@@ -11,6 +11,8 @@ import numpy as np
 import skcovprec
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._fill import fill_chunks
+from skcovprec.estimators.latent._base import LatentGP
+from skcovprec.estimators.latent._classifier import LatentGPClassifier
 from skcovprec.filling._confinement import scope_of
 from skcovprec.io._placement import fitting_plane
 from skcovprec.rasters._fill import (
@@ -44,17 +46,21 @@ def _is_labelled(raster: Any) -> bool:
     return labelled
 
 
-def _warn_if_no_image(raster: Any) -> None:
+def _warn_if_no_image(raster: Any, estimator: Any) -> None:
     if (dim := list_dimension(raster)) is not None:
         warnings.warn(
             f"The dimension {dim!r} lists places, but is filled as an axis of an image, so that "
             "neighbours in the list count as near. Fit an estimator to their positions instead.",
             stacklevel=3,
         )
-    if "flag_values" in raster.attrs and "units" not in raster.attrs:
+    if (
+        "flag_values" in raster.attrs
+        and "units" not in raster.attrs
+        and not isinstance(estimator, LatentGPClassifier)
+    ):
         warnings.warn(
             "The raster has flag_values, so its values are classes. Kriging fills its gaps with "
-            "numbers between their codes.",
+            "numbers between their codes. LatentGPClassifier fills them with classes.",
             stacklevel=3,
         )
 
@@ -68,6 +74,9 @@ def _fill_in_memory(values: Any, plane: Plane, estimator: Any, scope: Scope | No
 
         with reworded(lambda text: with_rows_named(text, name_row, y)):
             fitted = fit_for(estimator, plane.points(sites), y, targets)
+        if isinstance(fitted, LatentGPClassifier):
+            chances = fitted.predict_proba(targets)
+            return np.array([fitted.classes_[chances.argmax(axis=1)], 1 - chances.max(axis=1)])
         return np.array(fitted.predict(targets, return_std=True))
 
     n_axes = len(plane.axes)
@@ -106,7 +115,8 @@ def fill_gaps(
     -------
     mean, std : of the form of `raster`
         Observed cells keep their values, and have `std` zero. Gaps that are not filled are NaN
-        or masked. float32 stays so, and any other type becomes float64.
+        or masked. float32 stays so, and any other type becomes float64. With
+        `LatentGPClassifier` they are the likeliest class, and the chance of another.
 
     Examples
     --------
@@ -127,9 +137,13 @@ def fill_gaps(
             raise ValueError(f"max_distance must be a positive number, got {max_distance!r}.")
         reach = Reach(float(max_distance), sphere)
     if labelled:
-        _warn_if_no_image(raster)
+        _warn_if_no_image(raster, estimator)
         layers, plane = as_layers(raster), fitting_plane(raster, sphere)
         scope = scope_of(raster, plane, within, reach)
+        if layers.chunks and isinstance(estimator, LatentGP):
+            raise ValueError(
+                f"{type(estimator).__name__} does not fill by chunk. Pass raster.compute()."
+            )
         if layers.chunks:
             mean, std = fill_chunks(layers.data, plane, estimator, scope)
         else:

@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
 from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
@@ -70,7 +72,14 @@ class FeatureTable(Table):
     def numbers(self, j: int) -> Floats:
         if self._columns[j].dtype.kind in "biuf":
             return blank_codes(self._columns[j].to_numpy(), self._dialect.nodata)
-        column = self._cells(j)
+        return self._parsed(self._cells(j))
+
+    def numbers_or_limits(self, j: int) -> tuple[Floats, Floats]:
+        if self._columns[j].dtype.kind in "biuf":
+            return self.numbers(j), np.zeros(len(self._columns[j]))
+        return super().numbers_or_limits(j)
+
+    def _parsed(self, column: Column) -> Floats:
         mark = self._dialect.decimal or column.decimal_mark(set(), ",")
         return column.numbers(mark, self._dialect.nodata)
 

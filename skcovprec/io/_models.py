@@ -19,7 +19,6 @@ from skcovprec.estimators.base._access import (
     storable_class,
     stored_parameters,
 )
-from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.io._paths import PathLike, atomic, readable
 
 FORMAT, FORMAT_VERSION = "skcovprec-model", 2
@@ -52,7 +51,7 @@ class Model:
     `classes` are those of the covariates that held classes.
     """
 
-    estimator: BaseGP
+    estimator: Any
     coords: list[str]
     covariates: list[str]
     log: bool
@@ -130,7 +129,7 @@ def _settled(estimator: Any) -> dict[str, Any]:
     return {name: value for name, value in parameters.items() if name not in _NOT_STORED}
 
 
-def frozen(fitted: Any) -> BaseGP:
+def frozen(fitted: Any) -> Any:
     """An unfitted estimator that keeps the model of `fitted`, as one from a file does."""
     fitted = getattr(fitted, "best_estimator_", fitted)
     return type(fitted)(**_settled(fitted), optimizer=None, n_jobs=fitted.n_jobs)
@@ -251,7 +250,8 @@ def save_model(estimator: Any, path: PathLike) -> None:
     Parameters
     ----------
     estimator : fitted estimator of skcovprec
-        Of an `AutoKriging`, the winner is stored. Of a Markov chain, the posterior mean.
+        Of an `AutoKriging`, the winner is stored. Of a Markov chain, the posterior mean. Of a
+        `LatentGPRegressor`, the family's parameters too.
     path : path-like
 
     Examples
@@ -269,7 +269,7 @@ def save_model(estimator: Any, path: PathLike) -> None:
     write_model(estimator, path, log=False)
 
 
-def load_model(path: PathLike) -> BaseGP:
+def load_model(path: PathLike) -> Any:
     """Read a file of `save_model` or `--save-model`.
 
     A file of more than 4 MiB, 100,000 values or 220 levels of nesting is refused.

@@ -42,6 +42,8 @@ _TO_PLAIN = {
     for mark, other in (".,", ",.")
 }
 _FULL_WIDTH = str.maketrans("．，－＋", ".,-+")
+_LIMIT = re.compile(r"(<=|>=|[<>≤≥])\s*(.+)")
+_SIDES = {"<": -2, "<=": -1, "≤": -1, ">": 2, ">=": 1, "≥": 1}
 _EITHER = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -84,6 +86,14 @@ class Column:
 
     def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int], place: str) -> None:
         self.name, self.cells, self._lines, self._place = name, cells, lines, place
+
+    def without_signs(self, nodata: Sequence[str]) -> tuple["Column", Floats]:
+        """With 0.5 in place of <0.5, and each cell's side: ±2 for < and >, ±1 for ≤ and ≥, or 0."""
+        cells, sides = list(self.cells), np.zeros(len(self.cells))
+        for k, cell in enumerate(cells):
+            if (found := _LIMIT.fullmatch(cell)) and is_number(found[2]) and cell not in nodata:
+                cells[k], sides[k] = found[2], _SIDES[found[1]]
+        return Column(self.name, cells, self._lines, self._place), sides
 
     def about(self, cell: str) -> str:
         line = self._lines[self.cells.index(cell)]
@@ -131,9 +141,10 @@ class Column:
             )
         if is_limit(cell):
             raise ValueError(
-                f"{self.about(cell)} is not a number, but a limit of detection. Put a number in "
-                "its place, such as half of a lower limit. Dropping such values with --nodata "
-                "(nodata= in Python) would bias the map."
+                f"{self.about(cell)} is not a number, but a limit of detection. `skcovprec krige` "
+                "reads one with its number, such as <0.5, as a censored --value. Elsewhere put a "
+                "number in its place, such as half of a lower limit. Dropping such values with "
+                "--nodata (nodata= in Python) would bias the map."
             )
         raise ValueError(
             f"{self.about(cell)} is not a number. Correct it, or if it marks a missing value, "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -67,6 +67,15 @@ class Table(ABC):
         """The column as floats, with NaN for missing values."""
 
     @abstractmethod
+    def _parsed(self, column: Column) -> Floats:
+        """Cells of text as floats."""
+
+    def numbers_or_limits(self, j: int) -> tuple[Floats, Floats]:
+        """As `numbers`, with the sides of `Column.without_signs` for cells such as <0.5."""
+        column, sides = self._cells(j).without_signs(self._dialect.nodata)
+        return self._parsed(column) if sides.any() else self.numbers(j), sides
+
+    @abstractmethod
     def everything(self) -> DataFrame:
         """Columns that hold only numbers as floats, and the others as they are."""
 
@@ -114,11 +123,15 @@ class Table(ABC):
         return bool(2 * words > counts.total() or only_limits) and not self.holds_dates(j, False)
 
     def complete_rows(
-        self, found: Sequence[int], dates: Collection[int] = (), classes: Collection[int] = ()
+        self,
+        found: Sequence[int],
+        dates: Collection[int] = (),
+        classes: Collection[int] = (),
+        known: Mapping[int, Floats] | None = None,
     ) -> DataFrame:
         """These columns of numbers, `dates` or `classes`, without the rows that lack one.
 
-        The index is the rows' positions.
+        The index is the rows' positions. The `known` columns have been converted already.
         """
         if len(set(found)) < len(found):
             twice = next(j for j in found if found.count(j) > 1)
@@ -127,7 +140,9 @@ class Table(ABC):
             )
         labels = unique_names([self.names[j] for j in found])
         columns = [
-            (self.dates if j in dates else self.labels if j in classes else self.numbers)(j)
+            known[j]
+            if known and j in known
+            else (self.dates if j in dates else self.labels if j in classes else self.numbers)(j)
             for j in found
         ]
         frame = optional("pandas").DataFrame(dict(zip(labels, columns, strict=True)))

@@ -31,7 +31,10 @@ class TextTable(Table):
         return self._layout.column(j)
 
     def numbers(self, j: int) -> Floats:
-        column, separator = self._cells(j), self._layout.data.separator
+        return self._parsed(self._cells(j))
+
+    def _parsed(self, column: Column) -> Floats:
+        separator = self._layout.data.separator
         mark = self._dialect.decimal or column.decimal_mark(self._marks, separator)
         return column.numbers(mark, self._dialect.nodata)
 

@@ -9,7 +9,7 @@ from skcovprec.rasters._plane import axis_role, map_dims
 _LISTS = {"station", "stations", "site", "sites", "location", "locations", "gauge", "gauges"}
 _LISTS |= {"station_id", "site_id", "stn", "feature_id", "nstation", "nstations", "node", "ncells"}
 _FEATURE_TYPES = {"point", "timeseries", "profile", "timeseriesprofile", "trajectory"}
-_MOST_CLASSES = 30  # The usual legends of land cover have up to about this many.
+MOST_CLASSES = 30  # The usual legends of land cover have up to about this many.
 
 
 def list_dimension(raster: Any) -> Any:
@@ -37,7 +37,7 @@ def looks_like_classes(layer: Any) -> bool:
     if layer.ndim < 2 or not np.array_equal(values, np.round(values)):
         return False
     codes = np.unique(values)
-    if not 1 < len(codes) <= min(_MOST_CLASSES, len(values) / 10):
+    if not 1 < len(codes) <= min(MOST_CLASSES, len(values) / 10):
         return False
     ranks = np.where(np.isfinite(layer), np.searchsorted(codes, layer), np.nan)
     steps = np.abs(np.concatenate([np.diff(ranks, axis=k).ravel() for k in (0, 1)]))

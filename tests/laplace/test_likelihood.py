@@ -56,7 +56,7 @@ def test_value_and_gradient_are_those_of_a_plain_computation(reference, case):
 
 def test_the_field_is_that_of_a_plain_computation(reference):
     X, *values = reference.simulate(40, 2)
-    gp = fixed_fit(reference, (X, *values), centre="mode")
+    gp = fixed_fit(reference, (X, *values))
     new = np.random.default_rng(3).random((9, 3))
     H, H_new = (np.c_[np.ones(len(x)), x[:, 2]] for x in (X, new))
     K, cross = KERNEL(X[:, :2]), KERNEL(new[:, :2], X[:, :2])

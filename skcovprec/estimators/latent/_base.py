@@ -21,7 +21,7 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
-from skcovprec.estimators.base._predicting import FieldEstimator
+from skcovprec.estimators.base._predicting import FieldEstimator, squeezed
 from skcovprec.estimators.base._shared_docs import with_shared_entries
 from skcovprec.estimators.report._latent import (
     convergence_warnings,
@@ -33,7 +33,7 @@ from skcovprec.inference.laplace._estimation import LatentFit, fit_latent
 from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace._model import LatentModel
 from skcovprec.inference.laplace._posing import LatentSpecification, pose
-from skcovprec.inference.laplace.families._links import LOG
+from skcovprec.inference.prediction._predictive import JointPredictive
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import require_dense_memory
@@ -44,6 +44,7 @@ from skcovprec.solvers._pcg import PCGSolver
 from skcovprec.solvers._registry import make_solver
 
 _SHARED = "kernel", "trend", "coords", "metric", "optimizer", "n_jobs", "random_state", "verbose"
+_POSTERIOR_TOL = 1e-4  # Its solves serve only variances and draws, since the mode is known.
 _FEWER_ROWS = "Pass fewer rows of X."
 
 Rows = tuple[Floats, Floats]
@@ -52,11 +53,10 @@ Rows = tuple[Floats, Floats]
 
 @dataclass(eq=False)
 class Field:
-    """One fitted field. `skewed` says that it is centred on its mean, and not on its mode."""
+    """One fitted field."""
 
     fit: LatentFit
     predicting: FittedModel
-    skewed: bool
 
     @cached_property
     def covariance(self) -> Floats:
@@ -81,8 +81,9 @@ class Field:
         data = self.fit.posterior.data
         return data.trend.to_user_units() @ data.offset[:, 0]
 
-    def mean(self, rows: Rows) -> Floats:
-        return self.fit.posterior.at(self.predicting.targets(*rows), True).mean()[:, 0]
+    def at(self, rows: Rows, centre: str = "mean") -> JointPredictive:
+        posterior = self.fit.posterior if centre == "mean" else self.fit.modal
+        return posterior.at(self.predicting.targets(*rows), include_noise=True)
 
     def moments(self, rows: Rows | None) -> tuple[Floats, Floats]:
         """At these coordinates and covariates. None stands for each row given the others."""
@@ -90,14 +91,11 @@ class Field:
         if rows is None:
             mean, std = map(posterior.data.in_user_order, posterior.left_out().moments())
         else:
-            mean, std = posterior.at(self.predicting.targets(*rows), True).moments()
+            mean, std = self.at(rows).moments()
         return mean[:, 0], std[:, 0]
 
-    def draws(self, rows: Rows, count: int, rng: np.random.Generator) -> Floats:
-        return self.fit.posterior.at(self.predicting.targets(*rows), True).draws(count, rng)[:, 0]
-
     def summary(self, title: str) -> list[str]:
-        return field_summary(title, self.fit, self.log_likelihood, self.covariance, self.skewed)
+        return field_summary(title, self.fit, self.log_likelihood, self.covariance)
 
 
 class LatentGP(FieldEstimator):
@@ -107,7 +105,6 @@ class LatentGP(FieldEstimator):
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **{name: BaseGP._parameter_constraints[name] for name in _SHARED},
         "solver": [StrOptions({"auto", "dense", "pcg"}), DenseSolver, PCGSolver],
-        "centre": [StrOptions({"auto", "mode", "mean"})],
     }
 
     kernel: Kernel | None
@@ -116,7 +113,6 @@ class LatentGP(FieldEstimator):
     metric: str
     solver: str | Solver
     optimizer: str | None
-    centre: str
     random_state: Any
     _fields: list[Field]
 
@@ -161,7 +157,8 @@ class LatentGP(FieldEstimator):
             require_stationary(covariance)
             n_bytes = iterative_fit_bytes(sites, n_free, 32 + len(model.entries))
             require_memory(n_bytes, f"A fit to {len(sites):,} sites", _FEWER_ROWS)
-        choice = ("dense" if dense else "pcg") if name == "auto" else self.solver
+        own = DenseSolver() if dense else PCGSolver(tol=_POSTERIOR_TOL)
+        choice = own if isinstance(self.solver, str) else self.solver
         return make_solver(choice, ("dense", "pcg"), random_state=seed)
 
     def _fit_field(
@@ -172,13 +169,10 @@ class LatentGP(FieldEstimator):
         model = pose(dataset, values, stated)
         if isinstance(solver := self._choose_solver(model, seed), PCGSolver):
             model = pose(dataset.gridded, values, stated) if dataset.gridded.sites.grid else model
-        link = stated.family.link
-        skewed = link is LOG if self.centre == "auto" else self.centre == "mean"
-        skewed = skewed and stated.family.log_concave
-        fit = fit_latent(model, solver, skewed)
+        fit = fit_latent(model, solver)
         kernel, posterior = fit.model.kernel, fit.posterior
         predicting = FittedModel(inputs.encoding, columns, kernel, posterior, posterior)
-        return Field(fit, predicting, skewed)
+        return Field(fit, predicting)
 
     def _specification(self, kernel: Kernel | None, family: Any, fixed: Any) -> LatentSpecification:
         return LatentSpecification(kernel, family, fixed, self.trend, self.optimizer is not None)
@@ -197,7 +191,7 @@ class LatentGP(FieldEstimator):
             both = [field.moments(rows) for field in self._fields]
         return np.column_stack([x for x, _ in both]), np.column_stack([x for _, x in both])
 
-    def predict_latent(self, X: ArrayLike, return_std: bool = False) -> Any:
+    def predict_latent(self, X: ArrayLike, return_std: bool = False, centre: str = "mode") -> Any:
         """The field, with its trend and any nugget, on the scale of the link.
 
         Parameters
@@ -205,19 +199,24 @@ class LatentGP(FieldEstimator):
         X : array-like of shape (m, n_features)
         return_std : bool, default=False
             Also return the standard deviation, which includes the trend's uncertainty.
+        centre : {"mode", "mean"}, default="mode"
+            The likeliest field, as in scikit-learn, or its mean to first order in the skewness.
+            Predictions on the scale of the data are made from the mean.
 
         Returns
         -------
-        mean : ndarray of shape (m,), or (m, n_classes) for more than two classes
+        field : ndarray of shape (m,), or (m, n_classes) for more than two classes
         std : ndarray of the same shape, with `return_std`
         """
+        if centre not in ("mode", "mean"):
+            raise ValueError(f"centre must be 'mode' or 'mean', got {centre!r}.")
         rows = self._split(X)
-        if return_std:
-            mean, std = self._moments(rows)
-            return (mean[:, 0], std[:, 0]) if len(self._fields) == 1 else (mean, std)
         with self._running("predict_latent"):
-            means = [field.mean(rows) for field in self._fields]
-        return means[0] if len(means) == 1 else np.column_stack(means)
+            fields = [field.at(rows, centre) for field in self._fields]
+            if not return_std:
+                return squeezed(np.hstack([field.mean() for field in fields]))
+            mean, std = np.concatenate([field.moments() for field in fields], axis=2)
+        return squeezed(mean), squeezed(std)
 
     def log_marginal_likelihood(
         self, theta: ArrayLike | None = None, eval_gradient: bool = False

@@ -50,10 +50,6 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         "auto" is dense up to 2,000 distinct sites.
     optimizer : "auto" or None, default="auto"
         None keeps the kernel as given.
-    centre : {"auto", "mode", "mean"}, default="auto"
-        Where the field's normal approximation is centred: at the mode, as "auto" and
-        scikit-learn do, or at the mean to first order in the skewness. The estimates are the
-        same either way.
     <n_jobs, random_state and verbose>
 
     Attributes
@@ -91,7 +87,6 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         metric: str = "euclidean",
         solver: str | Solver = "auto",
         optimizer: str | None = "auto",
-        centre: str = "auto",
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -102,7 +97,6 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         self.metric = metric
         self.solver = solver
         self.optimizer = optimizer
-        self.centre = centre
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -192,7 +186,7 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         """
         check_is_fitted(self)
         if len(self.classes_) == 2:  # The sign of the field decides, whatever its variance.
-            return self.classes_[1 * (self.predict_latent(X) > 0)]
+            return self.classes_[1 * (self.predict_latent(X, centre="mean") > 0)]
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
 
     def loo_predict_proba(self) -> Floats:
@@ -221,7 +215,9 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
         rows, rng = self._split(X), generator_from(random_state)
         with self._running("sample_y"):
-            draws = np.stack([field.draws(rows, n_samples, rng) for field in self._fields], axis=1)
+            draws = np.stack(
+                [field.at(rows).draws(n_samples, rng)[:, 0] for field in self._fields], axis=1
+            )
         below = _shares(LOGIT.mean(draws)).cumsum(axis=1)[:, :-1]
         return self.classes_[np.sum(below < rng.random((len(draws), 1, n_samples)), axis=1)]
 

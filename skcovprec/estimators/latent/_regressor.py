@@ -1,5 +1,6 @@
 """Counts, amounts and censored values over a Gaussian field."""
 
+import warnings
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -15,6 +16,7 @@ from skcovprec._runtime._seeds import generator_from
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._inputs import Inputs, check_levels, check_threshold, refuse_masked
 from skcovprec.estimators.latent._base import LatentGP
+from skcovprec.estimators.report._latent import runaway_mean
 from skcovprec.estimators.report._summary import Report
 from skcovprec.inference.laplace._measurements import Measurements, check_exposure
 from skcovprec.inference.laplace._mixture import Mixture
@@ -76,10 +78,6 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         "auto" is dense up to 2,000 distinct sites.
     optimizer : "auto" or None, default="auto"
         None keeps the kernel as given.
-    centre : {"auto", "mode", "mean"}, default="auto"
-        Where the field's normal approximation is centred: at the mode, or at the mean to first
-        order in the skewness. "auto" is "mean" with a log link, where the mode would bias every
-        predicted count upwards, and else "mode". The estimates are the same either way.
     <n_jobs, random_state and verbose>
 
     Attributes
@@ -128,7 +126,6 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         metric: str = "euclidean",
         solver: str | Solver = "auto",
         optimizer: str | None = "auto",
-        centre: str = "auto",
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
@@ -141,7 +138,6 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         self.metric = metric
         self.solver = solver
         self.optimizer = optimizer
-        self.centre = centre
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -266,10 +262,12 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         """
         check_is_fitted(self)
         if self._fields[0].fit.model.family.link is IDENTITY and not return_std:
-            return self.predict_latent(X) * self._exposure(X, exposure)
+            return self.predict_latent(X, centre="mean") * self._exposure(X, exposure)
         mixture = self._mixture(X, exposure, include_noise)
         with self._running("predict"):
             mean, std = mixture.moments()
+        for message in runaway_mean(self._fields[0].fit, mean[:, 0] / mixture.exposure):
+            warnings.warn(message, stacklevel=2)
         return (mean[:, 0], std[:, 0]) if return_std else mean[:, 0]
 
     def predict_quantiles(
@@ -348,7 +346,7 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         rows, each = self._split(X), self._exposure(X, exposure)[:, None]
         family, rng = self._fields[0].fit.model.family, generator_from(random_state)
         with self._running("sample_y"):
-            field = self._fields[0].draws(rows, n_samples, rng)
+            field = self._fields[0].at(rows).draws(n_samples, rng)[:, 0]
         return family.draw(field, each, rng) if include_noise else each * family.link.mean(field)
 
     def loo_predict(self) -> tuple[Floats, Floats]:

@@ -15,10 +15,11 @@ from skcovprec.estimators.report._summary import (
 )
 from skcovprec.inference.laplace._estimation import LatentFit
 from skcovprec.inference.laplace._separation import PRIOR_STD
-from skcovprec.inference.laplace.families._links import IDENTITY
+from skcovprec.inference.laplace.families._links import IDENTITY, LOG
 
 _WIDE_SPREAD = 0.5  # A variance of the field at the data over which a log density is no parabola.
 _MOSTLY_CENSORED = 0.3
+_RUNAWAY = 30.0  # A mean this many times the largest value is no longer that of the data.
 
 
 def data_warnings(fit: LatentFit) -> list[str]:
@@ -50,6 +51,19 @@ def convergence_warnings(fit: LatentFit, users_bounds: bool) -> list[str]:
     return messages
 
 
+def runaway_mean(fit: LatentFit, means: Floats) -> list[str]:
+    """`means` are predictions for one unit of exposure."""
+    values = fit.model.measurements
+    largest = np.max(values.y / values.exposure)
+    if fit.model.family.link is not LOG or not means.max() > _RUNAWAY * largest > 0:
+        return []
+    return [
+        f"The predicted mean reaches {means.max():.3g}, and the data only {largest:.3g}. A log "
+        "link does that where the field is very uncertain, or a covariate is far outside its "
+        "range. Use a simpler trend, or map the median."
+    ]
+
+
 def _cautions(fit: LatentFit) -> list[str]:
     """Where Laplace's approximation is known to be poor."""
     model, found = fit.model, []
@@ -59,7 +73,7 @@ def _cautions(fit: LatentFit) -> list[str]:
         found.append(
             f"The data leave the field a variance of {fit.spread:.2g} even at their own sites, and "
             "there Laplace's approximation is poor. The kernel's variance is biased"
-            + (" downwards, and chances towards one half. " if binary else ". ")
+            + (" downwards. " if binary else ". ")
             + "Judge the predictions by cross-validation."
         )
     elif binary and not model.places.shared:
@@ -83,12 +97,14 @@ def _cautions(fit: LatentFit) -> list[str]:
     return [x.replace(" and the microergodic parameter", "") for x in data_warnings(fit) + found]
 
 
-def _approximations(fit: LatentFit, skewed: bool) -> list[str]:
+def _approximations(fit: LatentFit) -> list[str]:
     model = fit.model
     if model.family.name == "gaussian" and not model.measurements.censored.any():
         notes = ["Laplace's approximation is exact for Gaussian data."]
     else:
-        centre = "its mean, to first order in the skewness" if skewed else "its mode"
+        centre = (
+            "that mode" if fit.posterior is fit.modal else "its mean, to first order in its skew"
+        )
         notes = [
             "Laplace's approximation: given the data, the field is taken as normal, with the "
             f"curvature at its mode. Predictions are centred on {centre}. The covariance is exact."
@@ -104,7 +120,7 @@ def _approximations(fit: LatentFit, skewed: bool) -> list[str]:
 
 
 def field_summary(
-    title: str, fit: LatentFit, likelihood: tuple[float, float], cov: Floats, skewed: bool
+    title: str, fit: LatentFit, likelihood: tuple[float, float], cov: Floats
 ) -> list[str]:
     """`cov` is that of the model's vector."""
     model, (value, error) = fit.model, likelihood
@@ -133,4 +149,4 @@ def field_summary(
         coef_cov = to_user @ total[k:, k:] @ to_user.T * model.coef_scale**2
         lines += ["", *trend_table(trend.names, to_user @ fit.posterior.data.offset, coef_cov)]
     lines += listed("Cautions:", _cautions(fit))
-    return lines + listed("Approximations:", _approximations(fit, skewed))
+    return lines + listed("Approximations:", _approximations(fit))

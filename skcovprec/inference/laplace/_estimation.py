@@ -1,4 +1,4 @@
-"""Maximising Laplace's likelihood, and the errors of the estimate."""
+"""A whole fit by Laplace's method."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -7,55 +7,40 @@ import numpy as np
 
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
+from skcovprec.inference.laplace._climb import climb, observed_information
 from skcovprec.inference.laplace._likelihood import LaplaceLikelihood
 from skcovprec.inference.laplace._model import LatentModel
 from skcovprec.inference.laplace._posing import at_rough_estimate, first_field, with_neighbours
-from skcovprec.inference.laplace._posterior import LatentPosterior
+from skcovprec.inference.laplace._posterior import LatentPosterior, at_mean, at_mode
 from skcovprec.inference.optimize._objective import Optimum, invert_information
-from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import highest
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._pcg import PCGSolver
 
-# How near the top a climb stops, in standard errors. Its last step is still taken.
-_FEW_SITES_TOL, _DENSE_TOL, _PROBED_TOL = 1e-3, 0.03, 0.2
-_MOST_PROBED_STEPS = 40
-_FINAL_MODE_TOL = 1e-4  # The size of the last Newton step before predictions.
-_DENSE_STEP, _PROBED_STEP = 0.01, 0.5  # Of differences of the score, in standard errors.
-
-
-def _climb(likelihood: LaplaceLikelihood, start: Floats, beside: Optimum | None = None) -> Optimum:
-    model = likelihood.model
-    entries = model.entries
-    if not entries:
-        return Optimum(start, likelihood(start), 1, True, np.empty(0, bool))
-    if likelihood.probes:
-        sharpen = likelihood.sharpen
-        return fisher_scoring(likelihood, entries, start, _PROBED_TOL, _MOST_PROBED_STEPS, sharpen)
-    tol = _FEW_SITES_TOL if len(model.places.sites) <= FEW_SITES else _DENSE_TOL
-    return fisher_scoring(likelihood, entries, start, tol, beside=beside)
+_FINAL_MODE_TOL = 0.01  # The size of the last Newton step before predictions.
 
 
 @dataclass(frozen=True, eq=False)
 class LatentFit:
     """The `model` at its estimate, and the field given the data.
 
-    `mode` is the likeliest field at the rows, and `spread` a typical variance about it.
+    `posterior` is centred on the field's mean and `modal` on its mode. `spread` is its typical
+    variance at the data.
     `probe_cov` is what `n_probes` random probes add to the covariance of the model's vector.
     """
 
     model: LatentModel
     solver: Solver
     optimum: Optimum
-    mode: Floats
     spread: float
     posterior: LatentPosterior
+    modal: LatentPosterior
     probe_cov: Floats | None
     n_probes: int
 
     def _likelihood(self, model: LatentModel) -> LaplaceLikelihood:
-        likelihood = LaplaceLikelihood(model, self.solver, self.mode)
+        likelihood = LaplaceLikelihood(model, self.solver, self.modal.field)
         likelihood.tol = min(likelihood.tol, _FINAL_MODE_TOL)
         return likelihood
 
@@ -69,7 +54,7 @@ class LatentFit:
         """The log-likelihood at this `theta` of the kernel, maximised over all else."""
         model = replace(self.model, kernel=self.model.kernel.clone_with_theta(theta))
         likelihood = self._likelihood(model := replace(model, free_kernel=False))
-        model = model.at(_climb(likelihood, model.vector).theta)
+        model = model.at(climb(likelihood, model.vector).theta)
         likelihood = self._likelihood(model := replace(model, free_kernel=with_gradient))
         if not with_gradient:
             likelihood.settle(model.vector)
@@ -78,50 +63,26 @@ class LatentFit:
         return likelihood.value()[0], gradient
 
     def covariance(self, with_kernel: bool) -> Floats:
-        """Of the model's vector, with the kernel or without: the inverse observed information.
-
-        That comes from differences of the score. An iterative fit spares those in `coef`, in
-        which the likelihood is close to that of the working Gaussian model.
-        """
+        """Of the model's vector, with the kernel or without: the inverse observed information."""
         model = replace(self.model, free_kernel=with_kernel)
-        if not (entries := model.entries):
+        if not model.entries:
             return np.empty((0, 0))
         likelihood = self._likelihood(model)
-        centre = likelihood(model.vector)
-        expected, observed = centre.information, centre.information.copy()
-        errors = expected.diagonal().clip(min=1e-300) ** -0.5
-        steps = (errors * (_PROBED_STEP if likelihood.probes else _DENSE_STEP)).clip(max=0.1)
-        count = len(entries) - len(model.coef) * bool(likelihood.probes)
-        for j in range(count):
-            moved = centre.theta + steps[j] * np.eye(len(entries))[j]
-            observed[j] = (centre.score - likelihood(moved).score) / steps[j]
-        observed[count:, :count] = observed[:count, count:].T
-        # A parameter on a bound, or one that the data say nothing of, is not at a top.
-        bounds = np.transpose([p.bounds for p in entries])
-        loose = np.isclose(bounds, centre.theta, rtol=0, atol=1e-6).any(axis=0)
-        loose |= errors > 10
-        observed = (observed + observed.T) / 2 * np.outer(~loose, ~loose)
-        observed[loose, loose] = expected[loose, loose] + 1e-300
-        if np.linalg.eigvalsh(observed * np.outer(errors, errors)).min() <= 0:
-            observed = expected
-        return invert_information(observed)
+        return invert_information(observed_information(likelihood, likelihood(model.vector)))
 
 
-def fit_latent(model: LatentModel, solver: Solver, skewed: bool) -> LatentFit:
-    """Estimate what is free, and condition on the data.
-
-    With `skewed`, predictions are centred on the field's mean, and else on its mode.
-    """
+def fit_latent(model: LatentModel, solver: Solver) -> LatentFit:
+    """Estimate what is free, and condition on the data."""
     given, model = model, at_rough_estimate(model)
     if isinstance(solver, PCGSolver):
         model = with_neighbours(model)
     likelihood = LaplaceLikelihood(model, solver, first_field(model))
-    optimum = _climb(likelihood, model.vector)
+    optimum = climb(likelihood, model.vector)
     if model is not given and model.free_kernel and len(model.places.sites) <= FEW_SITES:
         # Few rough values may mislead, and here a climb from the user's kernel costs little.
         with suppress(SingularCovariance):
             other = LaplaceLikelihood(model, solver, first_field(model))
-            second = optimum if other.probes else _climb(other, given.vector, optimum)
+            second = optimum if other.probes else climb(other, given.vector, optimum)
             if second is not optimum and highest([optimum, second]) is second:
                 likelihood, optimum = other, second
     likelihood.tol = min(likelihood.tol, _FINAL_MODE_TOL)
@@ -131,7 +92,8 @@ def fit_latent(model: LatentModel, solver: Solver, skewed: bool) -> LatentFit:
         likelihood(optimum.theta)
     model, mode = model.at(optimum.theta), likelihood.mode
     spread = float(likelihood.leverages.sum() / mode.weights.sum())
-    posterior = LatentPosterior.of(likelihood, model, skewed)
+    modal = at_mode(likelihood, model)
+    posterior = at_mean(likelihood, modal)
     probe_cov = likelihood.probe_cov(optimum.last.information) if model.entries else None
     n_probes = likelihood.probes.count if likelihood.probes else 0
-    return LatentFit(model, solver, optimum, mode.field, spread, posterior, probe_cov, n_probes)
+    return LatentFit(model, solver, optimum, spread, posterior, modal, probe_cov, n_probes)

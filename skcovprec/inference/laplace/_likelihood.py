@@ -32,6 +32,7 @@ PROBE_SHARE = 0.15
 """The error from the probes that a fit allows, in statistical standard errors."""
 
 _MOST_PROBES = 64
+_LINEAR_STEP = 0.7  # Over a longer step in the parameters, α is far from linear.
 _FAMILY_STEP = 1e-4  # Of the central differences in a family's own parameters, row by row.
 # The size of a last Newton step. An iterative one is still taken, and leaves far less.
 _DENSE_TOL, _ITERATIVE_TOL = 1e-11, 0.3
@@ -41,12 +42,13 @@ _DENSE_TOL, _ITERATIVE_TOL = 1e-11, 0.3
 class _Gradient:
     """The parts of a score. Columns are parameters, and what is random is in `probed`.
 
-    `moves` are the derivatives of the mode at the rows, and `log_weights` those of log W at the
-    sites.
+    `moves` are the derivatives of the mode at the rows. `alphas` and `log_weights` are those of α
+    and of log W at the sites.
     """
 
     direct: Floats
     moves: Floats
+    alphas: Floats
     log_weights: Floats
     probed: Probed
 
@@ -107,17 +109,20 @@ class LaplaceLikelihood:
             self.probes = Probes(
                 solver, first if solver.n_probes == "auto" else int(solver.n_probes)
             )
-        self._start, self._alpha = start, None
+        self._start, self._alpha = start, np.zeros(len(sites))
         self._last: tuple[Floats, _Gradient] | None = None
         self.tol = _ITERATIVE_TOL if self.probes else _DENSE_TOL
         self.system: System
         self.mode: Iterate
 
-    def _nearby_field(self, vector: Floats) -> Floats:
+    def _nearby(self, vector: Floats) -> tuple[Floats, Floats | None]:
+        """The field and α to start from: the last mode's, moved along their derivatives."""
         if self._last is None:
-            return self._start
-        shift = self._last[1].moves @ (vector - self._last[0])
-        return self._start + shift.clip(-self.model.unit, self.model.unit)
+            return self._start, None
+        gradient, step, unit = self._last[1], vector - self._last[0], self.model.unit
+        short = np.abs(step).max(initial=0.0) < _LINEAR_STEP
+        alpha = self._alpha + (gradient.alphas @ step if short else 0.0)
+        return self._start + (gradient.moves @ step).clip(-unit, unit), alpha
 
     def settle(self, vector: Floats) -> Iterate:
         """Find the mode."""
@@ -127,7 +132,7 @@ class LaplaceLikelihood:
         matrix, nothing = self._matrix, np.zeros(len(model.places.sites))
         self.system = IterativeSystem(matrix, self.probes) if self.probes else DenseSystem(matrix)
         zero = Iterate(model, model.family_at(own), model.trend(coef), nothing, nothing)
-        self.mode = find_mode(zero, self.system, self._nearby_field(vector), self._alpha, self.tol)
+        self.mode = find_mode(zero, self.system, *self._nearby(vector), self.tol)
         return self.mode
 
     def value(self) -> tuple[float, float]:
@@ -144,8 +149,9 @@ class LaplaceLikelihood:
         d_value, d_slope, d_weight = _family_slopes(mode, own)
 
         # A parameter changes K by Kⱼ or the slopes by b. Then A dα = b / W - Kⱼα.
-        pushed = system.matrix.derivative_products(mode.alpha[:, None])[..., 0].T if p else None
-        pushed = np.empty((len(weights), 0)) if pushed is None else pushed
+        pushed = np.empty((len(weights), 0))
+        if p:
+            pushed = system.matrix.derivative_products(mode.alpha[:, None])[..., 0].T
         curvature = row_weights if mode.family.log_concave else mode.terms.curvature[:, None]
         changes = places.total(np.hstack([d_slope, -curvature * design]))
         rhs = np.hstack([-pushed, changes / weights])
@@ -164,7 +170,7 @@ class LaplaceLikelihood:
 
         of_trend = design.T @ self.row_alphas() - model.prior @ coef
         direct = np.r_[mode.alpha @ pushed / 2, d_value.sum(axis=0), of_trend]
-        gradient = _Gradient(direct, moves, log_weights, probed)
+        gradient = _Gradient(direct, moves, solution, log_weights, probed)
         self._start, self._alpha, self._last = mode.field, mode.alpha, (vector, gradient)
 
         gram = rhs.T @ solution
@@ -189,6 +195,14 @@ class LaplaceLikelihood:
         """W times the variance of the field at each site, at the last evaluation."""
         assert self._last is not None
         return self._last[1].probed.leverages.mean(axis=1)
+
+    @property
+    def solved_basis(self) -> Floats | None:
+        """Roughly A⁻¹ times the trend's basis, if each row has its own site."""
+        model = self.model
+        if self._last is None or model.places.shared:
+            return None
+        return -model.split(self._last[1].alphas.T)[2].T / model.coef_scale
 
     def probe_cov(self, information: Floats) -> Floats | None:
         """What the probes add to the covariance of the estimate."""

@@ -106,7 +106,7 @@ def _first_iterate(zero: Iterate, system: System, start: Floats, guess: Floats |
     weights = zero.family.weights(terms.curvature, model.unit)[0]
     system.weigh(model.places.total(weights))
     working = model.places.total(weights * (start - zero.trend) + terms.slope) / system.weights
-    tol = _solve_tolerance(system) / 10
+    tol = _solve_tolerance(system) / 4
     alpha = system.solve(working[:, None], tol, None if guess is None else guess[:, None])[:, 0]
     deviation = system.multiply(alpha)
     shares = 0.5 ** np.arange(4)

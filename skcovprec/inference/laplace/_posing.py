@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import choose_stencils
-from skcovprec.geometry._sites import repeats
+from skcovprec.geometry._sites import Sites, repeats
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import FREE_NU, data_variance, scaled_kernel
 from skcovprec.inference.data._observations import Observations
@@ -27,6 +27,7 @@ from skcovprec.kernels._translate import translate
 
 # Bounds on the variance to start from, in the link's units. The likelihood is flat towards zero.
 _LEAST_START, _MOST_START = 0.02, 5.0
+_NO_FIELD = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,17 @@ def _places(data: Observations, kernel: Kernel) -> Places:
     return Places(sites.take(first), at)
 
 
+def _variance(kernel: Kernel, sites: Sites) -> float:
+    prior = translate(kernel, sites.axes).prior_variance(sites.points[:100], True)
+    return max(float(prior.mean()), 1e-300)
+
+
+def _scaled(kernel: Kernel, factor: float) -> Kernel:
+    """As far as its free parameters and their bounds allow."""
+    theta = kernel.theta + scale_direction(kernel)[0] * np.log(factor)
+    return kernel.clone_with_theta(theta.clip(*kernel.bounds.T))
+
+
 def pose(dataset: Dataset, values: Measurements, model: LatentSpecification) -> LatentModel:
     """The model at the user's kernel, or an error if these rows cannot determine it."""
     if intrinsic_order(model.kernel) >= 0:
@@ -81,11 +93,14 @@ def pose(dataset: Dataset, values: Measurements, model: LatentSpecification) -> 
         )
     pulls, prior = values.pulls(family), np.zeros((q, q))
     one_sided = abs(pulls.sum()) == n
-    noise = (data.residual_variance or 1e-12 * unit**2) / 2
+    noise = data.residual_variance / 2 or _NO_FIELD * unit**2
     if one_sided and family.link is IDENTITY:
         raise ValueError("Every value is censored on the same side, so they have no known level.")
     if one_sided or not (data.residual_variance or family.discrete):
-        free_kernel, free = False, ()  # The likelihood has no maximum.
+        # The likelihood has no maximum. Values that the trend explains leave no field.
+        if free_kernel and not one_sided:
+            kernel = _scaled(kernel, _NO_FIELD * unit**2 / _variance(kernel, data.sites))
+        free_kernel, free = False, ()
         noise = 1.0 if one_sided else noise
     if separates(data.basis, pulls):
         prior = weak_prior(data, one_sided)
@@ -122,13 +137,10 @@ def _site_means(model: LatentModel) -> tuple[Observations, float]:
 
 
 def _with_bounded_variance(kernel: Kernel, model: LatentModel) -> Kernel:
-    sites, (direction, _) = model.places.sites, scale_direction(kernel)
-    covariance = translate(kernel, sites.axes)
-    variance = max(covariance.prior_variance(sites.points[:100], True).mean(), 1e-300)
+    variance = _variance(kernel, model.places.sites)
     wanted = np.clip(variance, _LEAST_START * model.unit**2, _MOST_START * model.unit**2)
     wanted = max(wanted, variance) if model.family.link is IDENTITY else wanted
-    theta = kernel.theta + direction * np.log(wanted / variance)
-    return kernel.clone_with_theta(theta.clip(*kernel.bounds.T))
+    return _scaled(kernel, wanted / variance)
 
 
 def at_rough_estimate(model: LatentModel) -> LatentModel:

@@ -1,5 +1,6 @@
 """The field given the data, as the Gaussian posterior that Laplace's method makes of it."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,8 @@ def _solver_of_rows(solver: Solver, matrix: CovarianceMatrix, shared: bool) -> S
 class LatentPosterior(Posterior):
     """Kriging with the noise 1 / W, whose weights `alphas` and whose trend are already known.
 
-    `field` is its mean at the rows, and `prior` the precision of any prior on the trend.
+    `field` is its centre at the rows, and `prior` the precision of any prior on the trend.
+    `solved_basis` is a start for its one solve.
     """
 
     def __init__(
@@ -38,40 +40,54 @@ class LatentPosterior(Posterior):
         alphas: Floats,
         field: Floats,
         prior: Floats,
+        solved_basis: Floats | None,
     ) -> None:
-        super().__init__(replace(data, values=np.zeros((len(field), 1))), matrix, factorization)
+        nothing = np.zeros((len(field), 1))
+        guess = None if solved_basis is None else np.hstack([solved_basis, nothing])
+        super().__init__(replace(data, values=nothing), matrix, factorization, guess)
         self._weights, self.field = alphas[:, None], field
         if prior.any():
             precision = data.basis.T @ self._solved_basis + prior
             self.trend = replace(self.trend, coef_cov=np.linalg.inv((precision + precision.T) / 2))
 
-    @classmethod
-    def of(
-        cls, likelihood: LaplaceLikelihood, model: LatentModel, skewed: bool
-    ) -> "LatentPosterior":
-        """At the last mode of `likelihood`, whose parameters are those of `model`.
-
-        With `skewed`, the mean is the mode plus the first term of the expansion of their
-        difference: -Σ (variance × dW/df) / 2, where Σ is the covariance given the data.
-        """
-        mode, system, places = likelihood.mode, likelihood.system, model.places
-        alphas, field, noise = likelihood.row_alphas(), mode.field, 1 / mode.row_weights[0]
-        if skewed:
-            skews = likelihood.leverages * places.total(mode.row_weights[1]) / mode.weights
-            extra = system.solve((-skews / 2 / mode.weights)[:, None], 1e-4)[:, 0]
-            alphas, field = likelihood.row_alphas(extra), field + system.multiply(extra)[places.at]
-        offset = model.data.offset + model.coef[:, None] * model.coef_scale
-        covariance = system.matrix.covariance.fixed()
-        data = replace(model.data, noise=noise, offset=offset)
-        if places.shared:
-            matrix = CovarianceMatrix(data.sites, covariance, noise)
-        else:
-            data = replace(data, sites=places.sites)
-            matrix = system.matrix.updated(covariance, Noise(noise))
-        factorization = _solver_of_rows(likelihood.solver, matrix, places.shared).factor(matrix)
-        return cls(data, matrix, factorization, alphas, field, model.prior / model.coef_scale**2)
+    def recentred(self, alphas: Floats, field: Floats) -> "LatentPosterior":
+        other = copy.copy(self)
+        other._weights, other.field = alphas[:, None], field
+        return other
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """Each row's field without its own term of the Gaussian approximation."""
         variance = super().leave_one_out()[1]
         return self.field[:, None] - self._weights * variance[:, None], variance
+
+
+def at_mode(likelihood: LaplaceLikelihood, model: LatentModel) -> LatentPosterior:
+    """At the last mode of `likelihood`, whose parameters are those of `model`."""
+    mode, system, places = likelihood.mode, likelihood.system, model.places
+    noise, covariance = 1 / mode.row_weights[0], system.matrix.covariance.fixed()
+    offset = model.data.offset + model.coef[:, None] * model.coef_scale
+    data = replace(model.data, noise=noise, offset=offset)
+    if places.shared:
+        matrix = CovarianceMatrix(data.sites, covariance, noise)
+    else:
+        data = replace(data, sites=places.sites)
+        matrix = system.matrix.updated(covariance, Noise(noise))
+    factorization = _solver_of_rows(likelihood.solver, matrix, places.shared).factor(matrix)
+    centre = likelihood.row_alphas(), mode.field
+    trend = model.prior / model.coef_scale**2, likelihood.solved_basis
+    return LatentPosterior(data, matrix, factorization, *centre, *trend)
+
+
+def at_mean(likelihood: LaplaceLikelihood, posterior: LatentPosterior) -> LatentPosterior:
+    """Moved from the mode by the first term of the expansion of the mean about it.
+
+    That is -Σ (variance × dW/df) / 2, where Σ is the covariance given the data. Without it a
+    skewed field biases every count upwards, and every chance towards one half.
+    """
+    mode, system, places = likelihood.mode, likelihood.system, likelihood.model.places
+    if not (mode.family.log_concave and mode.row_weights[1].any()):
+        return posterior
+    skews = likelihood.leverages * places.total(mode.row_weights[1]) / mode.weights
+    extra = system.solve((-skews / 2 / mode.weights)[:, None], 3e-3)[:, 0]
+    field = mode.field + system.multiply(extra)[places.at]
+    return posterior.recentred(likelihood.row_alphas(extra), field)
