@@ -22,7 +22,7 @@ from skcovprec.geometry._sphere import onto_sphere
 from skcovprec.geometry._stencils import Stencils
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.prediction._crps import crps
-from skcovprec.inference.prediction._exact_model import exact_posterior
+from skcovprec.inference.prediction._exact_model import exact_posterior, exact_solver
 from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.inference.prediction._predictive import Targets
 from skcovprec.inference.prediction._subset_kriging import CLOSE, Effort, Subset, SubsetKriging
@@ -39,6 +39,7 @@ HARMFUL_LOSS = 0.035
 # A subset of the data serves a whole run of neighbouring places, so they come in runs.
 _RUNS, _SITES_IN_A_RUN, _PLACES_IN_A_RUN = 48, 64, 8
 _CANDIDATES = 4000
+_MOST_SOLVED = 2**18  # Up to this many sites, a solve with all of them takes a few seconds.
 _REACH = 2.0  # In mean spacings. A place farther from scattered sites is not among them.
 _RESOLUTION = 1e-4  # Of the values' standard deviation. A smaller error matters to nobody.
 _MOST_NOISE = 100.0  # A row whose known error variance is more times the model's tests nothing.
@@ -135,11 +136,12 @@ class ExactPredictions:
         self._comparable = bool(data.residual_variance) and len(sites) > 2
         field = translate(kernel, sites.axes).stationary
         self._dense = len(sites) <= FEW_SITES or field is None or not field.variance > 0
+        self._whole = replace(data, basis=data.basis[:, :0], offset=data.offset[:0])
         if sites.stencils is None and not self._dense:
             # A random order goes from coarse to fine nearly as well as a searched one.
             order = np.random.default_rng(0).permutation(len(sites))
             sites = replace(sites, stencils=Stencils(np.empty((0, 0), np.int32), order))
-        self._data = replace(data, sites=sites, basis=data.basis[:, :0], offset=data.offset[:0])
+        self._data = replace(self._whole, sites=sites)
 
     def _subsets(self, kernel: Kernel, effort: Effort = CLOSE) -> SubsetKriging:
         data = self._data
@@ -213,10 +215,24 @@ class ExactPredictions:
         share = np.clip(self._expected(own, other), seen - error, seen + error)
         return Loss(float(share), n_sites=len(kept))
 
-    def _loss(self, at_sites: Moments, between: Moments) -> Loss:
+    def _mean_from_all(self, kernel: Kernel) -> Floats:
+        solver, places = exact_solver(len(self._whole.sites), 0), self._sample[1]
+        return exact_posterior(self._whole, kernel, solver).mean(Targets(places, places[:, :0]))
+
+    def _loss(self, at_sites: Moments, between: Moments, kernel: Kernel | None = None) -> Loss:
+        """`kernel` is what gave these predictions, if they are from subsets."""
         assert self._own is not None
-        loss = self._at_sites(self._sample[0], self._own[0], at_sites)
-        share = self._expected(self._own[1], between)
+        loss, own = self._at_sites(self._sample[0], self._own[0], at_sites), self._own[1]
+        share, affordable = self._expected(own, between), len(self._data.sites) <= _MOST_SOLVED
+        if (
+            not self._dense
+            and affordable
+            and loss.worst <= HARMFUL_LOSS
+            and share > NEGLIGIBLE_LOSS
+        ):
+            # Deep in a gap of a smooth field, a subset's own error can pass for a loss.
+            between = between if kernel is None else (self._mean_from_all(kernel), between[1])
+            share = self._expected((self._mean_from_all(self._kernel), own[1]), between)
         return replace(loss, between=share, n_places=len(between[1]))
 
     def _at_a_glance(self, kernel: Kernel) -> Loss:
@@ -234,7 +250,7 @@ class ExactPredictions:
         if not self._dense and (loss := self._at_a_glance(kernel)).worst > _GLARING_LOSS:
             return loss
         try:
-            return Loss() if self._own is None else self._loss(*self._from_kernel(kernel))
+            return Loss() if self._own is None else self._loss(*self._from_kernel(kernel), kernel)
         except SingularCovariance:
             return Loss(np.inf, n_sites=len(self._sample[0]))
 

@@ -56,7 +56,10 @@ def fit_spectrum(alpha: float, diffusion: Floats, order: int, noise: float) -> F
     keeps the result smooth in the arguments.
     """
     top, degrees = 2 + 4 * float(np.trace(diffusion)), _degrees(alpha, order)
-    radii = np.geomspace(min(0.3 / np.sqrt(top / 8), 0.3), np.pi, 32)
+    # Wide gaps are filled by every octave, and a single cell mostly by the highest two.
+    radii = np.r_[
+        np.geomspace(min(0.3 / np.sqrt(top / 8), 0.3), 1, 24), np.linspace(1.2, np.pi, 12)
+    ]
     symbol, wanted = spectrum_on_rays(alpha, diffusion, radii)
     noise += _DYNAMIC_RANGE * wanted.max()
     # The white part is one more term, of degree zero.
