@@ -79,7 +79,7 @@ def test_the_iterative_score_is_the_dense_one_within_its_stated_error(reference)
     found, cov = probed(exact.theta), invert_information(exact.information)
     errors, stated = (
         np.sqrt(cov.diagonal()),
-        np.sqrt(probed.probe_cov(found.information).diagonal()),
+        np.sqrt(probed.probe_cov().diagonal()),
     )
     assert np.all(stated < 0.15 * errors)
     assert np.all(np.abs(cov @ (found.score - exact.score)) < 4 * stated + 0.02 * errors)

@@ -94,6 +94,6 @@ def fit_latent(model: LatentModel, solver: Solver) -> LatentFit:
     spread = float(likelihood.leverages.sum() / mode.weights.sum())
     modal = at_mode(likelihood, model)
     posterior = at_mean(likelihood, modal)
-    probe_cov = likelihood.probe_cov(optimum.last.information) if model.entries else None
+    probe_cov = likelihood.probe_cov() if model.entries else None
     n_probes = likelihood.probes.count if likelihood.probes else 0
     return LatentFit(model, solver, optimum, spread, posterior, modal, probe_cov, n_probes)

@@ -43,7 +43,7 @@ class _Gradient:
     """The parts of a score. Columns are parameters, and what is random is in `probed`.
 
     `moves` are the derivatives of the mode at the rows. `alphas` and `log_weights` are those of α
-    and of log W at the sites.
+    and of log W at the sites. `cov` is the inverse of the information.
     """
 
     direct: Floats
@@ -51,11 +51,13 @@ class _Gradient:
     alphas: Floats
     log_weights: Floats
     probed: Probed
+    cov: Floats
 
     def samples(self) -> Floats:
         """Of the score, one for each probe."""
         samples = self.direct[:, None] - self.log_weights.T @ self.probed.leverages / 2
-        samples[: len(self.probed.traces)] -= self.probed.traces / 2
+        p = len(self.probed.raw)
+        samples[:p] -= self.probed.traces(self.cov[:p, :p]) / 2
         return samples
 
 
@@ -89,6 +91,20 @@ def _with_family_information(average: Floats, p: int, row_scores: Floats) -> Flo
     stretch = block_diag(np.eye(p), along[None] / np.sqrt(max(average[p, p], 1e-300)))
     information = stretch.T @ average[: p + 1, : p + 1] @ stretch
     information[p:, p:] = own
+    return information
+
+
+def _information(mode: Iterate, gram: Floats, row_scores: Floats) -> Floats:
+    """A stand-in for it, from the products under A⁻¹ of what each parameter changes."""
+    model, gram, weights = mode.model, (gram + gram.T) / 2, mode.row_weights[0][:, None]
+    places, k = model.places, len(gram) - len(model.coef)
+    information = np.zeros(gram.shape)
+    p = k - row_scores.shape[1]
+    information[:k, :k] = _with_family_information(gram[:k, :k] / 2, p, row_scores)
+    within = (
+        model.design - (places.total(weights * model.design) / mode.weights[:, None])[places.at]
+    )
+    information[k:, k:] = gram[k:, k:] + within.T @ (weights * within) + model.prior
     return information
 
 
@@ -170,19 +186,16 @@ class LaplaceLikelihood:
 
         of_trend = design.T @ self.row_alphas() - model.prior @ coef
         direct = np.r_[mode.alpha @ pushed / 2, d_value.sum(axis=0), of_trend]
-        gradient = _Gradient(direct, moves, solution, log_weights, probed)
-        self._start, self._alpha, self._last = mode.field, mode.alpha, (vector, gradient)
 
-        gram = rhs.T @ solution
-        gram = (gram + gram.T) / 2
-        shares = (self.leverages[:, None] * log_weights[:, p : p + r] / weights)[places.at]
-        others = _with_family_information(
-            gram[: p + r, : p + r] / 2, p, d_value - shares * row_weights / 2
-        )
-        within = design - (places.total(row_weights * design) / weights)[places.at]
-        trend = gram[p + r :, p + r :] + within.T @ (row_weights * within) + model.prior
+        # Each row's part of the score in the family's parameters, with the determinant's.
+        shares = probed.leverages.mean(axis=1)[:, None] * log_weights[:, p : p + r] / weights
+        row_scores = d_value - shares[places.at] * row_weights / 2
+        information = _information(mode, rhs.T @ solution, row_scores)
+        cov = invert_information(information)
+        gradient = _Gradient(direct, moves, solution, log_weights, probed, cov)
+        self._start, self._alpha, self._last = mode.field, mode.alpha, (vector, gradient)
         value = self.value()[0] - coef @ model.prior @ coef / 2 if system.exact else None
-        return Evaluation(vector, value, gradient.samples().mean(axis=1), block_diag(others, trend))
+        return Evaluation(vector, value, gradient.samples().mean(axis=1), information)
 
     def row_alphas(self, extra: Floats | float = 0.0) -> Floats:
         """α, plus `extra` at the sites, shared out among the rows. At the mode it is the slopes."""
@@ -204,21 +217,19 @@ class LaplaceLikelihood:
             return None
         return -model.split(self._last[1].alphas.T)[2].T / model.coef_scale
 
-    def probe_cov(self, information: Floats) -> Floats | None:
+    def probe_cov(self) -> Floats | None:
         """What the probes add to the covariance of the estimate."""
         if self.probes is None or self._last is None:
             return None
-        steps = invert_information(information) @ self._last[1].samples()
+        steps = self._last[1].cov @ self._last[1].samples()
         return np.atleast_2d(np.cov(steps)) / steps.shape[1]
 
     def sharpen(self, latest: Evaluation) -> Evaluation:
         """The last evaluation with as many probes as keep their error within `PROBE_SHARE`."""
-        probes, system, noise = self.probes, self.system, self.probe_cov(latest.information)
+        probes, system, noise = self.probes, self.system, self.probe_cov()
         assert probes and self._last and noise is not None and isinstance(system, IterativeSystem)
-        (vector, gradient), variances = (
-            self._last,
-            invert_information(latest.information).diagonal(),
-        )
+        vector, gradient = self._last
+        variances = gradient.cov.diagonal()
         # A parameter that is unknown to a factor of e¹⁰, like a vanished nugget, needs none.
         share = np.max(noise.diagonal() / variances, initial=0.0, where=variances < 100)
         more = min(probes.count * share / PROBE_SHARE**2, _MOST_PROBES) - probes.count

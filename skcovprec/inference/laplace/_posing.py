@@ -18,7 +18,7 @@ from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace._model import LatentModel, Places
 from skcovprec.inference.laplace._separation import separates, weak_prior
 from skcovprec.inference.laplace.families._contract import Family
-from skcovprec.inference.laplace.families._links import IDENTITY
+from skcovprec.inference.laplace.families._links import IDENTITY, LOGIT
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._parameters import parameters, scale_direction
 from skcovprec.kernels._power_law import intrinsic_order
@@ -175,7 +175,8 @@ def first_field(model: LatentModel) -> Floats:
     if model.family.link is IDENTITY:
         return trend + model.data.values[:, 0]
     values, link = model.measurements, model.family.link
-    mean = (2 * values.y / values.exposure + link.mean(trend)) / 3
+    trust = 2 - 2 / values.exposure if link is LOGIT else 2.0  # One trial tells too little.
+    mean = (trust * values.y / values.exposure + link.mean(trend)) / (trust + 1)
     return link.field(mean).clip(trend - 20, trend + 20)
 
 

@@ -19,6 +19,7 @@ from skcovprec.solvers._cg import column_dots, conjugate_gradients
 from skcovprec.solvers._pcg import PCGSolver
 
 _STALE = 0.7  # A filter is kept until a weight has changed by this, in its logarithm.
+_COARSER = 10.0  # Products then err by about 1e-3 of the noise, far less than the method does.
 _WEAK = 0.01  # A site with under this share of the mean weight does not set a tolerance.
 
 
@@ -26,10 +27,22 @@ class Probed(NamedTuple):
     """Samples, along the last axis, of tr(A⁻¹ Kⱼ) and of each site's leverage 1 - A⁻¹ᵢᵢ / Wᵢ.
 
     The leverage is W times the field's variance given the data. One sample is an exact result.
+    `controls` have mean zero, and vary against the `raw` samples of the traces.
     """
 
-    traces: Floats
+    raw: Floats
+    controls: Floats
     leverages: Floats
+
+    def traces(self, cov: Floats) -> Floats:
+        """With the share of the controls that best steadies an estimate of this covariance.
+
+        It is near one if the filter is good, and near zero if the noise hides the field from it.
+        """
+        raw, controls = (x - x.mean(axis=1, keepdims=True) for x in (self.raw, self.controls))
+        weighted = cov @ controls
+        share = -np.vdot(weighted, raw) / max(np.vdot(weighted, controls), 1e-300)
+        return self.raw + np.clip(share, 0.0, 1.0) * self.controls
 
 
 class System(ABC):
@@ -85,7 +98,8 @@ class DenseSystem(System):
             for slope in self.matrix.arrays()[1:]
         ]
         leverages = 1 - diagonal / self.weights
-        return self.solve(rhs, 0.0), Probed(np.reshape(traces, (-1, 1)), leverages[:, None])
+        raw = np.reshape(traces, (-1, 1))
+        return self.solve(rhs, 0.0), Probed(raw, 0 * raw, leverages[:, None])
 
     def logdet(self) -> tuple[float, float]:
         return 2 * float(np.log(self._lower.diagonal()).sum()), 0.0
@@ -109,7 +123,7 @@ class IterativeSystem(System):
 
     For random signs u, the probe z = F⁻¹u and its dual s = Fᵀu have E (A⁻¹z) sᵀ = A⁻¹. That gives
     the traces and the diagonal at once. The same estimates for the filter's own model, whose
-    means are known, cancel most of their noise.
+    means are known, cancel some of their noise.
     """
 
     exact = False
@@ -125,7 +139,7 @@ class IterativeSystem(System):
             self._filter = adaptive_filter(self._covariance.fixed(), self.matrix.sites, 1 / weights)
             self._filtered = weights
         if first:
-            self.matrix.resolve(np.minimum(self._filter.diagonal**-2, 10 / weights))
+            self.matrix.resolve(_COARSER * np.minimum(self._filter.diagonal**-2, 10 / weights))
 
     def _with_noise(self, columns: Floats) -> Floats:
         return self.multiply(columns) + columns / self.weights[:, None]
@@ -149,7 +163,7 @@ class IterativeSystem(System):
             )
         return found.solution
 
-    def _probe(self, numbers: range, rhs: Floats) -> tuple[Floats, Floats, Floats]:
+    def _probe(self, numbers: range, rhs: Floats) -> tuple[Floats, Probed]:
         """A⁻¹ `rhs`, and the samples of these probes."""
         F, known, n, k = self._filter, self._probes.corrections, *rhs.shape
         signs, roots = self._probes.signs(n, numbers), np.sqrt(self.weights)[:, None]
@@ -159,27 +173,27 @@ class IterativeSystem(System):
         tol, guess = 0.2 / np.sqrt(n), np.hstack([F.precondition(rhs) if k else rhs, guess])
         solution, solved = np.hsplit(self.solve(np.hstack([rhs, z]), tol, guess), [k])
         known.update(zip(numbers, ((solved - dual) / roots).T.astype(np.float32), strict=True))
-        traces = np.empty((0, len(numbers)))
+        raw = controls = np.empty((0, len(numbers)))
         if self._covariance.derivatives:
-            traces = column_dots(self.matrix.derivative_products(dual), solved)
-            traces += 2 * column_dots(F.apply_derivatives(z), signs)
-            traces -= 2 * F.diagonal_slopes.sum(axis=1, keepdims=True)
+            raw = column_dots(self.matrix.derivative_products(dual), solved)
+            controls = 2 * column_dots(F.apply_derivatives(z), signs)
+            controls -= 2 * F.diagonal_slopes.sum(axis=1, keepdims=True)
         diagonal = self._own_diagonal[:, None] + (solved - dual) * dual
-        return solution, traces, 1 - diagonal / roots**2
+        return solution, Probed(raw, controls, 1 - diagonal / roots**2)
 
     def solve_and_probe(self, rhs: Floats) -> tuple[Floats, Probed]:
         self._filter = F = adaptive_filter(self._covariance, self.matrix.sites, 1 / self.weights)
         self._filtered = self.weights
         self._own_diagonal = np.bincount(F.index.ravel(), F.weights[0].ravel() ** 2)
         first = min(self._probes.count, 2 * LANES - rhs.shape[1] % LANES)
-        solution, *samples = self._probe(range(first), rhs)
-        return solution, self.probe_more(Probed(*samples))
+        solution, probed = self._probe(range(first), rhs)
+        return solution, self.probe_more(probed)
 
     def probe_more(self, probed: Probed) -> Probed:
         """With as many samples as the probes now count."""
-        rest, parts = range(probed.traces.shape[1], self._probes.count), [tuple(probed)]
+        rest, parts = range(probed.raw.shape[1], self._probes.count), [probed]
         for span in spans(len(rest), 2 * LANES):
-            parts.append(self._probe(rest[span], np.empty((len(self.weights), 0)))[1:])
+            parts.append(self._probe(rest[span], np.empty((len(self.weights), 0)))[1])
         return Probed(*map(np.hstack, zip(*parts, strict=True)))
 
     def logdet(self) -> tuple[float, float]:
