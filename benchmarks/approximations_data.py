@@ -35,6 +35,16 @@ def terrain(seed):
     return clouded("srtm_n44w072", row, column, seed % 4)
 
 
+def atlantic():
+    """The top 12 levels of Levitus's west Atlantic, whose ranges exceed the region."""
+    data = np.load(DATA / "levitus_temperature.npz")
+    level, lat, lon = np.meshgrid(np.arange(20), data["lat"], data["lon"], indexing="ij")
+    X, y = np.stack([lon, lat, level], axis=-1), data["temp"].astype(float)
+    wet = (level < 12) & (lat > 20) & (lat < 45) & (lon > 280) & (lon < 305) & np.isfinite(y)
+    test = np.random.default_rng(0).random(y.shape[1:]) < 0.1
+    return Problem(X[wet & ~test], y[wet & ~test], X[wet & test], y[wet & test])
+
+
 def _published(name, seed):
     return published_split(name)
 

@@ -6,13 +6,14 @@ Run `python -m benchmarks.circulant NAME`, for a name in `JOBS`.
 import argparse
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
-from benchmarks.contenders import Problem
-from benchmarks.harness import DATA, machine, measure, print_table
+from benchmarks.approximations_data import atlantic
+from benchmarks.harness import machine, measure, print_table
 from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, simulate
 from skcovprec.kernels import Matern, PoweredExponential
 from skcovprec.metrics import coverage_score, crps_score
@@ -78,13 +79,7 @@ def _ocean_fit(problem):
 
 def ocean():
     """The west Atlantic's top 12 levels, by number, less a tenth of the columns of water."""
-    data = np.load(DATA / "levitus_temperature.npz")
-    level, lat, lon = np.meshgrid(np.arange(20), data["lat"], data["lon"], indexing="ij")
-    X, y = np.stack([lon, lat, level], axis=-1), data["temp"].astype(float)
-    box = (level < 12) & (lat > 20) & (lat < 45) & (lon > 280) & (lon < 305)
-    wet, test = box & np.isfinite(y), np.random.default_rng(0).random(y.shape[1:]) < 0.1
-    print(f"{np.sum(wet & ~test):,} sites; {1 - wet.sum() / box.sum():.0%} of the box is land.\n")
-    problem = Problem(X[wet & ~test], y[wet & ~test], X[wet & test], y[wet & test], "quadratic")
+    problem = replace(atlantic(), trend="quadratic")
     print_table(SCORES, [_scored("CirculantEmbeddingGP", _ocean_fit, problem)])
 
 

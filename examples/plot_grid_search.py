@@ -1,34 +1,63 @@
 """
-Searching over taper range and τ
-================================
+Accuracy against time on real terrain
+=====================================
 
-``TaperedMLE`` and ``CirculantEmbeddingGP`` each approximate, and one parameter says how much.
-``GridSearchCV`` shows what a taper range or an expansion factor τ costs in CRPS.
+Three of the four estimators approximate, and one parameter of each says how much: ``taper_range``,
+``tau`` and ``order``. One ``GridSearchCV`` over a ``Pipeline`` tunes them all, beside the exact
+model. The data are the heights near Jacksboro, Tennessee, that come with Matplotlib.
 """
+
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.gaussian_process.kernels import WhiteKernel
+from matplotlib.cbook import get_sample_data
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
-from skcovprec import CirculantEmbeddingGP, TaperedMLE, simulate
-from skcovprec.kernels import Matern
+from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, TaperedMLE, TaylorMaternGMRF
 from skcovprec.model_selection import BlockKFold, neg_crps_scorer
 
-kernel = 1.0 * Matern(5.0, nu=0.5) + WhiteKernel(0.1)
-X = np.argwhere(np.random.default_rng(0).random((24, 24)) < 0.7)
-y = simulate(kernel, X, random_state=0)[:, 0]
+heights = get_sample_data("jacksboro_fault_dem.npz")["elevation"][100:244:3, 100:244:3]
+X, y = np.argwhere(np.isfinite(heights)), heights.ravel().astype(float)
 
-searches = {
-    "taper_range": (TaperedMLE(kernel, kriging="tapered"), [3, 6, 12, 24]),
-    "tau": (CirculantEmbeddingGP(kernel, random_state=0), [1.25, 1.5, 2.0]),
-}
-folds = BlockKFold(3, block_size=4, random_state=0)
-figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
-for ax, (name, (estimator, values)) in zip(axes, searches.items(), strict=True):
-    search = GridSearchCV(estimator, {name: values}, cv=folds, scoring=neg_crps_scorer).fit(X, y)
-    print(search.best_params_)
-    ax.plot(values, -search.cv_results_["mean_test_score"], "o-")
-    ax.set(title=type(estimator).__name__, xlabel=name)
-axes[0].set_ylabel("CRPS in held-out blocks")
+
+def to_km(cells):
+    """Nine seconds of arc, to the south and to the east."""
+    return cells * [0.278, 0.223]
+
+
+# %%
+# The last step of the pipeline is itself a parameter, so one search covers the four estimators.
+# A poor setting warns that predictions suffer. Here the scores show that anyway.
+
+grids = [
+    {"gp": [DifferenceFilterGP(random_state=0)]},
+    {"gp": [TaperedMLE(kriging="tapered")], "gp__taper_range": [1.0, 1.5, 2.5]},
+    {"gp": [CirculantEmbeddingGP(random_state=0)], "gp__tau": [1.0, 1.25, 2.0]},
+    {"gp": [TaylorMaternGMRF(approximation="fitted")], "gp__order": [2, 3, 5]},
+]
+pipeline = Pipeline([("km", FunctionTransformer(to_km)), ("gp", DifferenceFilterGP())])
+folds = BlockKFold(2, block_size=3, random_state=0)
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "Predictions suffer")
+    pipeline.fit(X, y)  # This loads the compiled loops, which the first time would include.
+    search = GridSearchCV(pipeline, grids, cv=folds, scoring=neg_crps_scorer, refit=False).fit(X, y)
+print(search.best_params_)
+
+# %%
+# Lower and further left is better.
+
+results = search.cv_results_
+seconds, crps = results["mean_fit_time"] + results["mean_score_time"], -results["mean_test_score"]
+names = np.array([type(settings["gp"]).__name__ for settings in results["params"]])
+figure, ax = plt.subplots(figsize=(7, 4.5), layout="constrained")
+for name in dict.fromkeys(names):
+    ax.plot(seconds[names == name], crps[names == name], "o-", label=name)
+for settings, place in zip(results["params"], zip(seconds, crps, strict=True), strict=True):
+    label = "".join(f"{key[4:]}={value}" for key, value in settings.items() if key != "gp")
+    ax.annotate(label, place, xytext=(4, 4), textcoords="offset points", fontsize="small")
+ax.set(xscale="log", xlabel="seconds to fit and predict", ylabel="CRPS in held-out blocks, m")
+ax.legend()
 plt.show()

@@ -81,6 +81,13 @@ def _warps(options: Namespace, dataset: Dataset, sample: Floats) -> list[WarpSet
     return [None] if sample.min() < 0 else default_warps(dataset)
 
 
+def _automatic(choice: str, options: Namespace) -> dict[str, str]:
+    """Settings that keep an approximation near the exact model. A given order is Taylor's."""
+    if choice == "markov" and "order" not in dict(options.set):
+        return {"approximation": "auto"}
+    return {"tau": "auto"} if choice == "circulant" else {}
+
+
 def _new_estimator(options: Namespace, coordinates: Any, y: Floats, sample: Floats) -> Any:
     stated = options.kernel or options.anisotropic or options.trend
     names = options.kernel or ["matern" if options.anisotropic else None]
@@ -101,6 +108,7 @@ def _new_estimator(options: Namespace, coordinates: Any, y: Floats, sample: Floa
             name and _kernel(name, dataset.warped(warp), options.anisotropic),
             trend=trend,
             warp=warp,
+            **_automatic(choice, options),
         )
         for warp in _warps(options, dataset, sample)
         for name in names

@@ -1,7 +1,7 @@
 """Inference on a lattice through a slightly larger periodic one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from numbers import Integral, Real
 from operator import add
@@ -20,6 +20,7 @@ from skcovprec.estimators.base._lattice import LatticeGP
 from skcovprec.estimators.report._chains import ChainReport
 from skcovprec.estimators.report._loss_notes import given_up
 from skcovprec.estimators.report._periodic_notes import (
+    SLOW_SOLVES,
     lattice_notes,
     range_advice,
     without_embedding,
@@ -31,14 +32,16 @@ from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia_search import with_stencils
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.inference.periodic._effort import Rationed, TooSlow, solves_quickly
 from skcovprec.inference.periodic._em import Expectation, monte_carlo_em
+from skcovprec.inference.periodic._estimate import Estimate, by_scoring, kept
 from skcovprec.inference.periodic._mcmc import run_chains
 from skcovprec.inference.periodic._mixture import MixturePosterior
 from skcovprec.inference.periodic._model import TAUS, PeriodicModel
 from skcovprec.inference.periodic._planning import Plan, with_automatic_tau
 from skcovprec.inference.periodic._priors import Prior
 from skcovprec.inference.prediction._kriging import Posterior
-from skcovprec.inference.prediction._loss import NEGLIGIBLE_LOSS, Loss
+from skcovprec.inference.prediction._loss import NEGLIGIBLE_LOSS, ExactPredictions, Loss
 from skcovprec.kernels._quasi_matern import on_lattice
 from skcovprec.kernels._translate import stationary_covariance, translate
 from skcovprec.operators._covariance_matrix import require_dense_memory
@@ -51,29 +54,6 @@ from skcovprec.solvers._registry import make_solver
 _DENSE_LIMITS = {"em": 1000, "mcmc": 300}
 _DRAWS = {"em": 16, "mcmc": 1000}
 _COMPONENTS = 32  # The most iterates in an averaged covariance, or in a prediction's mixture.
-
-
-@dataclass(frozen=True, eq=False)
-class _Estimate:
-    """What a method found. `thetas` are the iterates whose average is `optimum.theta`."""
-
-    optimum: Optimum | None
-    thetas: Floats
-    notes: tuple[str, ...] = ()
-    theta_cov: Floats | None = None
-    noise_cov: Floats | None = None
-
-
-def _by_scoring(likelihood: GaussianLikelihood, start: Optimum) -> _Estimate:
-    """The maximum without imputation: exact with a direct solver, and else by random probes."""
-    optimum = likelihood.maximise(start.theta, start.secants)
-    notes: tuple[str, ...] = ()
-    if likelihood.traces and (count := likelihood.traces.n_probes):
-        notes = (
-            f"Nothing was imputed: the score equations were solved with {count} random probes. "
-            "Their error is listed apart, and is part of the intervals.",
-        )
-    return _Estimate(optimum, optimum.theta[None], notes, noise_cov=likelihood.probe_cov())
 
 
 class CirculantEmbeddingGP(LatticeGP):
@@ -270,12 +250,14 @@ class CirculantEmbeddingGP(LatticeGP):
             require_dense_memory(n, kernel.n_dims)
         return model
 
-    def _maximise(self, model: PeriodicModel, start: Optimum, seed: int) -> _Estimate:
+    def _maximise(self, model: PeriodicModel, start: Optimum, seed: int) -> Estimate:
         if not model.imputes:
             optimum = model.likelihood().maximise(start.theta)
-            return _Estimate(optimum, optimum.theta[None])
+            return Estimate(optimum, optimum.theta[None])
+        if isinstance(self.solver, str) and model.is_plain and self.tau_.max() > 1:
+            model = replace(model, solver=Rationed(model.solver, self._n_draws / _DRAWS["em"]))
         if self.n_draws == "auto" and not model.suits_imputation(start.theta):
-            return _by_scoring(model.likelihood(), start)
+            return by_scoring(model.likelihood(), start)
         expectation = Expectation(model.likelihood(), self._n_draws, seed)
         found = monte_carlo_em(expectation, model.rough_information, start.theta)
         note = (
@@ -283,9 +265,9 @@ class CirculantEmbeddingGP(LatticeGP):
             f"averaged, with {found.n_draws} conditional draws in all. Their error is listed as "
             "probe error, and is part of the intervals."
         )
-        return _Estimate(found.optimum, found.thetas, (note,), noise_cov=found.noise_cov)
+        return Estimate(found.optimum, found.thetas, (note,), noise_cov=found.noise_cov)
 
-    def _sample(self, model: PeriodicModel, start: Optimum, seed: int) -> _Estimate:
+    def _sample(self, model: PeriodicModel, start: Optimum, seed: int) -> Estimate:
         extent = float(np.linalg.norm(np.ptp(model.data.sites.points, axis=0))) or 1.0
         prior, shape = Prior(model.kernel, self.priors, extent), (self.n_chains, self._n_draws)
         draws = run_chains(
@@ -300,7 +282,7 @@ class CirculantEmbeddingGP(LatticeGP):
             f"MCMC: {shape[0]} chain(s) of {shape[1]:,} draws. Estimates are posterior means of "
             f"theta. Predictions mix {min(_COMPONENTS, len(thetas))} of the draws."
         )
-        return _Estimate(
+        return Estimate(
             optimum, thetas, (note,), cov, cov / np.sqrt(np.outer(ess, ess).clip(min=1))
         )
 
@@ -327,36 +309,53 @@ class CirculantEmbeddingGP(LatticeGP):
             model, self.tau_ = with_automatic_tau(model, theta, self.method == "mcmc")
         return model
 
-    def _periodic_estimate(self, plan: Plan, seed: int) -> tuple[PeriodicModel, _Estimate]:
+    def _periodic_estimate(self, plan: Plan, seed: int) -> tuple[PeriodicModel, Estimate]:
         model, start = self._with_period(plan.model, plan.own.theta), plan.start
         model.require_definite(start.theta)
         if self.method == "em":
-            found = self._maximise(model, start, seed)
-            self._loss = plan.loss(found.thetas.mean(axis=0))
+            try:
+                found = self._maximise(model, start, seed)
+            except TooSlow:
+                found = kept(replace(start, converged=False), SLOW_SOLVES)
+            self._loss = plan.loss(found.theta)
             return model, found
         if plan.exact:  # A prior is no approximation, so it is the likelihood that is checked.
             self._loss = plan.loss(model.likelihood().maximise(start.theta).theta)
         return model, self._sample(model, start, seed)
 
-    def _estimate(self, plan: Plan, problem: Problem, seed: int) -> tuple[PeriodicModel, _Estimate]:
+    def _exact_estimate(self, plan: Plan) -> Estimate:
+        model, own = plan.model, plan.own
+        exact = self._exact(plan.data, model.kernel.clone_with_theta(own.theta), model.solver)
+        quick = not model.imputes or solves_quickly(exact.matrix)
+        return by_scoring(exact, own) if quick else kept(own, SLOW_SOLVES)
+
+    def _unembedded(self, found: Estimate, reason: str) -> Estimate:
+        self._loss, self.embedding_ = Loss(), "none"
+        return replace(found, notes=(without_embedding(reason), *found.notes))
+
+    def _estimate(self, plan: Plan, problem: Problem, seed: int) -> tuple[PeriodicModel, Estimate]:
         """The periodic estimate, or the exact one where "auto" finds that no embedding serves."""
-        moving, reason = Loss(), ""
+        moving, whittle, reason = Loss(), bool(np.all(self.tau_ == 1)), ""
         if self.spacing is None:
             plan, moving = plan.refined(partial(self._periodic, problem, seed))
-        whittle = bool(np.all(self.tau_ == 1))
         optional = (self.embedding, self.method) == ("auto", "em") and plan.exact and not whittle
         if optional and moving.worst > NEGLIGIBLE_LOSS:
-            model, reason = plan.model, given_up("the sites moved to cells", moving)
+            reason = given_up("the sites moved to cells", moving)
         elif optional and plan.range_exceeds_lattice:
-            model, reason = plan.model, "The range exceeds the lattice"
-        else:
-            model, found = self._periodic_estimate(plan, seed)
-            if not (optional and isinstance(self.tau, str) and self._loss.worst > NEGLIGIBLE_LOSS):
-                return model, found
-            reason = given_up("the periodic estimate", self._loss)
-        self._loss, self.embedding_ = Loss(), "none"
-        found = _by_scoring(self._exact(plan.data, model.kernel, model.solver), plan.own)
-        return model, replace(found, notes=(without_embedding(reason), *found.notes))
+            reason = "The range exceeds the lattice"
+        if reason:
+            return plan.model, self._unembedded(self._exact_estimate(plan), reason)
+        model, found = self._periodic_estimate(plan, seed)
+        if optional and SLOW_SOLVES in found.notes:
+            return model, self._unembedded(self._exact_estimate(plan), "EM would be too slow")
+        if self.method == "em" and self._loss.worst > NEGLIGIBLE_LOSS:
+            # In wide gaps of a smooth field, Vecchia's estimate may be the one that is off.
+            exact = self._exact_estimate(plan)
+            best, ours = (model.kernel.clone_with_theta(x.theta) for x in (exact, found))
+            self._loss = ExactPredictions(plan.data, best).loss_of_kernel(ours)
+            if optional and isinstance(self.tau, str) and self._loss.worst > NEGLIGIBLE_LOSS:
+                found = self._unembedded(exact, given_up("the periodic estimate", self._loss))
+        return model, found
 
     def _fit(self, problem: Problem, seed: int) -> Fit:
         for name in ("chain_", "ess_", "r_hat_", "_chains"):
@@ -370,7 +369,7 @@ class CirculantEmbeddingGP(LatticeGP):
         else:
             model = self._with_period(model, model.kernel.theta)
             model.require_definite(model.kernel.theta)
-            found = _Estimate(None, model.kernel.theta[None])
+            found = Estimate(None, model.kernel.theta[None])
         kernel = fitted_kernel(model.kernel, found.optimum.theta) if found.optimum else model.kernel
         thinned = np.array_split(found.thetas, min(_COMPONENTS, len(found.thetas)))
         kernels = [kernel.clone_with_theta(run[-1]) for run in thinned]
@@ -417,6 +416,8 @@ class CirculantEmbeddingGP(LatticeGP):
     def _convergence_warnings(self, optimum: Optimum, kernel: Kernel) -> list[str]:
         if self._chains:
             return self._chains.unmixed()
+        if SLOW_SOLVES in self._fitted.notes and self.embedding_ != "none":
+            return [f"EM was given up. {SLOW_SOLVES} Use embedding='auto', or a rougher kernel."]
         return super()._convergence_warnings(optimum, kernel)
 
     def _interval_warnings(self) -> list[str]:

@@ -71,7 +71,7 @@ class Boxes:
         sides[:, 0] *= cosdg((np.abs(self.centres[:, 1]) - self.size[1] / 2).clip(min=0.0))
         return sides
 
-    def _latitudes(self, middle: Floats, nodes: Floats) -> tuple[Floats, Floats]:
+    def latitudes(self, middle: Floats, nodes: Floats) -> tuple[Floats, Floats]:
         """The latitudes of `nodes` in each box, and their shares of its area."""
         south, north = ((middle[:, None] + k * self.size[1] / 2).clip(-90, 90) for k in (-1, 1))
         latitudes = (south + north) / 2 + (north - south) * nodes
@@ -86,7 +86,7 @@ class Boxes:
         nodes = self.centres[:, None] + self.size * unit
         if not self.sphere:
             return nodes, np.full(nodes.shape[:2], 1 / len(unit))
-        nodes[..., 1], weights = self._latitudes(self.centres[:, 1], unit[:, 1])
+        nodes[..., 1], weights = self.latitudes(self.centres[:, 1], unit[:, 1])
         return to_cartesian(nodes.reshape(-1, len(orders))).reshape(*weights.shape, -1), weights
 
     def variances(self, covariance: Covariance, orders: Ints) -> Floats:
@@ -97,7 +97,7 @@ class Boxes:
             values = covariance.at(np.ix_(*lags))
             return np.full(len(self), reduce(np.matmul, reversed(shares), values))
         middles, which = np.unique(self.centres[:, 1], return_inverse=True)
-        latitudes, areas = self._latitudes(middles, _nodes(orders[1]))
+        latitudes, areas = self.latitudes(middles, _nodes(orders[1]))
         out, count = np.zeros(len(middles)), len(lags[0]) * orders[1]
         step = max(1, 2**16 // (count * int(np.prod([len(lag) for lag in lags[2:]]))))
         for first in range(0, len(out), step):

@@ -16,6 +16,8 @@ from skcovprec.kernels._covariance import Covariance
 
 # Up to this distortion, a grid in degrees is worth more than truer distances.
 _MOST_FOR_A_GRID = 0.05
+_WIDEST_BOX = 20  # In degrees. A wider box is too curved to pass for a parallelogram.
+_ACROSS = np.array([-1, 1]) / np.sqrt(12)  # Gauss's two nodes on a side of length one.
 
 
 def _degrees(points: Floats) -> Floats:
@@ -136,7 +138,15 @@ class ProjectedBoxes(Boxes):
 
     @classmethod
     def of(cls, centres: Floats, size: Floats, axes: ProjectedAxes) -> Self:
+        if size[:2].max() > _WIDEST_BOX:
+            raise ValueError(
+                f"On a projected lattice a block may span at most {_WIDEST_BOX}° each way, and "
+                f"size is {size.tolist()}. Average smaller blocks, or use DifferenceFilterGP."
+            )
         (m, d), step = centres.shape, 1e-4
+        # Meridians converge, so a box has more of its area on the side of the equator.
+        latitudes, areas = Boxes(centres, size, True).latitudes(centres[:, 1], _ACROSS)
+        centres = np.column_stack([centres[:, 0], np.sum(latitudes * areas, 1), centres[:, 2:]])
         km = np.r_[np.full(2, np.radians(EARTH_RADIUS)), np.ones(d - 2)]
         km[0] *= max(np.cos(np.radians(axes.projection.lat)), 0.1)
         inside, frames = centres.copy(), np.tile(np.eye(d), (m, 1, 1))

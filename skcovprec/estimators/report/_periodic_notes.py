@@ -8,6 +8,11 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.inference.periodic._model import PeriodicModel
 from skcovprec.operators.periodic._embedding import EXACT_KINDS
 
+SLOW_SOLVES = (
+    "The range is so long, or the field so smooth, that solves take hundreds of iterations. The "
+    "estimates and intervals are therefore from Vecchia's likelihood."
+)
+
 
 def range_advice(model: PeriodicModel, kernel: Kernel, tau: ArrayLike) -> list[str]:
     if (found := model.too_short(kernel.theta)) is None:
@@ -43,6 +48,6 @@ def lattice_notes(model: PeriodicModel, sites: Sites) -> list[str]:
 
 def without_embedding(reason: str) -> str:
     return (
-        f"{reason}, so the likelihood is the exact one at the sites as given, and no embedding is "
+        f"{reason}, so the model is the exact one at the sites as given, and no embedding is "
         "used. embedding='wrapped' insists on one."
     )

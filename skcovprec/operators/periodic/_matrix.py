@@ -1,6 +1,6 @@
 """The data's covariance matrix under a periodic model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 import numpy as np
@@ -72,8 +72,11 @@ class Torus:
 class PeriodicMatrix(CovarianceMatrix):
     """R₁₁ + nugget + diag(`noise`), for the sites' block R₁₁ of a nested block circulant.
 
-    `covariance` stays the stationary one that it approximates.
+    `covariance` stays the stationary one that it approximates. `on_product` is told the number of
+    columns in each product, if it is set.
     """
+
+    on_product: Callable[[int], None] | None = None
 
     def __init__(
         self, sites: Sites, covariance: AnyCovariance, noise: Floats, embedding: Embedding
@@ -122,4 +125,6 @@ class PeriodicMatrix(CovarianceMatrix):
         return self._arrays
 
     def _fields(self, parts: Sequence[Covariance], columns: Floats) -> Iterable[Floats]:
+        if self.on_product:
+            self.on_product(len(parts) * columns.shape[1])
         return (self.torus.convolve(self.spectra[self.parts.index(p)], columns) for p in parts)
