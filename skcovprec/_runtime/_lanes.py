@@ -7,7 +7,7 @@ be C-contiguous, and offsets count elements from their start, unchecked.
 
 import operator
 from collections.abc import Callable
-from math import factorial, log, prod
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -111,35 +111,55 @@ def _inverse_root(typing: Any, value: Any, floor: Any) -> Any:
     return _lanes(_lanes, _lanes), build
 
 
-@intrinsic
-def _sqrt(typing: Any, value: Any) -> Any:
+def piecewise_polynomial(shift: int, first: int, last: int, n_coefficients: int) -> Any:
+    """A step `(table, offset, s)` that evaluates, in each lane, the row that s selects.
+
+    The bits of s from `shift` up, less `first`, number the row, and those below are the argument.
+    """
+    integers, pair = ir.VectorType(ir.IntType(64), LANES), ir.VectorType(ir.DoubleType(), 2)
+
+    def shuffled(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+        return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))(order))
+
+    def joined(builder: Any, parts: list[Any]) -> Any:
+        while len(parts) > 1:
+            order, pairs = list(range(2 * parts[0].type.count)), range(0, len(parts), 2)
+            parts = [shuffled(builder, parts[k], parts[k + 1], order) for k in pairs]
+        return parts[0]
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, "sqrt", _call(builder, "fabs", args[0]))
+        def bound(bits: int) -> Any:
+            return _constant(float(np.int64(bits).view(np.float64)))
 
-    return _lanes(_lanes), build
+        s, low, high = args[2], bound(first << shift), bound(last << shift)
+        s = builder.select(builder.fcmp_ordered(">", s, low), s, low)
+        bits = builder.bitcast(
+            builder.select(builder.fcmp_ordered("<", s, high), s, high), integers
+        )
+        # Under the exponent of 2⁵², the low bits read as a whole number.
+        rest = builder.and_(bits, integers([(1 << shift) - 1] * LANES))
+        rest = builder.or_(rest, builder.bitcast(_constant(2.0**52), integers))
+        t = builder.fsub(builder.bitcast(rest, _VECTOR), _constant(2.0**52))
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        data = builder.gep(data, [builder.sub(args[1], args[1].type(first * n_coefficients))])
+        rows, width = builder.lshr(bits, integers([shift] * LANES)), args[1].type(n_coefficients)
+        each = (builder.extract_element(rows, ir.IntType(32)(k)) for k in range(LANES))
+        starts = [builder.gep(data, [builder.mul(row, width)]) for row in each]
+        # Loading coefficients in pairs and interleaving them is quicker than a gather.
+        lower = [k // 2 * 2 + k % 2 * LANES for k in range(LANES)]
+        value, square = None, builder.fmul(t, t)
+        for power in range(n_coefficients - 2, -1, -2):
+            pointers = (builder.gep(start, [args[1].type(power)]) for start in starts)
+            loaded = [
+                builder.load(builder.bitcast(p, pair.as_pointer()), align=8) for p in pointers
+            ]
+            even, odd = joined(builder, loaded[::2]), joined(builder, loaded[1::2])
+            a, b = (shuffled(builder, even, odd, [k + j for k in lower]) for j in (0, 1))
+            term = _call(builder, "fmuladd", b, t, a)
+            value = term if value is None else _call(builder, "fmuladd", value, square, term)
+        return value
 
-
-@intrinsic
-def _decay(typing: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def fused(a: Any, b: Any, c: Any) -> Any:
-            return _call(builder, "fmuladd", a, b, c)
-
-        # exp(-x) = 2⁻ᵏ exp(k log 2 - x). Adding 2⁵² rounds, and leaves 1023 - k in the low bits.
-        bias, integers = _constant(2.0**52 + 1023), ir.VectorType(ir.IntType(64), LANES)
-        biased = fused(args[0], _constant(-1 / log(2)), bias)
-        rest = fused(builder.fsub(bias, biased), _constant(log(2)), builder.fneg(args[0]))
-        # Estrin's scheme, whose chains of dependent operations are short.
-        terms, x = [_constant(1 / factorial(k)) for k in range(13)], rest
-        while len(terms) > 1:
-            pairs = [fused(terms[k + 1], x, terms[k]) for k in range(0, len(terms) - 1, 2)]
-            terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
-        power = builder.shl(builder.bitcast(biased, integers), integers([52] * LANES))
-        result = builder.fmul(terms[0], builder.bitcast(power, _VECTOR))
-        visible = builder.fcmp_ordered("<", args[0], _constant(230.0))
-        return builder.select(visible, result, _constant(0.0))
-
-    return _lanes(_lanes), build
+    return intrinsic(lambda typing, table, offset, s: (_lanes(table, types.intp, _lanes), build))
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
@@ -167,10 +187,6 @@ load_splat: Any = _load_splat
 """`load_splat(array, offset)`: the one number at `offset` in every lane."""
 total: Any = _total
 """`total(lanes)`: their sum."""
-sqrt: Any = _sqrt
-"""`sqrt(x)`: √|x|."""
-decay: Any = _decay
-"""`decay(x)`: exp(-x) for x >= 0, and zero below 1e-100, where arithmetic would turn slow."""
 inverse_root: Any = _inverse_root
 """`inverse_root(x, floor)`: 1 / √x in the lanes where x > floor, and zero in the others."""
 

@@ -12,14 +12,15 @@ from operator import add
 
 import numpy as np
 
-from skcovprec._runtime._compile import borrowing, compiled, inlined
-from skcovprec._runtime._lanes import (
-    LANES,
-    aligned,
-    inverse_root,
-    load,
-    splat,
-    store,
+from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._lanes import LANES, aligned, load, splat, store
+from skcovprec._runtime._packed import (
+    add_product,
+    at,
+    back_substitute,
+    cholesky,
+    differences,
+    forward_substitute,
 )
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Floats, Ints
@@ -30,61 +31,14 @@ from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCo
 from skcovprec.kernels._noise import Noise
 from skcovprec.kernels._program import Program, program, run, workspace
 
-# The loops below treat eight rows of F at once, one per lane. A symmetric or triangular
-# matrix is stored by its lower rows, and a triangular one holds the inverse of its diagonal.
-
-
-@inlined
-def _at(i: int, j: int) -> int:
-    return (i * (i + 1) // 2 + j) * LANES
-
-
-@borrowing
-def _cholesky(matrix: Floats, floor: Floats, size: int) -> None:
-    """In place. A site whose pivot is under its `floor` adds nothing, and gets weight zero."""
-    for j in range(size):
-        scale = splat(0.0)
-        for i in range(j, size):
-            own, other = _at(i, 0), _at(j, 0)
-            total = load(matrix, own + j * LANES)
-            for k in range(j):
-                total -= load(matrix, own + k * LANES) * load(matrix, other + k * LANES)
-            if i == j:
-                scale = inverse_root(total, load(floor, j * LANES))
-            store(matrix, own + j * LANES, scale if i == j else total * scale)
-
-
-@borrowing
-def _back_substitute(factor: Floats, vector: Floats, size: int) -> None:
-    for i in range(size - 1, -1, -1):
-        row = _at(i, 0)
-        x = load(vector, i * LANES) * load(factor, row + i * LANES)
-        store(vector, i * LANES, x)
-        for k in range(i):
-            store(vector, k * LANES, load(vector, k * LANES) - x * load(factor, row + k * LANES))
-
-
-@borrowing
-def _whitened_product(factor: Floats, matrix: Floats, x: Floats, out: Floats, size: int) -> None:
-    """out = factor⁻¹ matrix x."""
-    for i in range(size):
-        row, own = _at(i, 0), load(x, i * LANES)
-        total = own * load(matrix, row + i * LANES)
-        for k in range(i):
-            entry = load(matrix, row + k * LANES)
-            total += entry * load(x, k * LANES)
-            store(out, k * LANES, load(out, k * LANES) + entry * own)
-        store(out, i * LANES, total)
-    for i in range(size):
-        row, total = _at(i, 0), load(out, i * LANES)
-        for k in range(i):
-            total -= load(factor, row + k * LANES) * load(out, k * LANES)
-        store(out, i * LANES, total * load(factor, row + i * LANES))
+# Two derivatives need no matrix of their own: that in a nugget, and that in the whole field's sill.
+_NO_FIELD, _WHOLE_FIELD = -1, 0
 
 
 @compiled
 def _fill_rows(
     steps: Program,
+    fields: Ints,
     nuggets: Floats,
     points: Floats,
     noise: Floats,
@@ -96,12 +50,13 @@ def _fill_rows(
     weights: Floats,
     information: Floats,
 ) -> None:
+    """Eight rows at a time. `fields` say which result of `steps` is each part's field."""
     n_axes, size, n_parts = points.shape[1], index.shape[1], len(nuggets)
     end = (size - 1) * LANES
-    work = workspace(steps, _at(size, 0))
+    work = workspace(steps, at(size, 0))
     vectors = aligned(n_parts * size * LANES).reshape(n_parts, size * LANES)
     near = aligned((n_axes + 2) * size * LANES).reshape(n_axes + 2, size * LANES)
-    factor, extra, floor = work[n_axes], near[n_axes], near[n_axes + 1]
+    factor, errors, floor, x = work[n_axes], near[n_axes], near[n_axes + 1], vectors[0]
     for batch in range(first, last, LANES):
         for lane in range(LANES):
             row = min(batch + lane, last - 1)
@@ -109,46 +64,44 @@ def _fill_rows(
                 site = index[row, i]
                 for axis in range(n_axes):
                     near[axis, i * LANES + lane] = points[site, axis]
-                extra[i * LANES + lane] = noise[site]
+                errors[i * LANES + lane] = noise[site] + nuggets[0]
                 filler = site == index[row, size - 1] and i < size - 1
                 floor[i * LANES + lane] = np.inf if filler else 0.0
         for axis in range(n_axes):
-            lags, x = work[axis], near[axis]
-            for i in range(size):
-                for j in range(i + 1):
-                    store(lags, _at(i, j), load(x, i * LANES) - load(x, j * LANES))
-        run(steps, work, _at(size, 0))
+            differences(near[axis], work[axis], size)
+        run(steps, work, at(size, 0))
         for i in range(size):
-            at = _at(i, i)
-            for part in range(n_parts):
-                matrix = work[n_axes + part]
-                store(matrix, at, load(matrix, at) + splat(nuggets[part]))
-            diagonal = load(factor, at) + load(extra, i * LANES)
-            store(factor, at, diagonal)
+            diagonal = load(factor, at(i, i)) + load(errors, i * LANES)
+            store(factor, at(i, i), diagonal)
             store(floor, i * LANES, load(floor, i * LANES) + diagonal * splat(SMALLEST_PIVOT))
-        for part in range(len(noise_slopes)):
-            for lane in range(LANES):
+        cholesky(factor, floor, size)
+
+        x[:end], x[end:] = 0.0, 1.0
+        back_substitute(factor, x, size)
+        for part in range(1, n_parts):
+            out, whole = vectors[part], 1.0 if fields[part] == _WHOLE_FIELD else 0.0
+            for i in range(0, size * LANES, LANES):
+                own = splat(nuggets[part]) - splat(whole) * load(errors, i)
+                store(out, i, own * load(x, i))
+            for lane in range(LANES if part <= len(noise_slopes) else 0):
                 for i in range(size):
                     site = index[min(batch + lane, last - 1), i]
-                    work[n_axes + 1 + part, _at(i, i) + lane] += noise_slopes[part, site]
-        _cholesky(factor, floor, size)
-
-        vectors[0, :end], vectors[0, end:] = 0.0, 1.0
-        _back_substitute(factor, vectors[0], size)
-        for part in range(1, n_parts):
-            _whitened_product(factor, work[n_axes + part], vectors[0], vectors[part], size)
-            store(vectors[part], end, load(vectors[part], end) * splat(0.5))
+                    out[i * LANES + lane] += noise_slopes[part - 1, site] * x[i * LANES + lane]
+            if fields[part] > _WHOLE_FIELD:
+                add_product(work[n_axes + fields[part]], x, out, size)
+            forward_substitute(factor, out, size)
+            # The whole matrix times x, once whitened, is the last unit vector.
+            store(out, end, (load(out, end) + splat(whole)) * splat(0.5))
             for other in range(1, part + 1):
-                a, b = vectors[part], vectors[other]
-                total = load(a, end) * load(b, end)
-                for i in range(size):
-                    total += load(a, i * LANES) * load(b, i * LANES)
-                store(extra, 0, total)
+                total = load(out, end) * load(vectors[other], end)
+                for i in range(0, size * LANES, LANES):
+                    total += load(out, i) * load(vectors, other * size * LANES + i)
+                store(floor, 0, total)
                 for lane in range(min(LANES, last - batch)):
-                    information[part - 1, other - 1] += counts[batch + lane] * extra[lane]
+                    information[part - 1, other - 1] += counts[batch + lane] * floor[lane]
         for part in range(n_parts):
             if part:
-                _back_substitute(factor, vectors[part], size)
+                back_substitute(factor, vectors[part], size)
             sign = -1.0 if part else 1.0
             for lane in range(min(LANES, last - batch)):
                 for i in range(size):
@@ -158,7 +111,10 @@ def _fill_rows(
 def _filler(covariance: Covariance, points: Floats, noise: Noise) -> Callable[..., Floats]:
     """A function that fills some `rows` of `weights`, and gives their information."""
     parts = (covariance, *covariance.derivatives)
-    steps, nuggets = program(parts, points.shape[1]), np.array([p.nugget for p in parts])
+    distinct = list(dict.fromkeys([covariance.terms, *(p.terms for p in parts if p.terms)]))
+    steps = program([Covariance(terms) for terms in distinct], points.shape[1])
+    fields = np.array([distinct.index(p.terms) if p.terms else _NO_FIELD for p in parts])
+    nuggets = np.array([p.nugget for p in parts], dtype=float)
     points, variances = (np.require(a, np.float64, ["C", "W"]) for a in (points, noise.variances))
     slopes = np.empty((min(len(noise.slopes), len(parts) - 1), len(points)))
     for row, slope in zip(slopes, noise.slopes, strict=False):
@@ -166,7 +122,7 @@ def _filler(covariance: Covariance, points: Floats, noise: Noise) -> Callable[..
 
     def fill(index: Ints, counts: Floats, rows: slice, weights: Floats) -> Floats:
         lower = np.zeros((len(parts) - 1,) * 2)
-        model = steps, nuggets, points, variances, slopes
+        model = steps, fields, nuggets, points, variances, slopes
         _fill_rows(*model, index, counts, rows.start, rows.stop, weights, lower)
         if not np.all(weights[0, rows, -1] > 0):
             raise SingularCovariance

@@ -17,6 +17,7 @@ class Balls:
 
     def __init__(self, points: Floats, whitening: Floats, sphere: bool) -> None:
         self._origin, self._sphere = points.mean(axis=0), sphere
+        self._whitening = whitening
         self.unwhitening = np.linalg.inv(whitening).astype(float)
         tree = self.tree = build_tree(search_space(points, whitening), _LEAF_SIZE)
         self.centre = (tree.lower + tree.upper) / 2
@@ -40,6 +41,9 @@ class Balls:
                 needed = self.reach[level] + np.linalg.norm(shift, axis=1)
                 self.reach[parents] = needed.reshape(-1, 2).max(axis=1)
             width //= 2
+
+    def whitened(self, points: Floats) -> Floats:
+        return (points - self._origin) @ self._whitening
 
     def unwhitened(self, space: Floats) -> Floats:
         return space @ self.unwhitening + self._origin

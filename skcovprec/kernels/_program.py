@@ -6,21 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from skcovprec._runtime._compile import borrowing, compiled
-from skcovprec._runtime._lanes import LANES, aligned, decay, load, splat, sqrt, store
+from skcovprec._runtime._lanes import LANES, aligned, load, piecewise_polynomial, splat, store
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.kernels._covariance import Covariance, Factor, Form
-from skcovprec.kernels._profiles import Identity, MaternProfile
-from skcovprec.kernels._table import FIRST, LAST, MASK, N_COEFFICIENTS, SHIFT, tabulate
+from skcovprec.kernels._profiles import Identity
+from skcovprec.kernels._table import FIRST, LAST, N_COEFFICIENTS, SHIFT, tabulate
 
-_SQUARES, _MULTIPLY, _ADD_PRODUCT, _SCALE, _ADD, _FILL, _LOOK_UP, _EXPONENTIAL = range(8)
+_SQUARES, _MULTIPLY, _ADD_PRODUCT, _SCALE, _ADD, _FILL, _LOOK_UP = range(7)
 _CHUNK = 256  # Columns at a time, so that all rows of them stay in the fastest cache.
-
-# Matérn correlations that are a quadratic times exp(-x). They vectorise; a table does not.
-_QUADRATICS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
+_look_up = piecewise_polynomial(SHIFT, FIRST, LAST, N_COEFFICIENTS)
 
 
 class Program(NamedTuple):
-    """Steps (operation, target, a, b, c) on the rows of a work array, each with 4 weights.
+    """Steps (operation, target, a, b, c) on the rows of a work array, each with 3 weights.
 
     The first rows of that array hold the lags, one axis to a row. The next hold the
     results, one covariance to a row.
@@ -45,7 +43,7 @@ class _Assembler:
         if target is None:
             target, self.n_rows = self.n_rows, self.n_rows + 1
         self.steps.append((operation, target, *rows, 0, 0, 0)[:5])
-        self.weights.append((*weights, 0.0, 0.0, 0.0, 0.0)[:4])
+        self.weights.append((*weights, 0.0, 0.0, 0.0)[:3])
         return target
 
     def _form(self, form: Form) -> int:
@@ -65,12 +63,8 @@ class _Assembler:
         if isinstance(profile, Identity):
             return self._known.setdefault(factor, (self._form(factor.form), 1.0))
         s, _ = self.factor(Factor(Identity(), factor.form))
-        if type(profile) is MaternProfile and profile.nu in _QUADRATICS:
-            quadratic = (w * coefficient for coefficient in _QUADRATICS[profile.nu])
-            row = self.emit(_EXPONENTIAL, target, [s], *quadratic, 2 * profile.nu)
-        else:
-            row = self.emit(_LOOK_UP, target, [s, 0, len(self.tables)], w)
-            self.tables.append(tabulate(profile))
+        row = self.emit(_LOOK_UP, target, [s, 0, len(self.tables)], w)
+        self.tables.append(tabulate(profile))
         return self._known.setdefault(factor, (row, w))
 
     def covariance(self, covariance: Covariance, result: int) -> None:
@@ -99,7 +93,7 @@ def program(covariances: Sequence[Covariance], n_axes: int) -> Program:
         assembler.covariance(covariance, result)
     return Program(
         np.array(assembler.steps, dtype=np.int64).reshape(-1, 5),
-        np.array(assembler.weights, dtype=float).reshape(-1, 4),
+        np.array(assembler.weights, dtype=float).reshape(-1, 3),
         np.array(assembler.tables).reshape(-1, (LAST - FIRST + 1) * N_COEFFICIENTS),
         assembler.n_rows,
     )
@@ -126,23 +120,10 @@ def _run_chunk(program: Program, work: Floats, first: int, last: int) -> None:
             for k in range(first, last, LANES):
                 x, y, z = load(work, a + k), load(work, b + k), load(work, c + k)
                 store(work, out + k, u * x * x + v * y * y + w * z * z)
-        elif operation == _EXPONENTIAL:
-            scale = splat(weights[step, 3])
-            for k in range(first, last, LANES):  # Two short loops overlap better than one long one.
-                store(work, out + k, sqrt(scale * load(work, a + k)))
-            for k in range(first, last, LANES):
-                x = load(work, out + k)
-                store(work, out + k, (u + x * (v + x * w)) * decay(x))
         elif operation == _LOOK_UP:
-            table, bits = program.tables[steps[step, 4]], work[steps[step, 2]].view(np.int64)
-            result, weight = work[steps[step, 1]], weights[step, 0]
-            for k in range(np.uint64(first), np.uint64(last)):
-                row = min(max((bits[k] >> SHIFT) - FIRST, 0), LAST - FIRST)
-                at, t = np.uint64(row * N_COEFFICIENTS), float(bits[k] & MASK)
-                value = table[at + np.uint64(N_COEFFICIENTS - 1)]
-                for power in range(N_COEFFICIENTS - 2, -1, -1):
-                    value = value * t + table[at + np.uint64(power)]
-                result[k] = weight * value
+            table = steps[step, 4] * program.tables.shape[1]
+            for k in range(first, last, LANES):
+                store(work, out + k, u * _look_up(program.tables, table, load(work, a + k)))
         else:
             for k in range(first, last, LANES):
                 x = u if operation == _FILL else u * load(work, a + k)

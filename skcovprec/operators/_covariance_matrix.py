@@ -134,8 +134,8 @@ class CovarianceMatrix(LinearOperator):
         """The field's covariance from `targets` to the sites, times `columns`."""
         points, stationary = self.sites.points, self.covariance.stationary
         if stationary and len(targets) * len(points) > FEW_PAIRS:
-            field = stationary.fixed()
-            return multiply_across(self.sites, field, self._resolution, targets, columns)
+            field, among = stationary.fixed(), self._product
+            return multiply_across(self.sites, field, self._resolution, targets, columns, among)
         out = np.empty((len(targets), columns.shape[1]))
         for span in spans(len(targets), 1 + 2**16 // len(points)):
             out[span] = self.covariance.between(targets[span], points) @ columns

@@ -20,6 +20,8 @@ from skcovprec.operators.products._far_field import FarField, far_field
 from skcovprec.operators.products._skeletons import GROUP, Skeletons, build_skeletons, carry
 
 _BLOCK = 1024  # Values computed at a time, which stay in the fastest cache.
+# Skeletons of this rank span a covariance whose variogram is within this share of their own.
+_AMPLE_RANK, _SLIGHT_CHANGE = 12, 0.05
 
 
 class _Task(NamedTuple):
@@ -141,32 +143,31 @@ class HierarchicalProduct:
         balls = Balls(points, covariance.whitening(points), sphere)
         parts = _parts(covariance)
         far = far_field(parts, balls.unwhitening, balls.diameter, tolerance / 5)
-        self._covariance, self._tolerance, self._far = covariance, tolerance, far
-        self._unwhitening, self._diameter = balls.unwhitening, balls.diameter
+        self._covariance, self._tolerance = covariance, tolerance
         # The errors of a node's level and of those below it add up.
         skeletons = build_skeletons(points, balls, parts, far, tolerance / 2.5)
         self._tasks = _tasks(balls, skeletons, _meetings(balls, skeletons, far))
-        self._transfers = skeletons.transfers
-        self._points = points[np.r_[skeletons.site, np.zeros(LANES, int)]].T.copy()
+        self.balls, self.far, self.skeletons = balls, far, skeletons
+        self.slot_points = points[np.r_[skeletons.site, np.zeros(LANES, int)]].T.copy()
         self._slots = np.unique(skeletons.site, return_index=True)[1]
 
     def serves(self, covariance: Covariance, tolerance: float) -> bool:
         """Whether the set-up holds for another covariance: it spans the derivatives too."""
-        own, unwhitening = self._covariance, self._unwhitening
-        far = far_field(_parts(covariance), unwhitening, self._diameter, tolerance)
-        if (
-            not own.derivatives
-            or tolerance < self._tolerance / 1.5
-            or far.cutoff > self._far.cutoff
-        ):
+        own, unwhitening = self._covariance, self.balls.unwhitening
+        far = far_field(_parts(covariance), unwhitening, self.balls.diameter, tolerance)
+        if not own.derivatives or tolerance < self._tolerance / 1.5 or far.cutoff > self.far.cutoff:
             return False
         directions = np.vstack([unwhitening, unwhitening + np.roll(unwhitening, 1, axis=0)])
-        lags = list(directions.T[..., None] * self._diameter * np.geomspace(1e-4, 1, 20))
+        lags = list(directions.T[..., None] * self.balls.diameter * np.geomspace(1e-4, 1, 20))
         old, new = (c.variance - c.at(lags) for c in (own, covariance))
         if len(far.edges) or not np.allclose(new, old, rtol=0.3, atol=tolerance):
             return False
+        if np.median(
+            self.skeletons.length[: len(self.balls.radius)]
+        ) >= _AMPLE_RANK and np.allclose(new, old, rtol=_SLIGHT_CHANGE, atol=tolerance):
+            return True
         # Skeletons of very low rank, as on a line, have nothing to spare. Try some columns.
-        points = self._points[:, self._slots].T
+        points = self.slot_points[:, self._slots].T
         picked = np.linspace(0, len(points) - 1, LANES, dtype=int)
         units = np.zeros((len(points), LANES))
         units[picked, np.arange(LANES)] = 1.0
@@ -174,21 +175,26 @@ class HierarchicalProduct:
         return bool(np.sqrt(np.mean(errors**2)) < tolerance)
 
     def _carry(self, values: Floats, upwards: bool) -> None:
-        for level in self._transfers if upwards else reversed(self._transfers):
+        for level in self.skeletons.transfers[:: 1 if upwards else -1]:
             size = min(16, len(level) // 4 + 1)
             bundles = [level[start : start + size] for start in range(0, len(level), size)]
             thread_map(lambda bundle: [carry(t, values, upwards) for t in bundle], bundles)
 
-    def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
-        """The field of each part times `columns`, shape (len(parts), n, k)."""
-        steps, k = program(parts, len(self._points)), columns.shape[1]
-        x = aligned_zeros(self._points.shape[1], k + -k % LANES)
+    def sources(self, columns: Floats) -> Floats:
+        """`columns` at the slots, in whole lanes, with each skeleton standing for its node."""
+        k = columns.shape[1]
+        x = aligned_zeros(self.slot_points.shape[1], k + -k % LANES)
         x[self._slots, :k] = columns
         self._carry(x, upwards=True)
+        return x
+
+    def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
+        """The field of each part times `columns`, shape (len(parts), n, k)."""
+        steps, x = program(parts, len(self.slot_points)), self.sources(columns)
 
         def exchange(task: _Task) -> Floats:
             buffer = aligned_zeros(len(parts), task.runs[:, 1].sum(), x.shape[1])
-            _exchange(steps, self._points, task, x, buffer)
+            _exchange(steps, self.slot_points, task, x, buffer)
             return buffer
 
         out = aligned_zeros(len(parts), *x.shape)
@@ -199,4 +205,4 @@ class HierarchicalProduct:
                     _collect(task.runs, buffer, result)
         for result in out:
             self._carry(result, upwards=False)
-        return np.take(out, self._slots, axis=1)[..., :k]
+        return np.take(out, self._slots, axis=1)[..., : columns.shape[1]]

@@ -17,12 +17,13 @@ from skcovprec.operators.products._grid import GridProduct
 from skcovprec.operators.products._hierarchical import HierarchicalProduct
 from skcovprec.operators.products._kronecker import KroneckerProduct
 from skcovprec.operators.products._line import LineProduct, decay_rate
+from skcovprec.operators.products._treecode import TreecodeProduct, within_reach
 
 # A solution's entries are near 1 / sd for sites whose standard deviation given their
 # neighbours is sd. Errors of this share of sd² then leave about 1e-4 sd in a product.
 _SHARE = 1.25e-6
 _ROUNDING = 8e-14  # The tables that compiled loops read are accurate to this share of the variance.
-_DIRECT_PAIRS_PER_POINT = 6000  # What a hierarchical set-up and product cost, in direct pairs.
+_DIRECT_PAIRS_PER_POINT = 4000  # What a hierarchical set-up and product cost, in direct pairs.
 _STRAY = 1e3  # A target more than this many extents from the sites would make a tree too coarse.
 
 
@@ -38,12 +39,16 @@ class FieldProduct(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _Request:
-    """A product from `sites` to `targets`, or to the sites themselves if those are None."""
+    """A product from `sites` to `targets`, or to the sites themselves if those are None.
+
+    `among` is the product among the sites, if it has been set up.
+    """
 
     sites: Sites
     covariance: Covariance
     tolerance: float
     targets: Floats | None = None
+    among: FieldProduct | None = None
 
 
 class _Offer(NamedTuple):
@@ -91,17 +96,39 @@ class _ToTargets:
         return self._joint.serves(covariance, tolerance)
 
 
+def _is_compressible(request: _Request) -> bool:
+    points, covariance = request.sites.points, request.covariance
+    return len(points) > FEW_SITES and is_compressible(covariance, covariance.whitening(points))
+
+
+def _repays_set_up(n: int, m: int) -> bool:
+    return n * m > _DIRECT_PAIRS_PER_POINT * (n + m)
+
+
+def _near_scattered(request: _Request) -> _Offer | None:
+    sites, targets, among = request.sites, request.targets, request.among
+    if targets is None or not _is_compressible(request):
+        return None
+    if not isinstance(among, HierarchicalProduct):
+        if not _repays_set_up(len(sites), len(targets)):
+            return None
+        points, sphere = sites.points, sites.axes.sphere
+        among = HierarchicalProduct(points, sphere, request.covariance, request.tolerance)
+    near = within_reach(among, targets)
+    return _Offer(TreecodeProduct(among, targets[near]), near) if near.any() else None
+
+
 def _scattered(request: _Request) -> _Offer | None:
     points, covariance, targets = request.sites.points, request.covariance, request.targets
     whitening, sphere = covariance.whitening(points), request.sites.axes.sphere
-    if len(points) <= FEW_SITES or not is_compressible(covariance, whitening):
+    if not _is_compressible(request):
         return None
     if targets is None:
         return _Offer(HierarchicalProduct(points, sphere, covariance, request.tolerance))
     reach = _STRAY * np.ptp(points @ whitening, axis=0).max()
     near = np.abs((targets - points[0]) @ whitening).max(axis=1) <= reach
     n, m = len(points), int(near.sum())
-    if n * m <= _DIRECT_PAIRS_PER_POINT * (n + m):
+    if not _repays_set_up(n, m):
         return None
     both = np.vstack([points, targets[near]])
     joint = HierarchicalProduct(both, sphere, covariance, request.tolerance)
@@ -113,7 +140,7 @@ def _pair_by_pair(request: _Request) -> _Offer:
 
 
 # The fastest first. The last serves anything.
-_PRODUCTS = _on_a_line, _separable, _on_a_grid, _scattered, _pair_by_pair
+_PRODUCTS = _on_a_line, _separable, _on_a_grid, _near_scattered, _scattered, _pair_by_pair
 
 
 def _tolerance(covariance: Covariance, resolution: float) -> float:
@@ -131,15 +158,24 @@ def field_product(
 
 
 def multiply_across(
-    sites: Sites, covariance: Covariance, resolution: float, targets: Floats, columns: Floats
+    sites: Sites,
+    covariance: Covariance,
+    resolution: float,
+    targets: Floats,
+    columns: Floats,
+    among: FieldProduct | None = None,
 ) -> Floats:
-    """The covariance from `targets` to `sites`, times `columns`."""
+    """The covariance from `targets` to `sites`, times `columns`.
+
+    `among` is the product among the sites, whose set-up may serve again.
+    """
     # More accurate than a solve needs, since a tree depends on the other targets.
     tolerance = _tolerance(covariance, resolution / 20)
     out, waiting = np.empty((len(targets), columns.shape[1])), np.ones(len(targets), bool)
     for entry in _PRODUCTS:
         rows = np.flatnonzero(waiting)
-        if len(rows) and (offer := entry(_Request(sites, covariance, tolerance, targets[rows]))):
+        request = _Request(sites, covariance, tolerance, targets[rows], among)
+        if len(rows) and (offer := entry(request)):
             rows = rows if offer.reached is None else rows[offer.reached]
             out[rows], waiting[rows] = offer.product.multiply([covariance], columns)[0], False
     return out
