@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
@@ -19,15 +20,21 @@ from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._estimation import search
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
-from skcovprec.inference.optimize._objective import Optimum, invert_information
+from skcovprec.inference.gaussian._vecchia_search import is_settled, with_stencils
+from skcovprec.inference.optimize._objective import invert_information
 from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._moving_neighbourhood import MovingNeighbourhood
+from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import require_dense_memory
 from skcovprec.solvers._cases import Case, choose_case, is_dense
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._registry import make_solver
+
+_MOST_NEIGHBOURS = 1000  # Eight systems of this size take 200 MB, and exact kriging is far quicker.
 
 
 class DifferenceFilterGP(BaseGP):
@@ -55,12 +62,17 @@ class DifferenceFilterGP(BaseGP):
         Laplacians, which for "circulant" may be 0. "auto" follows the kernel's spectral decay.
     likelihood : {"exact", "filter"}, default="exact"
         "filter" estimates the kernel from Vecchia's likelihood, which the adaptive filter
-        defines and which is faster. Kriging is exact either way.
+        defines and which is faster. It does not change how the data are kriged.
     n_probes : int or "auto", default="auto"
         Random probes in the score equations. "auto" adds them until their error is at most
         6% of the statistical standard error.
     <n_jobs, random_state and verbose>
     <error_bars, warp, outliers and copies>
+    kriging : {"exact", "nearest"}, default="exact"
+        "nearest" kriges each place from its `n_neighbors` nearest sites, and estimates the trend
+        from those too: a moving neighbourhood, as with gstat's `nmax`. With `optimizer=None` or
+        `likelihood="filter"`, nothing then solves with the whole covariance matrix.
+    n_neighbors : int, default=30
 
     Attributes
     ----------
@@ -85,12 +97,15 @@ class DifferenceFilterGP(BaseGP):
     [1.5] [0.1]
     """
 
+    kriging, n_neighbors = "exact", 30  # For an estimator that was pickled without them.
     _serves_intrinsic = True
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **BaseGP._parameter_constraints,
         "filter": [StrOptions(set(FILTERS)), None],
         "tau": [StrOptions({"auto"}), Interval(Integral, 0, None, closed="left")],
         "likelihood": [StrOptions({"exact", "filter"})],
+        "kriging": [StrOptions({"exact", "nearest"})],
+        "n_neighbors": [Interval(Integral, 1, _MOST_NEIGHBOURS, closed="both")],
         "n_probes": [StrOptions({"auto"}), Interval(Integral, 2, None, closed="left")],
     }
 
@@ -115,6 +130,8 @@ class DifferenceFilterGP(BaseGP):
         warp: str | float | None = None,
         outliers: str = "keep",
         copies: str = "keep",
+        kriging: str = "exact",
+        n_neighbors: int = 30,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -134,6 +151,8 @@ class DifferenceFilterGP(BaseGP):
         self.warp = warp
         self.outliers = outliers
         self.copies = copies
+        self.kriging = kriging
+        self.n_neighbors = n_neighbors
 
     @property
     def _solver_name(self) -> str:
@@ -156,7 +175,8 @@ class DifferenceFilterGP(BaseGP):
             choice = "dense" if self._is_dense(sites) else "pcg"
         settings = {"n_probes": self.n_probes, "filter": self.filter, "tau": self.tau}
         solver = make_solver(choice, ("dense", "pcg"), random_state=seed, **settings)
-        shortcuts = self.likelihood == "exact" and getattr(solver, "filter", None) == "auto"
+        solves = self.likelihood == "exact" and (problem.estimate or self.kriging == "exact")
+        shortcuts = solves and getattr(solver, "filter", None) == "auto"
         case = choose_case(solver.name, problem.matrix(), shortcuts)
         if case is Case.DENSE:
             require_dense_memory(len(sites), problem.kernel.n_dims * problem.estimate)
@@ -164,27 +184,34 @@ class DifferenceFilterGP(BaseGP):
 
     def _fit(self, problem: Problem, seed: int) -> Fit:
         solver, case = self._choose_solver(problem, seed)
-        problem, optimum = search(problem, case, vecchia=self.likelihood == "filter")
+        vecchia, optimum = self.likelihood == "filter", None
+        if self.kriging == "nearest":
+            require_stationary(problem.covariance)
+        if problem.estimate or self.kriging == "exact":
+            problem, optimum = search(problem, case, vecchia)
         exact, kernel = GaussianLikelihood.of(problem, solver), problem.kernel
-        if optimum and self.likelihood == "exact" and case is not Case.LINE:
+        settled = not vecchia and is_settled(problem)
+        if optimum and not (vecchia or settled or case is Case.LINE):
             optimum = exact.maximise(kernel.theta, optimum.secants)  # The exact score equations.
             kernel = fitted_kernel(kernel, optimum.theta)
-        return self._conditioned(exact, kernel, optimum)
-
-    def _conditioned(
-        self, exact: GaussianLikelihood, kernel: Kernel, optimum: Optimum | None
-    ) -> Fit:
-        data, solver, theta_cov, probe_cov = exact.data, exact.solver, None, exact.probe_cov()
-        if optimum and self.likelihood == "filter":
-            theta_cov = invert_information(optimum.last.information)
+        fit = Fit(
+            kernel, self._conditioned(exact, kernel), solver, optimum, None, exact.probe_cov()
+        )
+        if optimum and (vecchia or settled):
+            fit.theta_cov = invert_information(optimum.last.information)
         self.n_probes_ = exact.traces.n_probes if exact.traces else 0
-        self.theta_probe_cov_ = np.zeros((kernel.n_dims,) * 2) if probe_cov is None else probe_cov
-        factorization = exact.factor(translate(kernel, data.sites.axes).fixed())
-        posterior = Posterior(data, exact.matrix, factorization, exact.solution)
-        fit = Fit(kernel, posterior, solver, optimum, theta_cov, probe_cov)
-        return replace(fit, notes=self._notes(fit))
+        no_probes = np.zeros((kernel.n_dims,) * 2)
+        self.theta_probe_cov_ = no_probes if fit.probe_cov is None else fit.probe_cov
+        return replace(fit, notes=self._notes(fit, settled))
 
-    def _notes(self, fit: Fit) -> tuple[str, ...]:
+    def _conditioned(self, exact: GaussianLikelihood, kernel: Kernel) -> Conditioned:
+        covariance = translate(kernel, exact.data.sites.axes).fixed()
+        if self.kriging == "nearest":
+            return MovingNeighbourhood(exact.data, require_stationary(covariance), self.n_neighbors)
+        factorization = exact.factor(covariance)
+        return Posterior(exact.data, exact.matrix, factorization, exact.solution)
+
+    def _notes(self, fit: Fit, settled: bool) -> tuple[str, ...]:
         notes: list[str] = []
         if (order := intrinsic_order(self.kernel)) >= 0:
             notes.append(
@@ -192,20 +219,45 @@ class DifferenceFilterGP(BaseGP):
                 f"{order}, whose coefficients have no meaning, and the likelihood is restricted."
             )
         if self.likelihood == "filter":
+            exact = " Kriging uses the exact model." * (self.kriging == "exact")
             notes.append(
-                "likelihood='filter': the likelihood is Vecchia's, with 30 neighbours. Kriging "
-                "uses the exact model."
+                f"likelihood='filter': the likelihood is Vecchia's, with 30 neighbours.{exact}"
+            )
+        if settled:
+            notes.append(
+                "The kernel maximises Vecchia's likelihood, with 30 neighbours. The exact score "
+                "steps were skipped, as 12 neighbours give nearly the same model. Kriging uses the "
+                "exact model. To take those steps, fit best_estimator_ again."
             )
         if self.n_probes_:
             notes.append(
                 f"The exact score equations were solved with {self.n_probes_} random probes. Their "
                 "error is listed apart, and is part of the intervals."
             )
-        notes += fit.posterior.factorization.approximations()
+        if isinstance(fit.posterior, Posterior):
+            notes += fit.posterior.factorization.approximations()
+        else:
+            notes.append(self._neighbourhood_note(fit))
         grid = fit.posterior.data.sites.grid
         if grid and (moved := np.max(grid.tolerance / grid.spacing / 4)) > 1e-6:
             notes.append(f"Sites were moved onto their grid, by at most {moved:.1g} of a cell.")
         return tuple(notes)
+
+    def _neighbourhood_note(self, fit: Fit) -> str:
+        note = (
+            f"kriging='nearest': each place is kriged from its {self.n_neighbors} nearest sites, "
+            "which also estimate its trend. The map can jump where the neighbours change."
+        )
+        if len(fit.posterior.data.sites) > FEW_SITES:
+            note += f" The trend that is listed is from about {FEW_SITES} sites."
+        if self.likelihood == "exact" and self._uses_vecchia(fit):
+            note += " The log-likelihood is Vecchia's."
+        return note
+
+    def _uses_vecchia(self, fit: Fit) -> bool:
+        """Whether the objective is Vecchia's: if asked for, or to spare the one large solve."""
+        spared = self.kriging == "nearest" and not fit.optimum and fit.solver.name != "dense"
+        return self.likelihood == "filter" or spared
 
     def _exact_likelihood(self) -> GaussianLikelihood:
         problem = Problem(self._fitted.posterior.data, self.kernel_, self._restricted, False)
@@ -213,20 +265,21 @@ class DifferenceFilterGP(BaseGP):
 
     def _vecchia_likelihood(self) -> VecchiaLikelihood:
         data = self._fitted.posterior.data
+        data = data if data.sites.stencils else with_stencils(data, self.kernel_)
         assert data.sites.stencils is not None
         return VecchiaLikelihood(data, self.kernel_, self._restricted, data.sites.stencils)
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         fit = self._fitted
-        if self.likelihood == "filter":
+        if self._uses_vecchia(fit):
             value = self._vecchia_likelihood()(self.kernel_.theta if theta is None else theta).value
             assert value is not None
             return value, 0.0
-        if theta is None:
+        if theta is None and isinstance(fit.posterior, Posterior):
             return fit.posterior.log_likelihood(self._restricted)
-        return self._exact_likelihood().value(theta)
+        return self._exact_likelihood().value(self.kernel_.theta if theta is None else theta)
 
     def _theta_cov(self) -> Floats:
-        if self.likelihood == "filter":
+        if self._uses_vecchia(self._fitted):
             return invert_information(self._vecchia_likelihood()(self.kernel_.theta).information)
         return self._exact_likelihood().theta_cov(self.kernel_.theta)

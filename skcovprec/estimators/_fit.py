@@ -6,7 +6,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.optimize._objective import Optimum
-from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.solvers._contract import Solver
 
 
@@ -20,7 +20,7 @@ class Fit:
     """
 
     kernel: Kernel
-    posterior: Posterior
+    posterior: Conditioned
     solver: Solver
     optimum: Optimum | None = None
     theta_cov: Floats | None = None

@@ -1,12 +1,15 @@
 """Each site's nearest neighbours among the sites before it in coarse-to-fine order."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._tree import (
     Tree,
@@ -16,6 +19,8 @@ from skcovprec.geometry._tree import (
     over_nodes,
     search_space,
 )
+
+Kept = TypeVar("Kept")
 
 N_NEIGHBOURS = 30
 _N_NEAR, _PER_LEVEL, _THINNING = 18, 4, 6  # Of a stencil that reaches far.
@@ -39,6 +44,14 @@ class Stencils:
             return self
         columns = np.r_[:9, _N_NEAR : N_NEIGHBOURS + 1 : _PER_LEVEL]
         return Stencils(np.ascontiguousarray(self.index[:, columns]), self.order)
+
+
+def without_repeats(neighbours: Ints) -> Ints:
+    """With -1 in place of each entry that came earlier in its row."""
+    order = np.argsort(neighbours, axis=1, kind="stable")
+    ordered, repeated = np.take_along_axis(neighbours, order, 1), np.zeros(neighbours.shape, bool)
+    np.put_along_axis(repeated, order[:, 1:], ordered[:, 1:] == ordered[:, :-1], 1)
+    return np.where(repeated, -1, neighbours)
 
 
 @compiled
@@ -154,6 +167,24 @@ def _fill_stencils(ranking: Ranking, queries: Ints, reach_far: bool, out: Ints) 
                     out[row, k], k = rows[site], k + 1
 
 
+def _pick_among_few(points: Floats, order: Ints) -> None:
+    """As `_pick_farthest`, with nothing to compile."""
+    squares, gap = cdist(points, points, "sqeuclidean"), np.full(len(points), np.inf)
+    np.fill_diagonal(squares, -1.0)
+    for k in range(1, len(points)):
+        order[k] = np.minimum(gap, squares[order[k - 1]], out=gap).argmax()
+
+
+def _stencils_among_few(ranking: Ranking, queries: Ints) -> Ints:
+    """As `_fill_stencils`, with nothing to compile."""
+    tree, rank = ranking.tree, ranking.rank
+    squares = cdist(tree.points[queries], tree.points, "sqeuclidean")
+    squares[rank >= rank[queries, None]] = np.inf
+    nearest = np.argsort(squares, axis=1)[:, : min(N_NEIGHBOURS, len(rank) - 1)]
+    nearest = np.where(rank[nearest] < rank[queries, None], nearest, queries[:, None])
+    return tree.rows[np.column_stack([nearest, queries])].astype(np.int32)
+
+
 class Maximin:
     """Sites ordered so that each is the farthest from those before it, in O(n log n).
 
@@ -166,14 +197,24 @@ class Maximin:
         n = len(points)
         gap, widest = np.full(n, np.inf), np.full(len(tree.start), np.inf)
         picks = np.full(n, np.argmin(np.sum(tree.points**2, axis=1)))
-        for span in spans(n, 100_000):
-            _pick_farthest(tree, gap, widest, picks, span.start, span.stop)
+        if n <= FEW_SITES:
+            _pick_among_few(tree.points, picks)
+        else:
+            for span in spans(n, 100_000):
+                _pick_farthest(tree, gap, widest, picks, span.start, span.stop)
         self.order = tree.rows[picks]
         self.ranking = Ranking.of(tree, self.order)
+        self._kept: dict[Hashable, Any] = {}
 
-    def suits(self, whitening: Floats) -> bool:
-        """Whether `whitening` would rank neighbours much as this order's own does."""
-        return bool(np.linalg.cond(np.linalg.solve(self.whitening, whitening)) < 1.3)
+    def once(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Neighbours that were found with this order, kept for all the models that share it."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def suits(self, whitening: Floats, stretch: float) -> bool:
+        """Whether `whitening` is this order's own, but for a `stretch` along some axis."""
+        return bool(np.linalg.cond(np.linalg.solve(self.whitening, whitening)) < stretch)
 
     def stencils(self, reach_far: bool = False, rows: Ints | None = None) -> Stencils:
         """The stencils of all sites, or of `rows`.
@@ -184,6 +225,8 @@ class Maximin:
         position = np.empty_like(tree.rows)
         position[tree.rows] = np.arange(len(position))
         queries = position if rows is None else position[rows]
+        if len(position) <= FEW_SITES:  # Too few to have coarser levels.
+            return Stencils(_stencils_among_few(self.ranking, queries), self.order)
         index = np.empty((len(queries), min(N_NEIGHBOURS, len(position) - 1) + 1), np.int32)
         thread_map(
             lambda span: _fill_stencils(self.ranking, queries[span], reach_far, index[span]),

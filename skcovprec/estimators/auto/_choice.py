@@ -18,7 +18,7 @@ from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._sites import repeats
 from skcovprec.inference._working_memory import iterative_fit_bytes
-from skcovprec.inference.data._problem import Specification
+from skcovprec.inference.data._problem import HeadStart, Specification
 from skcovprec.inference.selection._candidates import default_warps, with_long_ratio_fixed
 from skcovprec.inference.selection._race import (
     FEWEST_RACED,
@@ -51,6 +51,7 @@ class Choice:
     winner: BaseGP
     outcome: Outcome
     validation: str
+    head_start: HeadStart | None
 
 
 def _given_estimators(candidates: Sequence[Any]) -> list[BaseGP]:
@@ -118,4 +119,5 @@ def choose(auto: Any, inputs: Inputs, X_target: Any) -> Choice:
         if len(inputs.table) > _MANY_SITES:
             winner.set_params(kernel=with_long_ratio_fixed(winner.kernel), n_probes=_FEW_PROBES)
     winner.set_params(warp=best.model.warp, **{name: getattr(auto, name) for name in SHARED})
-    return Choice(winner, outcome, validation)
+    head_start = HeadStart(best.trial.order) if best.trial and not estimators else None
+    return Choice(winner, outcome, validation, head_start)

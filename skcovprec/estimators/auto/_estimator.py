@@ -31,9 +31,10 @@ class AutoKriging(PredictingEstimator):
 
     Each candidate is scored by CRPS at held-out sites that are as far from the others as the
     places to be predicted, with a kernel estimated without their values. Of those within a
-    standard error of the best, the simplest whose variogram fits wins, and is fitted exactly.
-    Beyond 20,000 sites a default candidate uses 6 probes, and a second scale that is longer
-    than half of the data keeps the ratio with which it was raced.
+    standard error of the best, the simplest whose variogram fits wins. It is fitted to all
+    the data, and kriges exactly. Beyond 10,000 sites a default candidate keeps the maximum of
+    Vecchia's likelihood, if the exact one would differ little. Beyond 20,000, a second scale that
+    is longer than half of the data keeps the ratio with which it was raced.
 
     Parameters
     ----------
@@ -175,7 +176,7 @@ class AutoKriging(PredictingEstimator):
         with warnings.catch_warnings():
             if self.candidates is None:  # The bounds are our own, and summary() marks them.
                 warnings.filterwarnings("ignore", "The estimate of .* is at its bound")
-            winner = fit_inputs(choice.winner, inputs)
+            winner = fit_inputs(choice.winner, inputs, choice.head_start)
         validate_data(self, X, y, skip_check_array=True)
         self.best_estimator_, self.best_index_ = winner, choice.outcome.winner
         self.cv_results_, self._validation = race_results(choice.outcome), choice.validation

@@ -13,6 +13,7 @@ from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import FieldEstimator, PredictingEstimator
+from skcovprec.inference.data._problem import HeadStart
 from skcovprec.inference.prediction._predictive import KnownNormal
 
 
@@ -26,10 +27,10 @@ def split_rows(estimator: PredictingEstimator, X: ArrayLike) -> tuple[Floats, Fl
     return estimator._split(X)
 
 
-def fit_inputs(estimator: BaseGP, inputs: Inputs) -> BaseGP:
+def fit_inputs(estimator: BaseGP, inputs: Inputs, head_start: HeadStart | None = None) -> BaseGP:
     """`fit`, on data that are already prepared."""
     check_parameters(estimator)
-    return estimator._fit_inputs(inputs)
+    return estimator._fit_inputs(inputs, head_start)
 
 
 def check_parameters(estimator: FieldEstimator) -> None:

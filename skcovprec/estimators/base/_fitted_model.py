@@ -10,7 +10,7 @@ from skcovprec.estimators.base._encoding import Encoding
 from skcovprec.inference.calibration._local_scale import LocallyScaled, LocalScale
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import Warp
-from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._predictive import Predictor, Targets
 from skcovprec.inference.prediction._warped import Warped
 from skcovprec.kernels._translate import translate
@@ -28,7 +28,7 @@ class FittedModel:
     encoding: Encoding
     columns: Columns
     kernel: Kernel
-    posterior: Posterior
+    posterior: Conditioned
     field: Predictor
     scale: LocalScale | None = None
     warp: Warp | None = None

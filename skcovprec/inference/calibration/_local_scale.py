@@ -15,7 +15,7 @@ from skcovprec.inference.calibration._held_out import held_out_errors
 from skcovprec.inference.calibration._regression import ScaleRegression
 from skcovprec.inference.calibration._residuals import Residuals
 from skcovprec.inference.calibration._roughness import Roughness, count_levels
-from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._predictive import (
     JointPredictive,
     Normal,
@@ -32,7 +32,7 @@ _PLACES_AT_ONCE = 2**14
 _LEFT_OUT_FOLDS = 10
 
 
-def residuals_of(posterior: Posterior, kernel: Kernel) -> Residuals:
+def residuals_of(posterior: Conditioned, kernel: Kernel) -> Residuals:
     data = posterior.data
     values = data.values - data.basis @ posterior.trend.coef
     return Residuals(posterior.matrix, translate(kernel, data.sites.axes), values)

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from skcovprec._runtime._parallel import n_threads
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Bools, Floats, Ints
+from skcovprec.geometry._stencils import without_repeats
 from skcovprec.inference.calibration._residuals import Residuals
 
 _N_NEAR, _N_CLOSEST, _N_COARSE = 12, 4, 8
@@ -49,13 +50,6 @@ def _tapered_mean(distances: Floats, weights: Floats, sizes: Floats) -> Floats:
     return np.einsum("ij,ijk->ik", weights, sizes) / weights.sum(axis=1, keepdims=True)
 
 
-def _without_repeats(neighbours: Ints) -> Ints:
-    order = np.argsort(neighbours, axis=1, kind="stable")
-    ordered, repeated = np.take_along_axis(neighbours, order, 1), np.zeros(neighbours.shape, bool)
-    np.put_along_axis(repeated, order[:, 1:], ordered[:, 1:] == ordered[:, :-1], 1)
-    return np.where(repeated, -1, neighbours)
-
-
 def count_levels(n_sites: int) -> int:
     return 1 + max(int(np.log2(n_sites / _FEWEST_GROUPS) // 2), 0)
 
@@ -77,7 +71,7 @@ class Pyramid:
             if j == 0:
                 sizes.append(_tapered_mean(*(x[:, closest] for x in near)))
                 nearest = distances[:, :_N_CLOSEST]
-        stencil = _without_repeats(np.hstack(neighbours)) if with_neighbours else neighbours[0]
+        stencil = without_repeats(np.hstack(neighbours)) if with_neighbours else neighbours[0]
         return Surroundings(np.hstack(sizes), nearest, stencil)
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import qr
 
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites, repeats, spatial_order
@@ -53,6 +54,10 @@ class Observations:
             name: getattr(self, name)[positions] for name in ("values", "noise", "basis", "rows")
         }
         return replace(self, sites=self.sites.take(positions), merged=self.merged[:, :0], **parts)
+
+    def spanning_rows(self) -> Ints:
+        """The fewest positions that determine the trend, among them one of each class."""
+        return qr(self.basis.T, mode="r", pivoting=True)[1][: self.basis.shape[1]]
 
     @property
     def residual_variance(self) -> float:

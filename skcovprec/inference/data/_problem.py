@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import Warp
 from skcovprec.kernels._contract import AnyCovariance
@@ -23,6 +24,16 @@ class Specification:
 
 
 @dataclass(frozen=True, eq=False)
+class HeadStart:
+    """Marks a kernel as a rough estimate from these data, so that a search needs no other start.
+
+    `order` is one of the sites that suits it, if there is one.
+    """
+
+    order: Maximin | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """Data, and the kernel to keep or, with `estimate`, to start from. `warp` made the data."""
 
@@ -31,6 +42,7 @@ class Problem:
     reml: bool
     estimate: bool
     warp: Warp | None = None
+    head_start: HeadStart | None = None
 
     @property
     def covariance(self) -> AnyCovariance:

@@ -1,5 +1,6 @@
 """Estimating a kernel under the exact model, by the route that suits the data."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from skcovprec._runtime._sizes import FEW_SITES
@@ -9,18 +10,24 @@ from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._line import fit_line_likelihood
 from skcovprec.inference.gaussian._vecchia_search import fit_vecchia, with_stencils
 from skcovprec.inference.optimize._objective import Optimum
+from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import climb_from_starts, fitted_kernel
 from skcovprec.kernels._contract import require_stationary
+from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.kernels._parameters import parameters
 from skcovprec.solvers._cases import Case
 from skcovprec.solvers._dense import DenseSolver
 
 # How near the top, in standard errors, a climb on Vecchia's likelihood stops.
-_AS_A_START, _AS_THE_ESTIMATE = 0.2, 0.1
+_AS_A_START, _AS_THE_ESTIMATE = 0.5, 0.1
 
 
 def fit_dense(problem: Problem, tol: float) -> Optimum:
     """The maximum of the exact likelihood, by dense algebra from every start."""
-    likelihood = GaussianLikelihood.of(problem, DenseSolver())
+    likelihood, kernel = GaussianLikelihood.of(problem, DenseSolver()), problem.kernel
+    if problem.head_start:
+        with suppress(SingularCovariance):
+            return fisher_scoring(likelihood, parameters(kernel), kernel.theta, tol)
     return climb_from_starts(likelihood, problem.data, problem.kernel, tol)
 
 

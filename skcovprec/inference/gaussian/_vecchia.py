@@ -6,8 +6,10 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._lanes import in_lanes
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.filters._adaptive import FilterSums, filter_sums
+from skcovprec.filters._uncompiled import UncompiledSums
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
@@ -55,11 +57,14 @@ class VecchiaLikelihood:
         reml: bool,
         stencils: Stencils,
         counts: Floats | None = None,
+        uncompiled: UncompiledSums | None = None,
     ) -> None:
         self._data, self._reml, self._stencils = data, reml, stencils
+        self._uncompiled = uncompiled
         self._family = stationary_family(kernel, data.sites.axes)
         self._counts = np.ones(len(stencils.index)) if counts is None else counts
-        self._columns = in_lanes(np.hstack([data.basis, data.values]))
+        self._columns = np.hstack([data.basis, data.values])
+        self._columns = self._columns if uncompiled else in_lanes(self._columns)
         self._width = data.basis.shape[1] + data.values.shape[1]
 
     @classmethod
@@ -74,15 +79,22 @@ class VecchiaLikelihood:
     ) -> "VecchiaLikelihood":
         """From about `size` rows: the coarsest, which tell of the range, then ever fewer."""
         n = len(maximin.order)
-        ranks = np.arange(n)
-        if n > size:
-            fine = np.linspace(np.sqrt(size // 8), np.sqrt(n), size - size // 8) ** 2
-            ranks = np.unique(np.r_[ranks[: size // 8], fine.astype(int).clip(max=n - 1)])
-        stencils = maximin.stencils(True, maximin.order[ranks])
-        stencils = stencils.narrowed() if narrow else stencils
-        return cls(data, kernel, reml, stencils, np.diff(ranks, append=n).astype(float))
+
+        def rows() -> tuple[Stencils, Floats, UncompiledSums | None]:
+            ranks = np.arange(n)
+            if n > size:
+                fine = np.linspace(np.sqrt(size // 8), np.sqrt(n), size - size // 8) ** 2
+                ranks = np.unique(np.r_[ranks[: size // 8], fine.astype(int).clip(max=n - 1)])
+            stencils = maximin.stencils(True, maximin.order[ranks])
+            stencils = stencils.narrowed() if narrow else stencils
+            uncompiled = UncompiledSums(data.sites.points, stencils) if n <= FEW_SITES else None
+            return stencils, np.diff(ranks, append=n).astype(float), uncompiled
+
+        return cls(data, kernel, reml, *maximin.once(("sample", min(size, n), narrow), rows))
 
     def _sums(self, covariance: Covariance, noise: Floats) -> FilterSums:
+        if self._uncompiled:
+            return self._uncompiled(covariance, noise, self._counts, self._columns)
         rows = self._stencils, self._counts, self._columns, self._width
         return vecchia_sums(covariance, self._data.sites.points, noise, *rows)
 

@@ -16,12 +16,17 @@ from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import best_start, climbs, fitted_kernel, highest
+from skcovprec.inference.optimize._steps import WIDEST_STEP, Steps
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import stationary_covariance
 
 _SAMPLED_ROWS = 3000  # Enough to tell maxima apart, at a few milliseconds an evaluation.
 _RIVAL_SHORTFALL = 0.25  # In log-likelihood a value. A sample may misrank maxima by this much.
+# The anisotropy that an order may fail to follow: for an estimate, and for comparing models.
+_STRETCH, _STRETCH_IN_A_RACE = 1.3, 1.8
+_SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
+_ALWAYS_EXACT = 10_000  # Up to this many sites, the exact steps take about a second.
 
 
 def _rivals(optima: list[Optimum], n_values: int, tol: float) -> list[Floats]:
@@ -58,13 +63,13 @@ def _sample(problem: Problem, maximin: Maximin) -> VecchiaLikelihood:
 
 
 def _reordered(
-    problem: Problem, maximin: Maximin, theta: Floats, tol: float
+    problem: Problem, maximin: Maximin, theta: Floats, tol: float, stretch: float
 ) -> tuple[Maximin, Floats]:
     """Climb on samples until the order suits the anisotropy that is found."""
     sites, kernel = problem.data.sites, problem.kernel
     for _ in range(3):
         covariance = stationary_covariance(kernel.clone_with_theta(theta), sites.axes)
-        if maximin.suits(whitening := covariance.whitening(sites.points)):
+        if maximin.suits(whitening := covariance.whitening(sites.points), stretch):
             break
         maximin = Maximin(sites.points, whitening)
         theta = fisher_scoring(_sample(problem, maximin), parameters(kernel), theta, tol).theta
@@ -74,15 +79,40 @@ def _reordered(
 def fit_sampled_vecchia(problem: Problem, maximin: Maximin, n_rows: int) -> tuple[Kernel, Maximin]:
     """A quick estimate from `n_rows` rows, and the order that suits it."""
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
-    tol, sample = max(0.3, 3 * _rough_tol(data, _SAMPLED_ROWS)), _sample(problem, maximin)
-    starts = best_start(sample, kernel, [*data_starts(data, kernel), kernel.theta])
-    if not starts:
-        raise SingularCovariance
-    theta = fisher_scoring(sample, entries, starts[0], tol, max_iter=30).theta
-    maximin, theta = _reordered(problem, maximin, theta, tol)
+    theta, tol = kernel.theta, max(0.3, 3 * _rough_tol(data, _SAMPLED_ROWS))
+    if not problem.head_start:
+        sample = _sample(problem, maximin)
+        starts = best_start(sample, kernel, [*data_starts(data, kernel), theta])
+        if not starts:
+            raise SingularCovariance
+        theta = fisher_scoring(sample, entries, starts[0], tol, max_iter=30).theta
+        maximin, theta = _reordered(problem, maximin, theta, tol, _STRETCH_IN_A_RACE)
     sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, n_rows, narrow=False)
     tol = max(0.3, 5 * _rough_tol(data, n_rows))
     return fitted_kernel(kernel, fisher_scoring(sample, entries, theta, tol, 6).theta), maximin
+
+
+def _hills(problem: Problem, tol: float) -> tuple[Maximin, Floats, list[Floats]]:
+    """The highest maximum on a sample of rows, with the order that suits it and its rivals."""
+    data, kernel, head_start = problem.data, problem.kernel, problem.head_start
+    if head_start and head_start.order and len(head_start.order.order) == len(data.sites):
+        return head_start.order, kernel.theta, []
+    maximin, rough = first_order(data, kernel), max(tol, _rough_tol(data, _SAMPLED_ROWS))
+    optima = climbs(_sample(problem, maximin), data, kernel, rough)
+    rivals = _rivals(optima, data.values.size, rough)
+    return *_reordered(problem, maximin, highest(optima).theta, rough, _STRETCH), rivals
+
+
+def is_settled(problem: Problem) -> bool:
+    """Whether a winner of a race, at the top of Vecchia's likelihood, can do without exact steps.
+
+    If 12 neighbours would hardly move it from where 30 put it, all of them will move it less.
+    """
+    data, kernel, stencils = problem.data, problem.kernel, problem.data.sites.stencils
+    if not (problem.head_start and stencils) or len(data.sites) <= _ALWAYS_EXACT:
+        return False
+    at = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())(kernel.theta)
+    return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < _SLIGHT_GAIN * data.values.size
 
 
 def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
@@ -91,11 +121,7 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
     The data come back with the neighbours that suit the fitted anisotropy.
     """
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
-    maximin = first_order(data, kernel)
-    sample, rough = _sample(problem, maximin), max(tol, _rough_tol(data, _SAMPLED_ROWS))
-    optima = climbs(sample, data, kernel, rough)
-    theta, rivals = highest(optima).theta, _rivals(optima, data.values.size, rough)
-    maximin, theta = _reordered(problem, maximin, theta, rough)
+    maximin, theta, rivals = _hills(problem, tol)
     data = with_stencils(data, kernel.clone_with_theta(theta), maximin)
     stencils = data.sites.stencils
     assert stencils is not None
@@ -105,7 +131,7 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
     # its bound is suspect only if sites are repeated, where equal values can drive it there.
     repeated = len(np.unique(repeats(data.sites.points))) < len(data.sites)
     if any(near.on_bound & [repeated or p.role != "nugget" for p in entries]):
-        starts = best_start(sample, kernel, data_starts(data, kernel))
+        starts = best_start(_sample(problem, maximin), kernel, data_starts(data, kernel))
         again = (fisher_scoring(narrow, entries, start, 1.0, beside=near) for start in starts)
         near = highest([near, *again])
     full = VecchiaLikelihood(data, kernel, problem.reml, stencils)

@@ -24,6 +24,7 @@ from skcovprec.inference.data._trend import build_trend
 from skcovprec.inference.local._estimation import LocalFit
 from skcovprec.inference.local._windows import Blend, Share
 from skcovprec.inference.prediction._blocks import plan_blocks
+from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.inference.prediction._predictive import (
     JointPredictive,
@@ -44,7 +45,7 @@ _MOST_DENSE = 3000  # Sites in a window. A dense factor of more takes over a sec
 _NODES_AT_ONCE = 2**19
 
 
-def residuals_of(posterior: Posterior) -> Observations:
+def residuals_of(posterior: Conditioned) -> Observations:
     """The data less the global trend, with a constant mean left for each window to estimate."""
     data = posterior.data
     sites, none = Sites(data.sites.points, data.sites.axes), np.empty((len(data.sites), 0))
@@ -68,7 +69,7 @@ class LocalPosterior:
     A window's matrix is factored whenever it is needed, since together they would fill memory.
     """
 
-    def __init__(self, posterior: Posterior, residuals: Observations, fit: LocalFit) -> None:
+    def __init__(self, posterior: Conditioned, residuals: Observations, fit: LocalFit) -> None:
         self.posterior, self.residuals, self.fit = posterior, residuals, fit
 
     def window(self, k: int, with_basis: bool = False) -> tuple[Posterior, Ints]:

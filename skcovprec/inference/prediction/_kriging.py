@@ -1,43 +1,30 @@
 """The field given the data: universal kriging through any solver."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._parallel import spans
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._seeds import draw_in_batches
 from skcovprec._runtime._typing import Floats
-from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._pooling import pool_noisy_sites
-from skcovprec.inference._working_memory import prediction_bytes
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
-from skcovprec.inference.prediction._blocks import Blocks, plan_blocks
-from skcovprec.inference.prediction._predictive import (
-    JointPredictive,
-    LazyNormal,
-    Normal,
-    Predictive,
-    Targets,
-    with_std,
-)
-from skcovprec.inference.prediction._simulation import field_sampler, require_draws
+from skcovprec.inference.prediction._blocks import Blocks
+from skcovprec.inference.prediction._conditioned import Conditioned
+from skcovprec.inference.prediction._predictive import Targets
+from skcovprec.inference.prediction._simulation import field_sampler
 from skcovprec.inference.prediction._subset_blocks import block_variances
 from skcovprec.inference.prediction._subset_kriging import SubsetKriging
 from skcovprec.inference.prediction._subset_leave_one_out import inverse_diagonal
-from skcovprec.kernels._contract import AnyCovariance, require_stationary
+from skcovprec.kernels._contract import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators.products._averaged import averaged_between
 from skcovprec.solvers._contract import Factorization
 
-_TARGETS_AT_ONCE = 2**19  # So that kriging takes no more memory than the fit did, or little.
-_DENSE_DRAWS = "Pass fewer rows of X, or use a stationary kernel, whose draws take linear memory."
 
-
-class Posterior:
+class Posterior(Conditioned):
     """Means, variances and draws under the model of `matrix`. Replicates are columns.
 
     `guess` is a nearby solution for the columns [basis, values] of the data.
@@ -66,15 +53,9 @@ class Posterior:
         sites, pooled = pool_noisy_sites(self.data.sites, covariance, noise.variances)
         return SubsetKriging(sites, covariance, pooled)
 
-    def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
-        return _AtTargets(self, targets, include_noise)
-
-    def over(self, boxes: Boxes, covariates: Floats) -> Predictive:
-        blocks = plan_blocks(boxes, covariates, self.data.sites, self._block_model())
-        return LazyNormal(partial(self.block_mean_and_variance, blocks))
-
-    def left_out(self) -> Predictive:
-        return LazyNormal(lambda with_variance: self.leave_one_out())
+    @property
+    def _iterative(self) -> bool:
+        return self.factorization.iterative
 
     def log_likelihood(self, reml: bool) -> tuple[float, float]:
         """Its value under this model, and the standard error of that."""
@@ -82,11 +63,7 @@ class Posterior:
         value = self.trend.log_likelihood(len(self._weights), logdet, reml)
         return value, self._weights.shape[1] * error / 2
 
-    def _trend_at(self, targets: Targets) -> Floats:
-        return targets.basis @ (self.data.offset + self.trend.coef)
-
     def mean(self, targets: Targets) -> Floats:
-        """Shape (m, n_replicates)."""
         return self._trend_at(targets) + self.matrix.cross_product(targets.points, self._weights)
 
     @property
@@ -122,7 +99,6 @@ class Posterior:
         return self._trend_at(targets) + kriged, targets.basis - kriged_basis
 
     def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
-        """Shapes (m, n_replicates) and (m,)."""
         mean, unexplained = self._kriged(targets)
         variance = self._field_variance(targets.points) + self.trend.variance(unexplained)
         # Clip only the sum: for an intrinsic field, one of its parts may be negative.
@@ -149,7 +125,7 @@ class Posterior:
         return diagonal
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
-        """`mean_and_variance` at each row given the others, with the nugget (Dubrule 1983)."""
+        """By the formulas of Dubrule (1983)."""
         data = self.data
         if len(needed := np.flatnonzero(np.sum(data.basis**2, axis=1) > 1 - 1e-9)):
             raise ValueError(
@@ -167,10 +143,6 @@ class Posterior:
         mean = data.basis @ data.offset + data.values - self._weights / precision[:, None]
         return mean, (1 / precision - data.noise).clip(min=0.0)
 
-    def _block_model(self) -> AnyCovariance:
-        """The covariance that the quadrature of a block has to resolve."""
-        return self.matrix.covariance
-
     def _block_variance(self, blocks: Blocks) -> Floats:
         """As `_field_variance`, for averages."""
         model, landmarks = self.matrix.covariance, self._landmarks
@@ -184,7 +156,6 @@ class Posterior:
         return variance
 
     def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
-        """Of the field's averages. The variance is zero unless it is asked for."""
         mean = np.empty((len(blocks), self._weights.shape[1]))
         unexplained = np.empty((len(blocks), self._solved_basis.shape[1]))
         for batch in blocks.for_means().batches(max(2**19, 2 * len(self.data.sites))):
@@ -197,45 +168,22 @@ class Posterior:
         variance = self._block_variance(blocks) + self.trend.variance(unexplained)
         return mean, variance.clip(min=0.0)
 
-    def covariance(self, targets: Targets, include_noise: bool) -> Floats:
-        """Shape (m, m). It takes one solve per target."""
+    def _field_covariance(self, targets: Targets) -> Floats:
+        """It takes one solve per target."""
         points, sites, model = targets.points, self.data.sites.points, self.matrix.covariance
-        require_memory(
-            24.0 * len(points) ** 2,
-            f"The covariance matrix of {len(points):,} points",
-            "Use return_std=True or sample_y.",
-        )
         covariance = model.between(points, points)
         for span in spans(len(points), max(16, 2**22 // len(sites))):
             solved = self.factorization.solve(model.between(points[span], sites).T)
             covariance[:, span] -= self.matrix.cross_product(points, solved)
         unexplained = targets.basis - self.matrix.cross_product(points, self._solved_basis)
-        covariance += unexplained @ self.trend.coef_cov @ unexplained.T
-        covariance = (covariance + covariance.T) / 2
-        diagonal = covariance.diagonal().clip(
-            min=0.0
-        ) + include_noise * self.matrix.covariance.nugget_at(points)
-        np.fill_diagonal(covariance, diagonal)
-        return covariance
-
-    def _beyond_extent(self, points: Floats) -> bool:
-        """Whether an intrinsic field is wanted outside the box where it is a proper one."""
-        sites = self.data.sites
-        if sites.axes.extent is None:
-            return False
-        centre = sites.points.min(axis=0) + np.divide(sites.axes.extent, 2)
-        return bool(np.any(np.abs(points - centre) > sites.axes.extent))
+        return covariance + unexplained @ self.trend.coef_cov @ unexplained.T
 
     def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
-        """Draws of the kriging error: simulate everywhere, and krige the simulated data."""
+        """Simulate everywhere, and krige the simulated data."""
         data, model, m = self.data, self.matrix.covariance.stationary, len(targets.points)
         few = min(count, 2000) if self.factorization.iterative else max(2000, len(data.sites))
         if m <= few or model is None or self._beyond_extent(targets.points):
-            require_memory(48.0 * m * m, f"Dense draws at {m:,} points", _DENSE_DRAWS)
-            values, vectors = np.linalg.eigh(self.covariance(targets, include_noise=True))
-            # The symmetric root, unlike the eigenvectors, is continuous in the matrix.
-            root = vectors * np.sqrt(values.clip(min=0.0))
-            return root @ (vectors.T @ rng.standard_normal((m, count)))
+            return self._dense_errors(targets, count, rng)
         everywhere = np.vstack([data.sites.points, targets.points])
         noise = np.r_[data.noise, np.zeros(m)]
         simulate = field_sampler(model, everywhere, data.sites.axes, noise, rng)
@@ -249,40 +197,3 @@ class Posterior:
             return at_targets - kriged
 
         return draw_in_batches(draw, count, rng, len(everywhere))
-
-    def sample(self, targets: Targets, n_samples: int, rng: np.random.Generator) -> Floats:
-        """Joint draws with the nugget, of shape (m, n_replicates, n_samples)."""
-        m, n_replicates = len(targets.points), self._weights.shape[1]
-        draws = self._errors(targets, n_replicates * n_samples, rng).reshape(m, -1, n_samples)
-        draws += self.mean(targets)[..., None]
-        return draws
-
-
-@dataclass(frozen=True, eq=False)
-class _AtTargets(Normal, JointPredictive):
-    posterior: Posterior
-    targets: Targets
-    include_noise: bool
-
-    def _parts(self) -> list[Targets]:
-        data, points, basis = self.posterior.data, self.targets.points, self.targets.basis
-        size, m = max(_TARGETS_AT_ONCE, len(data.sites)), len(points)
-        working = prediction_bytes(data.sites, self.posterior.factorization.iterative, min(m, size))
-        results, remedy = 32.0 * m * data.values.shape[1], "Pass fewer rows of X at a time."
-        require_memory(results + working, f"Kriging at {m:,} points", remedy)
-        return [Targets(points[span], basis[span]) for span in spans(m, size)]
-
-    def mean(self) -> Floats:
-        return np.vstack([self.posterior.mean(part) for part in self._parts()])
-
-    def moments(self) -> tuple[Floats, Floats]:
-        both = (self.posterior.mean_and_variance(x, self.include_noise) for x in self._parts())
-        return with_std(*map(np.concatenate, zip(*both, strict=True)))
-
-    def covariance(self) -> Floats:
-        matrix = self.posterior.covariance(self.targets, self.include_noise)
-        return matrix.reshape(len(matrix), len(matrix), -1)
-
-    def draws(self, count: int, rng: np.random.Generator) -> Floats:
-        require_draws(count * self.posterior.data.values.shape[1], len(self.targets.points))
-        return self.posterior.sample(self.targets, count, rng)

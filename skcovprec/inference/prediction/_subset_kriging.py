@@ -39,9 +39,6 @@ class Effort(NamedTuple):
 CLOSE = Effort(160, 0.008)
 """It keeps `std` within about 2% of the exact one."""
 
-ROUGH = Effort(64, 0.05)
-"""Enough to compare models, at a third of the cost."""
-
 
 @dataclass(frozen=True, eq=False)
 class Subset:

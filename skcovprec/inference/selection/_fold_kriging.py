@@ -4,26 +4,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.spatial import KDTree
 
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._folds import Fold
-from skcovprec.geometry._sites import Sites
-from skcovprec.geometry._stencils import Maximin, Stencils
+from skcovprec.geometry._stencils import Maximin, without_repeats
+from skcovprec.geometry._tree import search_space
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._neighbourhood_weights import Weigher
 from skcovprec.inference.prediction._predictive import Targets
-from skcovprec.inference.prediction._subset_kriging import ROUGH, SubsetKriging
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._dense import DenseSolver
 
 _TREND_ROWS = 4000  # Of Vecchia's likelihood, from which the trend of a fold is estimated.
+_N_NEAR, _N_COARSE, _THINNING, _MOST_LEVELS = 24, 10, 5, 4  # Of a test site's neighbours.
 
 
 def _dense(
@@ -36,34 +37,47 @@ def _dense(
     return posterior.mean_and_variance(Targets(data.sites.points[test], data.basis[test]), True)
 
 
-def _from_subsets(
+def _neighbours(data: Observations, maximin: Maximin, train: Ints, test: Ints) -> Ints:
+    """The nearest training sites, then ever sparser ones, which reach every side of a gap."""
+    ranked = maximin.order[np.isin(maximin.order, train, kind="table")]
+    space, found = search_space(data.sites.points, maximin.whitening), []
+    size = len(ranked)
+    while not found or (size >= _N_COARSE and len(found) <= _MOST_LEVELS):
+        sites = np.sort(ranked[:size])
+        ranks = np.arange(1, min(_N_COARSE if found else _N_NEAR, size) + 1)
+        tree = KDTree(space[sites], balanced_tree=False, compact_nodes=False)
+        found.append(sites[tree.query(space[test], ranks)[1]])
+        size //= _THINNING
+    index = without_repeats(np.hstack(found))
+    index = np.take_along_axis(index, np.argsort(index < 0, axis=1, kind="stable"), 1)
+    return index[:, : np.max(np.sum(index >= 0, axis=1), initial=1)]
+
+
+def _from_neighbours(
     data: Observations,
     covariance: Covariance,
     train: Ints,
     test: Ints,
-    order: Ints,
+    maximin: Maximin,
     likelihood: VecchiaLikelihood,
 ) -> tuple[Floats, Floats]:
-    """As `_dense`, from the sites that inform each tile most, around Vecchia's trend."""
-    position = np.full(len(order), -1)
-    position[train] = np.arange(len(train))
-    trend, order = likelihood.trend(covariance, position >= 0), position[order]
-    stencils = Stencils(np.empty((0, 0), np.int32), order[order >= 0])
-    sites = Sites(data.sites.points[train], data.sites.axes, stencils=stencils)
-    columns = np.hstack([data.basis[train], data.values[train]])
-    subsets = SubsetKriging(
-        sites, covariance, data.noise[train] + covariance.nugget, columns, ROUGH
-    )
-    variance, kriged = subsets.krige(data.sites.points[test])
-    mean, trend_variance = trend.krige(data.basis[test], kriged)
-    return mean, (variance + trend_variance).clip(min=0.0) + covariance.nugget
+    """As `_dense`, from a few dozen sites near and far, around Vecchia's trend."""
+    used = np.zeros(len(data.sites), bool)
+    used[train] = True
+    key = "fold", test.tobytes(), np.packbits(used).tobytes()
+    index = maximin.once(key, lambda: _neighbours(data, maximin, train, test))
+    weigher = Weigher(data, covariance, local_trend=False)
+    weights = weigher(index, weigher.cross(data.sites.points[test], index), data.basis[test])
+    mean, change = weights.krige(data.values, likelihood.trend(covariance, used))
+    return mean, (covariance.variance + change).clip(min=0.0) + covariance.nugget
 
 
-def _spanning(basis: Floats, train: Ints) -> Ints:
+def _spanning(data: Observations, train: Ints) -> Ints:
     """`train`, and any rows without which it cannot determine the trend, as a rare class's."""
+    basis = data.basis
     if basis.shape[1] <= 1 or np.linalg.eigvalsh(basis[train].T @ basis[train])[0] > 1e-9:
         return train
-    return np.union1d(train, qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
+    return np.union1d(train, data.spanning_rows())
 
 
 def krige_folds(
@@ -77,9 +91,9 @@ def krige_folds(
     if maximin and len(data.sites) > FEW_SITES:
         sample = VecchiaLikelihood.sampled(data, problem.kernel, problem.reml, maximin, _TREND_ROWS)
     for fold in folds:
-        train, test = _spanning(data.basis, fold.train), fold.test
+        train, test = _spanning(data, fold.train), fold.test
         if maximin and sample and (stationary := covariance.stationary):
-            mean, variance = _from_subsets(data, stationary, train, test, maximin.order, sample)
+            mean, variance = _from_neighbours(data, stationary, train, test, maximin, sample)
         else:
             mean, variance = _dense(data, covariance, train, test)
         yield mean + data.basis[test] @ data.offset, np.sqrt(variance + data.noise[test])[:, None]

@@ -7,11 +7,12 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._parallel import worker_map
+from skcovprec._runtime._progress import advance
 from skcovprec.geometry._folds import Fold, coarse_blocks
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import default_kernel
-from skcovprec.inference.data._problem import Problem, Specification
+from skcovprec.inference.data._problem import HeadStart, Problem, Specification
 from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.gaussian._vecchia_search import first_order
 from skcovprec.inference.selection._candidates import default_kernels, layered_kernels
@@ -28,17 +29,28 @@ _OUT_OF_REACH = 0.15  # A candidate whose CRPS is clearly this far above the bes
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`complexity` counts the estimated parameters of its kernel and trend."""
+    """`complexity` counts the estimated parameters of its kernel and trend.
+
+    `order` is the order of the sites to begin with, if not the race's own. With `refit`, its kernel
+    was estimated from these data under another trend.
+    """
 
     name: str
     model: Specification
     trial: Trial | None = None
     complexity: int = 0
+    order: Maximin | None = None
+    refit: bool = False
 
     @property
     def kernel(self) -> Kernel | None:
         """As it was raced, or else as it was given."""
         return self.trial.kernel if self.trial else self.model.kernel
+
+    @property
+    def found_order(self) -> Maximin | None:
+        """The order of the sites that suits it as it was raced."""
+        return self.trial.order if self.trial else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +108,14 @@ class Race:
                 errors.append(error)
                 continue
             same_rows = np.array_equal(problem.data.sites.points, self._data.sites.points)
-            jobs[k] = problem, self._folds, self._maximin if same_rows else None
-        for k, trial in zip(jobs, worker_map(_attempt, jobs.values(), threaded=False), strict=True):
+            problem = replace(problem, head_start=HeadStart() if candidate.refit else None)
+            jobs[k] = (
+                problem,
+                self._folds,
+                (candidate.order or self._maximin) if same_rows else None,
+            )
+        for k, trial in zip(jobs, worker_map(_attempt, jobs.values()), strict=True):
+            advance("candidates")
             if isinstance(trial, ValueError):
                 errors.append(trial)
             else:
@@ -113,20 +131,35 @@ class Race:
         return list(trials), standings([*trials.values()], complexity, self._regions)
 
     def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
-        """The candidates that are within reach of the best, again with anisotropy."""
+        """The best candidate again with anisotropy; and if that helps, those within its reach."""
         (ran, table), warp = self._standings(candidates), candidates[0].model.warp
         kernels = default_kernels(self._dataset.warped(warp).observations(), anisotropic=True)
-        near = table.behind - table.std_behind <= _OUT_OF_REACH * table.crps.min()
-        names = dict.fromkeys(candidates[k].name.partition(",")[0] for k in np.compress(near, ran))
-        variants = [_default(f"{x}, anisotropic", kernels[x], warp) for x in names if x in kernels]
-        return self._run_round(variants)[0]
+        near = np.flatnonzero(table.behind - table.std_behind <= _OUT_OF_REACH * table.crps.min())
+        plain: dict[str, Candidate] = {}
+        for k in near[np.argsort(table.crps[near], kind="stable")]:
+            if (shape := candidates[ran[k]].name.partition(",")[0]) in kernels:
+                plain.setdefault(shape, candidates[ran[k]])
+        variants = [
+            replace(_default(f"{shape}, anisotropic", kernels[shape], warp), order=x.found_order)
+            for shape, x in plain.items()
+        ]
+        tried = self._run_round(variants[:1])[0]
+        if tried and tried[0].trial:
+            before, after = self._standings([next(iter(plain.values())), tried[0]])[1].crps
+            if after >= before:
+                return tried
+            variants = [replace(x, order=tried[0].found_order) for x in variants]
+        return tried + self._run_round(variants[1:])[0]
 
     def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
         """The best and the winner so far, again with a linear trend if the sites allow one."""
         ran, table = self._standings(candidates)
         leaders = [candidates[ran[k]] for k in sorted({int(np.argmin(table.crps)), table.winner})]
         variants = [
-            _default(leader.name, leader.kernel, leader.model.warp, "linear") for leader in leaders
+            replace(
+                _default(x.name, x.kernel, x.model.warp, "linear"), order=x.found_order, refit=True
+            )
+            for x in leaders
         ]
         return [candidate for candidate in self._run_round(variants)[0] if candidate.trial]
 

@@ -45,7 +45,7 @@ class Trial:
 
     A row is NaN if the candidate's data lack that site, as they may lack a repeated one. `inside`
     is whether a value is in its 95% interval. `misfit` is that of the variogram at long lags,
-    for the `residuals` of so many terms of the trend under this warp.
+    for the `residuals` of so many terms of the trend under this warp. `order` suits the kernel.
     """
 
     kernel: Kernel
@@ -55,6 +55,7 @@ class Trial:
     inside: Floats
     misfit: float
     residuals: tuple[int, WarpSetting]
+    order: Maximin | None = None
 
 
 def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
@@ -137,5 +138,12 @@ def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = Non
     residuals = data.basis.shape[1], problem.warp.setting if problem.warp else None
     misfit = long_lag_misfit(data, translate(kernel, data.sites.axes))
     return Trial(
-        kernel, kernel.n_dims * problem.estimate, scores[0], scores[1], scores[2], misfit, residuals
+        kernel,
+        kernel.n_dims * problem.estimate,
+        scores[0],
+        scores[1],
+        scores[2],
+        misfit,
+        residuals,
+        maximin,
     )
