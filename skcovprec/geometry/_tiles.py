@@ -1,7 +1,8 @@
 """A partition of space into tiles that hold about as many sites each."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -28,6 +29,18 @@ class Tiles:
     halves: Floats
     bounds: Ints
     members: Ints
+
+    def in_parts(self, costs: Ints, budget: int) -> Iterator[tuple[slice, "Tiles"]]:
+        """Runs of the members whose `costs` sum to about `budget`, each with the tiles it meets."""
+        cuts = np.flatnonzero(np.diff(np.cumsum(costs) // budget)) + 1
+        for first, stop in pairwise([0, *cuts.tolist(), len(costs)]):
+            low = int(np.searchsorted(self.bounds, first, "right")) - 1
+            some = slice(low, int(np.searchsorted(self.bounds, stop)))
+            bounds = self.bounds[low : some.stop + 1].clip(first, stop) - first
+            yield (
+                some,
+                Tiles(self.centres[some], self.halves[some], bounds, self.members[first:stop]),
+            )
 
 
 @compiled

@@ -84,9 +84,6 @@ class ShapeDerivative(Profile):
 
 def _bessel_correlation(nu: float, x: Floats) -> Floats:
     """2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν)."""
-    with np.errstate(all="ignore"):
-        exponent = np.log(2 * special.kve(nu, x)) + nu * np.log(x / 2) - x - special.gammaln(nu)
-        value = np.where(x > 1e8, 0.0, np.exp(exponent))
     # The logarithms cancel near zero, where the regular part of the series is enough.
     near = x < (2 * np.exp((special.gammaln(nu) - 20) / nu) if nu > 1 else 1e-300)
     near &= x * x < 16 * nu
@@ -94,7 +91,11 @@ def _bessel_correlation(nu: float, x: Floats) -> Floats:
     for k in range(1, min(int(np.ceil(nu - 0.5)), 40)):
         term = -term * x[near] ** 2 / (4 * k * (nu - k))
         total = total + term
-    value[near] = total
+    value, rest = np.zeros(np.shape(x)), ~near & ~(x > 1e3 + 40 * nu)  # Beyond, it underflows.
+    with np.errstate(all="ignore"):
+        x = x[rest]
+        exponent = np.log(2 * special.kve(nu, x)) + nu * np.log(x / 2) - x - special.gammaln(nu)
+    value[near], value[rest] = total, np.exp(exponent)
     return value
 
 

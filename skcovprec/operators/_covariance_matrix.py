@@ -62,6 +62,11 @@ class CovarianceMatrix(LinearOperator):
         other._previous, other._resolution = self._product or self._previous, 0.0
         return other
 
+    @property
+    def resolution(self) -> float:
+        """The variance that products must resolve: that of a well predicted site, or else zero."""
+        return self._resolution
+
     def resolve(self, variances: Floats) -> None:
         """Let products be only as accurate as sites with these `variances` given others need.
 

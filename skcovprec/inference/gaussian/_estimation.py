@@ -19,7 +19,7 @@ from skcovprec.solvers._cases import Case
 from skcovprec.solvers._dense import DenseSolver
 
 # How near the top, in standard errors, a climb on Vecchia's likelihood stops.
-_AS_A_START, _AS_THE_ESTIMATE = 0.5, 0.1
+_AS_A_START, _AS_THE_ESTIMATE = 0.8, 0.1
 
 
 def fit_dense(problem: Problem, tol: float) -> Optimum:
@@ -31,11 +31,16 @@ def fit_dense(problem: Problem, tol: float) -> Optimum:
     return climb_from_starts(likelihood, problem.data, problem.kernel, tol)
 
 
+def is_searched_densely(problem: Problem) -> bool:
+    """Whether even a cheap estimate is from the exact likelihood."""
+    return len(problem.data.sites) <= FEW_SITES or not problem.covariance.stationary
+
+
 def fit_roughly(
     problem: Problem, dense_tol: float, vecchia_tol: float
 ) -> tuple[Observations, Optimum]:
     """A cheap estimate: by dense algebra on few sites, and else by Vecchia's likelihood."""
-    if len(problem.data.sites) <= FEW_SITES or not problem.covariance.stationary:
+    if is_searched_densely(problem):
         return problem.data, fit_dense(problem, dense_tol)
     return fit_vecchia(problem, vecchia_tol)
 

@@ -9,7 +9,13 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
-from skcovprec.inference.optimize._objective import Evaluation, Optimum, Secants, invert_information
+from skcovprec.inference.optimize._objective import (
+    Evaluation,
+    Optimum,
+    Secants,
+    invert_information,
+    resumed,
+)
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._family import family
@@ -17,8 +23,9 @@ from skcovprec.kernels._parameters import parameters
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 
-# How near the top a climb stops, in standard errors. Random probes blur it by about 0.06.
-_DIRECT_TOL, _PROBED_TOL = 1e-5, 0.15
+# How near the top a climb stops, in standard errors. Random probes blur it by about 0.06, and the
+# last step, which is taken unseen, leaves a small part of its length.
+_DIRECT_TOL, _PROBED_TOL = 1e-5, 0.4
 _MOST_PROBED_STEPS = 30  # From the top of Vecchia's likelihood, a few are usual.
 
 
@@ -90,10 +97,7 @@ class GaussianLikelihood:
     def maximise(self, theta: Floats, secants: Secants = ()) -> Optimum:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
         first, entries = self(theta), parameters(self.kernel)
-
-        def objective(at: Floats) -> Evaluation:
-            return first if np.array_equal(at, theta) else self(at)
-
+        objective = resumed(self, first)
         if first.value is not None:
             return fisher_scoring(objective, entries, theta, _DIRECT_TOL, secants=secants)
         return fisher_scoring(

@@ -77,8 +77,12 @@ class VecchiaLikelihood:
         size: int,
         narrow: bool = True,
     ) -> "VecchiaLikelihood":
-        """From about `size` rows: the coarsest, which tell of the range, then ever fewer."""
+        """From about `size` rows: the coarsest, which tell of the range, then ever fewer.
+
+        With few sites it is always `narrow`, and compiles nothing.
+        """
         n = len(maximin.order)
+        narrow = narrow or n <= FEW_SITES
 
         def rows() -> tuple[Stencils, Floats, UncompiledSums | None]:
             ranks = np.arange(n)

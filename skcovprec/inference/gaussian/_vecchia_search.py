@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import choose_stencils
 from skcovprec.geometry._sites import repeats
@@ -87,6 +88,8 @@ def fit_sampled_vecchia(problem: Problem, maximin: Maximin, n_rows: int) -> tupl
             raise SingularCovariance
         theta = fisher_scoring(sample, entries, starts[0], tol, max_iter=30).theta
         maximin, theta = _reordered(problem, maximin, theta, tol, _STRETCH_IN_A_RACE)
+        if len(data.sites) <= FEW_SITES:  # That sample was of all the rows.
+            return fitted_kernel(kernel, theta), maximin
     sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, n_rows, narrow=False)
     tol = max(0.3, 5 * _rough_tol(data, n_rows))
     return fitted_kernel(kernel, fisher_scoring(sample, entries, theta, tol, 6).theta), maximin

@@ -27,6 +27,11 @@ class Evaluation:
 Objective = Callable[[Floats], Evaluation]
 
 
+def resumed(objective: Objective, known: Evaluation) -> Objective:
+    """`objective`, without repeating the evaluation that is `known`."""
+    return lambda theta: known if np.array_equal(theta, known.theta) else objective(theta)
+
+
 Secants = tuple[tuple[Floats, Floats], ...]
 """Recent steps, each with the fall of the score along it."""
 

@@ -13,6 +13,7 @@ from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._sites import Sites
+from skcovprec.inference.data._trend import Trend
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance
 
@@ -70,11 +71,16 @@ class Blocks:
             rows = np.flatnonzero(codes == code)
             yield self.orders[rows[0]], rows
 
-    def quadratures(self, n_nodes: int, most: int = 2**20) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Rows, nodes and weights, for about `n_nodes` nodes and `most` blocks at a time."""
+    def alike(self, n_nodes: int, most: int = 2**20) -> Iterator[Ints]:
+        """Rows with the same `orders`, about `n_nodes` nodes and at `most` so many at a time."""
         for orders, rows in self._kinds():
             for span in spans(len(rows), min(most, 1 + n_nodes // int(orders.prod()))):
-                yield rows[span], *self.boxes[rows[span]].quadrature(orders)
+                yield rows[span]
+
+    def quadratures(self, n_nodes: int, most: int = 2**20) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Rows, nodes and weights, for the blocks of each part of `alike`."""
+        for rows in self.alike(n_nodes, most):
+            yield rows, *self.boxes[rows].quadrature(self.orders[rows[0]])
 
     def batches(self, n_nodes: int) -> Iterator[Batch]:
         """Whole blocks, with about `n_nodes` nodes at a time."""
@@ -86,6 +92,12 @@ class Blocks:
                 waiting = []
         if waiting:
             yield Batch.of(waiting)
+
+    def basis(self, trend: Trend, nodes: Floats, weights: Floats) -> Floats:
+        """The trend's, averaged by one of the `quadratures` of these blocks."""
+        covariates = self.covariates.repeat(weights.shape[1], axis=0)
+        values = trend.basis(nodes.reshape(weights.size, -1), covariates)
+        return (weights[:, None] @ values.reshape(*weights.shape, values.shape[1]))[:, 0]
 
     def for_means(self) -> Self:
         return replace(self, orders=self.mean_orders)

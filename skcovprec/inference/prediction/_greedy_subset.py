@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcovprec._runtime._compile import borrowing, compiled
-from skcovprec._runtime._lanes import LANES, aligned, load, load_splat, splat, store
+from skcovprec._runtime._lanes import LANES, aligned, load, load_splat, splat, store, total
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._stencils import Ranking, nearest_earlier
 from skcovprec.kernels._program import Program, fill_block, workspace
@@ -19,6 +19,7 @@ PANEL = 4 * LANES
 _N_BEYOND, _N_COARSE, _N_AROUND = 64, 32, 10
 LARGEST_SUBSET, _MOST_PANELS = 1000, 72
 _PICKS_PER_ROUND = 24
+_OVERLAP = 3  # Candidates tell much the same, so the sum of their gains overstates what they add.
 
 
 class Field(NamedTuple):
@@ -114,24 +115,31 @@ def _explain(checks: Floats, white: Floats, first: int, last: int, cross: Floats
 
 @compiled
 def _best(cross: Floats, left: Floats, floor: float) -> tuple[int, float]:
-    """The candidate that removes most of the checks' variances, as shares, and that of all."""
-    best, most, everything = -1, 0.0, 0.0
-    weights, gains = np.empty(PANEL), np.empty(PANEL)
+    """The candidate that removes most of the checks' variances, as shares.
+
+    Also the largest share of one check's variance that the candidates remove, each on its own.
+    """
+    best, most, largest = -1, 0.0, 0.0
+    weights, gains, by_check = np.empty(PANEL), np.empty(PANEL), np.zeros(PANEL * LANES)
     for t in range(PANEL):
         weights[t] = 1 / max(left[0, t], 100 * floor)
     for p in range(1, len(cross)):
+        for j in range(PANEL):
+            gains[j] = 1 / left[p, j] if left[p, j] > 10 * floor else 0.0
         for j in range(0, PANEL, LANES):
-            gain = splat(0.0)
+            precision, gain = load(gains, j), splat(0.0)
             for t in range(PANEL):
                 x = load(cross, (p * PANEL + t) * PANEL + j)
-                gain += load_splat(weights, t) * x * x
+                removed = x * x * precision
+                gain += load_splat(weights, t) * removed
+                store(by_check, t * LANES, load(by_check, t * LANES) + removed)
             store(gains, j, gain)
         for j in range(PANEL):
-            gain = gains[j] / left[p, j] if left[p, j] > 10 * floor else 0.0
-            everything += gain
-            if gain > most:
-                best, most = p * PANEL + j, gain
-    return best, everything
+            if gains[j] > most:
+                best, most = p * PANEL + j, gains[j]
+    for t in range(PANEL):
+        largest = max(largest, weights[t] * total(load(by_check, t * LANES)))
+    return best, largest
 
 
 @borrowing
@@ -249,8 +257,8 @@ def grow_subset(
             if field.noise[s.rows[0]] > 10 * before[t]:
                 enough = field.enough / 3  # Against noise, many small gains wait behind a pick.
         for _ in range(_PICKS_PER_ROUND):
-            pick, everything = _best(s.cross[:n_panels], s.left, field.floor)
-            if everything < 8 * enough or size == LARGEST_SUBSET:
+            pick, on_offer = _best(s.cross[:n_panels], s.left, field.floor)
+            if on_offer < _OVERLAP * enough or size == LARGEST_SUBSET:
                 break
             _add_site(field, pick, size, n_panels, s)
             size += 1
@@ -271,10 +279,10 @@ def krige_from_subset(field: Field, size: int, targets: Floats, s: Scratch, out:
     values = np.empty((width, size))
     for c in range(width):
         for i in range(size):
-            total = field.columns[rows[i], c]
+            value = field.columns[rows[i], c]
             for k in range(i):
-                total -= lower[i, k] * values[c, k]
-            values[c, i] = total * lower[i, i]
+                value -= lower[i, k] * values[c, k]
+            values[c, i] = value * lower[i, i]
     for first in range(0, len(targets), PANEL):
         members = np.arange(first, min(first + PANEL, len(targets)))
         for j in range(PANEL):
@@ -284,7 +292,7 @@ def krige_from_subset(field: Field, size: int, targets: Floats, s: Scratch, out:
         for j in range(len(members)):
             out[first + j, 0] = left[j]
             for c in range(width):
-                total = 0.0
+                value = 0.0
                 for i in range(size):
-                    total += white[i, j] * values[c, i]
-                out[first + j, 1 + c] = total
+                    value += white[i, j] * values[c, i]
+                out[first + j, 1 + c] = value

@@ -7,10 +7,12 @@ import numpy as np
 from skcovprec._runtime._parallel import spans
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._seeds import draw_in_batches
+from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._pooling import pool_noisy_sites
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
+from skcovprec.inference.prediction._block_means import coarsened
 from skcovprec.inference.prediction._blocks import Blocks
 from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._predictive import Targets
@@ -92,11 +94,18 @@ class Posterior(Conditioned):
 
     def _kriged(self, targets: Targets) -> tuple[Floats, Floats]:
         """The mean, and the part of the trend's basis that the data do not account for."""
-        both = np.hstack([self._weights, self._solved_basis])
-        kriged, kriged_basis = np.hsplit(
-            self.matrix.cross_product(targets.points, both), [self._weights.shape[1]]
+        return self._with_trend(
+            targets.basis, self.matrix.cross_product(targets.points, self._both)
         )
-        return self._trend_at(targets) + kriged, targets.basis - kriged_basis
+
+    @property
+    def _both(self) -> Floats:
+        return np.hstack([self._weights, self._solved_basis])
+
+    def _with_trend(self, basis: Floats, products: Floats) -> tuple[Floats, Floats]:
+        """As `_kriged`, from the covariances with the sites times `_both`."""
+        kriged, kriged_basis = np.hsplit(products, [self._weights.shape[1]])
+        return basis @ (self.data.offset + self.trend.coef) + kriged, basis - kriged_basis
 
     def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
         mean, unexplained = self._kriged(targets)
@@ -155,18 +164,49 @@ class Posterior(Conditioned):
             advance("variances")
         return variance
 
-    def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
-        mean = np.empty((len(blocks), self._weights.shape[1]))
-        unexplained = np.empty((len(blocks), self._solved_basis.shape[1]))
-        for batch in blocks.for_means().batches(max(2**19, 2 * len(self.data.sites))):
+    def _block_means(self, blocks: Blocks) -> tuple[Floats, Floats]:
+        """As `_kriged`, for averages."""
+        blocks, both, sites = blocks.for_means(), self._both, self.data.sites
+        products, basis = (
+            np.zeros((len(blocks), both.shape[1])),
+            np.zeros((len(blocks), self.data.basis.shape[1])),
+        )
+        if self._by_subsets and len(sites) > DENSE_LIMIT:
+            model = require_stationary(self.matrix.covariance), sites.points, self.matrix.resolution
+            blocks, products = coarsened(blocks, *model, both)
+        mean, unexplained = self._with_trend(basis, products)
+        for batch in blocks.batches(max(2**19, 2 * len(sites))):
             basis = self.data.trend.basis(batch.nodes, blocks.covariates[batch.owners])
-            at_nodes = self._kriged(Targets(batch.nodes, basis))
-            mean[batch.rows], unexplained[batch.rows] = (batch.averages @ x for x in at_nodes)
+            kriged, left = self._kriged(Targets(batch.nodes, basis))
+            mean[batch.rows] += batch.averages @ kriged
+            unexplained[batch.rows] += batch.averages @ left
             advance("blocks")
+        return mean, unexplained
+
+    def _few_sites_blocks(self, blocks: Blocks) -> tuple[Floats, Floats, Floats]:
+        """`_block_means` and `_block_variance`, from one evaluation of the covariances."""
+        model, points, both = self.matrix.covariance, self.data.sites.points, self._both
+        products, basis = (np.empty((len(blocks), x.shape[1])) for x in (both, self.data.basis))
+        variance = blocks.prior_variances(model)
+        for rows, nodes, weights in blocks.quadratures(2**17, 16 + 2**21 // len(points)):
+            cross = averaged_between(model, nodes, weights, points, len(blocks))
+            products[rows], basis[rows] = (
+                cross @ both,
+                blocks[rows].basis(self.data.trend, nodes, weights),
+            )
+            variance[rows] -= self.factorization.explained(cross.T)
+            advance("variances")
+        return *self._with_trend(basis, products), variance
+
+    def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
         if not with_variance:
-            return mean, np.zeros(len(blocks))
-        variance = self._block_variance(blocks) + self.trend.variance(unexplained)
-        return mean, variance.clip(min=0.0)
+            return self._block_means(blocks)[0], np.zeros(len(blocks))
+        plain = type(self.matrix) is CovarianceMatrix and self.factorization.landmarks() is None
+        if plain and not self._by_subsets and len(self.data.sites) <= DENSE_LIMIT:
+            mean, unexplained, variance = self._few_sites_blocks(blocks)
+        else:
+            (mean, unexplained), variance = self._block_means(blocks), self._block_variance(blocks)
+        return mean, (variance + self.trend.variance(unexplained)).clip(min=0.0)
 
     def _field_covariance(self, targets: Targets) -> Floats:
         """It takes one solve per target."""

@@ -25,6 +25,8 @@ from skcovprec.inference.prediction._simulation import field_sampler
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 
+_NODES_AT_ONCE = 4096
+
 
 def _sampled_trend(data: Observations, covariance: Covariance) -> GeneralisedLeastSquares:
     """From sites spread over the map, and those of most leverage, as a rare class's are."""
@@ -117,26 +119,25 @@ class MovingNeighbourhood(Conditioned):
         weigher, data = self._weigher(), self.data
         mean, change = np.empty((len(blocks), data.values.shape[1])), np.empty(len(blocks))
 
-        def fill(quadrature: tuple[Ints, Floats, Floats]) -> None:
-            rows, nodes, shares = quadrature
-            flat, each = (
-                nodes.reshape(shares.size, -1),
-                np.repeat(np.arange(len(rows)), shares.shape[1]),
+        def fill(rows: Ints) -> None:
+            some = blocks[rows]
+            nodes, shares = some.boxes.quadrature(some.orders[0])
+            index, basis = (
+                self._nearest(some.boxes.points, self._count),
+                some.basis(data.trend, nodes, shares),
             )
-            index = self._nearest(blocks.boxes[rows].points, self._count)
-            at_nodes = (
-                weigher.cross(flat, index[each]),
-                data.trend.basis(flat, blocks.covariates[rows][each]),
-            )
-            cross, basis = (
-                (shares[:, None] @ x.reshape(*shares.shape, x.shape[1]))[:, 0] for x in at_nodes
-            )
+            cross = np.zeros(index.shape)
+            for span in spans(shares.shape[1], _NODES_AT_ONCE):  # A large block has millions.
+                part = nodes[:, span]
+                each = weigher.cross(
+                    part.reshape(-1, part.shape[2]), index.repeat(part.shape[1], 0)
+                )
+                cross += (shares[:, None, span] @ each.reshape(*part.shape[:2], -1))[:, 0]
             kriged, change[rows] = weigher(index, cross, basis).krige(data.values, self.trend)
             mean[rows] = basis @ data.offset + kriged
 
-        for quadrature in blocks.quadratures(8 * PLACES_AT_ONCE):
-            fill(quadrature)
-            advance("blocks")
+        thread_map(fill, blocks.alike(_NODES_AT_ONCE))
+        advance("blocks")
         return mean, (blocks.prior_variances(self._covariance) + change).clip(min=0.0)
 
     def _operator(self, targets: Targets) -> tuple[Observations, csr_array, Floats]:

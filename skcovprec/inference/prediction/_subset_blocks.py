@@ -1,14 +1,18 @@
 """Variances of block averages from subsets of the data."""
 
+from functools import partial
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_triangular
 from scipy.spatial import KDTree
 
+from skcovprec._runtime._parallel import spans
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._tiles import Tiles
-from skcovprec.inference.prediction._blocks import Blocks
+from skcovprec.inference.prediction._blocks import Batch, Blocks
 from skcovprec.inference.prediction._greedy_subset import LARGEST_SUBSET
 from skcovprec.inference.prediction._subset_kriging import Subset, SubsetKriging
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
@@ -16,6 +20,7 @@ from skcovprec.operators.products._averaged import compiled_averages
 from skcovprec.solvers._pcg import PCGSolver
 
 _HALO, _HALO_SHARE = 48, 0.5  # Sites beyond the ball around some blocks: so many, plus this share.
+_NODES_AT_ONCE, _BLOCKS_AT_ONCE = 2**20, 2048
 
 
 def _tiles(subsets: SubsetKriging, blocks: Blocks, tree: KDTree) -> Tiles:
@@ -64,17 +69,26 @@ def block_variances(subsets: SubsetKriging, blocks: Blocks) -> Floats:
     tile_of[tiles.members] = np.repeat(np.arange(len(large)), np.diff(tiles.bounds))
     postponed: list[tuple[Ints, Ints]] = []
 
-    def explain(members: Ints, subset: Subset) -> None:
-        if large[tile_of[members[0]]]:
+    sizes, runs = np.where(large, subsets.n_nearest, wanted), np.empty((len(blocks), 2), np.int64)
+
+    def explain(batch: Batch | None, members: Ints, subset: Subset) -> None:
+        if batch is None or large[tile_of[members[0]]]:
             postponed.append((members, subset.rows))
             return
-        near = subsets.sites.points[subset.rows]
-        for rows, nodes, weights in blocks[members].quadratures(2**16):
-            cross = compiled_averages(subsets.field.steps, nodes, weights, near)
+        model = subsets.field.steps, batch.nodes, batch.averages.data
+        for span in spans(len(members), _BLOCKS_AT_ONCE):
+            rows = members[span]
+            cross = compiled_averages(*model, runs[rows], subsets.sites.points[subset.rows])
             white = solve_triangular(subset.lower, cross.T, lower=True, check_finite=False)
-            out[members[rows]] -= np.einsum("ij,ij->j", white, white)
+            out[rows] -= np.einsum("ij,ij->j", white, white)
 
-    subsets.for_each_subset(tiles, np.where(large, subsets.n_nearest, wanted), explain)
+    n_nodes = np.where(large[tile_of], 0, blocks.orders.prod(axis=1))[tiles.members]
+    for some, part in tiles.in_parts(n_nodes, _NODES_AT_ONCE):
+        rows, batch = part.members[~large[tile_of[part.members]]], None
+        if len(rows):
+            batch = Batch.of(list(blocks[rows].quadratures(_NODES_AT_ONCE)))
+            runs[rows[batch.rows]] = sliding_window_view(batch.averages.indptr, 2)
+        subsets.for_each_subset(part, sizes[some], partial(explain, batch))
     for members, picked in postponed:  # One at a time, since each uses all the threads.
         tile = tile_of[members[0]]
         ball = ranked.rows[tree.query(tiles.centres[tile], wanted[tile])[1]]

@@ -36,7 +36,7 @@ class Effort(NamedTuple):
     enough: float
 
 
-CLOSE = Effort(160, 0.008)
+CLOSE = Effort(96, 0.008)
 """It keeps `std` within about 2% of the exact one."""
 
 

@@ -18,9 +18,10 @@ from skcovprec.inference.gaussian._estimation import fit_dense
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.gaussian._vecchia_search import first_order, fit_sampled_vecchia
-from skcovprec.inference.optimize._objective import Objective
+from skcovprec.inference.optimize._objective import Objective, resumed
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.inference.optimize._steps import Steps
 from skcovprec.inference.prediction._crps import CRPS_LEVELS, crps, crps_from_quantiles
 from skcovprec.inference.prediction._predictive import KnownNormal
 from skcovprec.inference.prediction._warped import WarpedNormal
@@ -37,6 +38,7 @@ DENSE_TRIAL = 60
 _ROWS = 8000  # Of Vecchia's likelihood, in a trial's estimate.
 _MOST_HIDDEN = 0.2  # The share of the sites that one estimate of the kernel does without.
 _REFIT_TOL, _REFIT_STEPS = 0.1, 3  # From the estimate without other folds, a step or two suffice.
+_ONE_STEP, _ONE_STEP_GAIN = 1.0, 1.0  # A step within this radius and gain is taken on trust.
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,11 @@ def _estimate_again(problem: Problem, maximin: Maximin | None) -> Kernel:
             problem.data, kernel, problem.reml, maximin, _ROWS, False
         )
     tol = _REFIT_TOL * max(1.0, len(problem.data.sites) / FEW_SITES) ** 0.5
-    found = fisher_scoring(objective, parameters(kernel), kernel.theta, tol, _REFIT_STEPS)
+    first, entries = objective(kernel.theta), parameters(kernel)
+    theta, gain = Steps(entries).propose(first, _ONE_STEP)
+    if maximin and gain < _ONE_STEP_GAIN:
+        return kernel.clone_with_theta(theta)
+    found = fisher_scoring(resumed(objective, first), entries, kernel.theta, tol, _REFIT_STEPS)
     return kernel.clone_with_theta(found.theta)
 
 
