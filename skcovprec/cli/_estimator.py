@@ -88,8 +88,25 @@ def _automatic(choice: str, options: Namespace) -> dict[str, str]:
     return {"tau": "auto"} if choice == "circulant" else {}
 
 
+def _neighbourhood(options: Namespace) -> dict[str, Any]:
+    """What `--neighbors` sets. With Vecchia's likelihood, nothing solves with all the data."""
+    settings = {"kriging": "nearest", "n_neighbors": options.neighbors, "likelihood": "filter"}
+    return settings if options.neighbors else {}
+
+
+def _check_neighbours(options: Namespace, model: Model | None) -> None:
+    other = model is not None and not isinstance(model.estimator, skcovprec.DifferenceFilterGP)
+    if options.neighbors and (
+        other or options.family or options.estimator not in (None, "auto", "exact")
+    ):
+        raise ValueError(
+            "--neighbors is for the exact Gaussian model alone. Leave it out, or else leave out "
+            f"{'--model' if other else '--family' if options.family else '--estimator'}."
+        )
+
+
 def _new_estimator(options: Namespace, coordinates: Any, y: Floats, sample: Floats) -> Any:
-    stated = options.kernel or options.anisotropic or options.trend
+    stated = options.kernel or options.anisotropic or options.trend or options.neighbors
     names = options.kernel or ["matern" if options.anisotropic else None]
     choice = options.estimator or ("exact" if stated else "auto")
     if choice == "local":
@@ -109,6 +126,7 @@ def _new_estimator(options: Namespace, coordinates: Any, y: Floats, sample: Floa
             trend=trend,
             warp=warp,
             **_automatic(choice, options),
+            **_neighbourhood(options),
         )
         for warp in _warps(options, dataset, sample)
         for name in names
@@ -148,8 +166,9 @@ def make_estimator(
 
     If `y` is only a window of the data, `sample` stands for all their values.
     """
+    _check_neighbours(options, model)
     if model:
-        estimator = clone(model.estimator)
+        estimator = clone(model.estimator).set_params(**_neighbourhood(options))
     elif options.family:
         estimator = _latent_estimator(options, coordinates, y)
     else:

@@ -174,6 +174,12 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--anisotropic", action="store_true", help="estimate a range per axis, and their angle")
     add("--trend", choices=["none", "constant", "linear", "quadratic"], help="default: constant")
     add(
+        "--neighbors",
+        type=_count(1),
+        metavar="N",
+        help="krige each place from its N nearest sites alone. Default: from all the data",
+    )
+    add(
         "--set",
         type=_setting,
         action="append",

@@ -17,7 +17,7 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.inference._working_memory import iterative_fit_bytes
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Problem
-from skcovprec.inference.gaussian._estimation import is_searched_densely, search
+from skcovprec.inference.gaussian._estimation import search
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.gaussian._vecchia_search import is_settled, with_stencils
@@ -191,10 +191,7 @@ class DifferenceFilterGP(BaseGP):
             problem, optimum = search(problem, case, vecchia)
         exact, kernel = GaussianLikelihood.of(problem, solver), problem.kernel
         settled = not vecchia and is_settled(problem)
-        at_the_top = case is Case.LINE or (
-            problem.head_start and is_searched_densely(problem) and case is Case.DENSE
-        )
-        if optimum and not (vecchia or settled or at_the_top):
+        if optimum and not (vecchia or settled or case is Case.LINE):
             optimum = exact.maximise(kernel.theta, optimum.secants)  # The exact score equations.
             kernel = fitted_kernel(kernel, optimum.theta)
         fit = Fit(

@@ -7,6 +7,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.inference.prediction._conditioned import Conditioned
+from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.solvers._contract import Solver
 
 
@@ -27,3 +28,9 @@ class Fit:
     probe_cov: Floats | None = None
     notes: tuple[str, ...] = ()
     kriged_with: Kernel | None = None
+
+    @property
+    def solved(self) -> Posterior:
+        """`posterior`, of an estimator that kriges through a factorization."""
+        assert isinstance(self.posterior, Posterior)
+        return self.posterior

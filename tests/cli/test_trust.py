@@ -186,3 +186,12 @@ def test_the_calibration_of_a_warped_model_is_diagonal_on_its_own_draws():
     display = CalibrationDisplay.from_estimator(gp, places, quantiles.T.ravel())
     assert np.mean(quantiles == 0) > 0.2
     assert_allclose(display.coverage, display.levels, atol=0.015)
+
+
+def test_neighbors_asks_for_a_moving_neighbourhood(run, refusal):
+    write(FIELD)
+    run(f"{QUICK} --neighbors 8 --error-bars model --save-model m.json")
+    model = load_model("m.json")
+    assert (model.kriging, model.n_neighbors) == ("nearest", 8)
+    assert_allclose(pd.read_csv("out.csv")["mean"], model.fit(X, FIELD).predict(PLACES), atol=1e-4)
+    assert "--neighbors" in refusal(f"{QUICK} --neighbors 8 --estimator tapered")

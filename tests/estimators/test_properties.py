@@ -122,8 +122,9 @@ def test_an_estimated_kernel_does_not_depend_on_rotation(estimator, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", NAMES)
 def test_std_never_rises_when_data_are_added(name, seed):
+    """The model's, that is. New data may well show that the local errors are larger."""
     problem = Problem.random(seed, 400)
-    gp = problem.estimator(name, isotropic=False)
+    gp = problem.estimator(name, isotropic=False).set_params(error_bars="model")
     # With the outermost sites first, a lattice is the same for each count.
     outermost = np.r_[problem.X.argmin(axis=0), problem.X.argmax(axis=0)]
     order = np.argsort(~np.isin(np.arange(400), outermost), kind="stable")

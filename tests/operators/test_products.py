@@ -8,6 +8,7 @@ from skcovprec.kernels import Cauchy, Matern, Spherical, Wendland
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators.products._hierarchical import HierarchicalProduct
+from skcovprec.operators.products._treecode import TreecodeProduct, within_reach
 
 
 def matrix_of(points, kernel, metric="euclidean"):
@@ -111,3 +112,27 @@ def test_what_cannot_be_compressed_is_multiplied_directly(n_axes, kernel):
     rng = np.random.default_rng(4)
     points, columns = rng.random((900, n_axes)), rng.standard_normal((900, 2))
     assert_allclose(matrix_of(points, kernel) @ columns, kernel(points) @ columns, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"),
+    [
+        ("2-D", Matern([0.5, 0.05], nu=0.3, angle=30)),
+        ("2-D", 0.5 * Wendland(0.15) + 0.5 * Cauchy(0.5)),
+        ("tracks", Matern(0.2, nu=0.5)),
+        ("sphere", Matern(3000, nu=0.5)),
+    ],
+    ids=str,
+)
+def test_other_points_are_reached_through_the_same_skeletons(name, kernel):
+    rng, metric = np.random.default_rng(6), "lonlat" if name == "sphere" else "euclidean"
+    sites = Sites.from_coordinates(layout(name, rng, 3000), metric)
+    others = layout(name, rng, 501) if name == "sphere" else rng.uniform(-0.3, 1.3, (501, 2))
+    covariance, targets = translate(kernel, sites.axes).fixed(), sites.embed(others)
+    among = HierarchicalProduct(sites.points, sites.axes.sphere, covariance, 1e-8)
+    targets, units = targets[within_reach(among, targets)], np.eye(3000)[:, ::300]
+    errors = TreecodeProduct(among, targets).multiply([covariance], units)[0]
+    errors -= covariance.between(targets, sites.points[::300])
+    assert len(targets) > 400
+    assert np.sqrt(np.mean(errors**2)) < 1e-8
+    assert np.abs(errors).max() < 30e-8

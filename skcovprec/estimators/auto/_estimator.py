@@ -1,6 +1,7 @@
 """Kriging that chooses its own model."""
 
 import warnings
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -176,7 +177,7 @@ class AutoKriging(PredictingEstimator):
         with warnings.catch_warnings():
             if self.candidates is None:  # The bounds are our own, and summary() marks them.
                 warnings.filterwarnings("ignore", "The estimate of .* is at its bound")
-            winner = fit_inputs(choice.winner, inputs, choice.head_start)
+            winner = fit_inputs(choice.winner, replace(inputs, head_start=choice.head_start))
         validate_data(self, X, y, skip_check_array=True)
         self.best_estimator_, self.best_index_ = winner, choice.outcome.winner
         self.cv_results_, self._validation = race_results(choice.outcome), choice.validation

@@ -13,7 +13,6 @@ from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import FieldEstimator, PredictingEstimator
-from skcovprec.inference.data._problem import HeadStart
 from skcovprec.inference.prediction._predictive import KnownNormal
 
 
@@ -27,10 +26,10 @@ def split_rows(estimator: PredictingEstimator, X: ArrayLike) -> tuple[Floats, Fl
     return estimator._split(X)
 
 
-def fit_inputs(estimator: BaseGP, inputs: Inputs, head_start: HeadStart | None = None) -> BaseGP:
+def fit_inputs(estimator: BaseGP, inputs: Inputs) -> BaseGP:
     """`fit`, on data that are already prepared."""
     check_parameters(estimator)
-    return estimator._fit_inputs(inputs, head_start)
+    return estimator._fit_inputs(inputs)
 
 
 def check_parameters(estimator: FieldEstimator) -> None:

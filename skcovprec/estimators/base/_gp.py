@@ -41,7 +41,7 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.inference._working_memory import iterative_fit_bytes
 from skcovprec.inference.calibration._local_scale import LocalScale, residuals_of
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._problem import HeadStart, Problem, Specification
+from skcovprec.inference.data._problem import Problem, Specification
 from skcovprec.inference.data._trend import DEGREES
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.kernels._power_law import intrinsic_order
@@ -196,14 +196,14 @@ class BaseGP(PredictingEstimator):
         self._validate_params()
         return self._fit_inputs(Inputs.read(self, X, y, noise_var))
 
-    def _fit_inputs(self, inputs: Inputs, head_start: HeadStart | None = None) -> Self:
+    def _fit_inputs(self, inputs: Inputs) -> Self:
         before = dict(vars(self))
         try:
             with self._running("fit", self._memory_remedy):
                 validate_data(self, inputs.X, skip_check_array=True)
                 columns = inputs.columns(self._coords(inputs.table.shape[1]))
                 dataset = inputs.dataset(columns, self.metric).screened(self.copies, self.outliers)
-                problem = replace(self._pose(self._arranged(dataset)), head_start=head_start)
+                problem = replace(self._pose(self._arranged(dataset)), head_start=inputs.head_start)
                 fit = self._fit(problem, seed_from(self.random_state))
                 scale = self._local_scale(fit)
         except BaseException:

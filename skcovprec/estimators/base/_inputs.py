@@ -12,6 +12,7 @@ from skcovprec.estimators.base._columns import Columns, split_columns
 from skcovprec.estimators.base._encoding import Encoding, column_names
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._problem import HeadStart
 
 
 def refuse_masked(**arrays: Any) -> None:
@@ -77,14 +78,18 @@ def check_threshold(threshold: ArrayLike, n_rows: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The arguments of `fit`, checked once for all the estimators that are fitted to them."""
+    """The arguments of `fit`, checked once for all the estimators that are fitted to them.
+
+    `head_start` is what a race on them has found out for its winner.
+    """
 
     X: Any
     encoding: Encoding
     table: Floats
     values: Floats
     noise: Floats
-    _datasets: dict[Any, Dataset] = field(default_factory=dict, init=False)
+    head_start: HeadStart | None = None
+    _datasets: dict[Any, Dataset] = field(default_factory=dict)
 
     @classmethod
     def read(cls, estimator: Any, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None) -> Self:

@@ -5,6 +5,7 @@ import numpy as np
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.filters._adaptive import filter_rows
+from skcovprec.geometry._sites import spatial_order
 from skcovprec.geometry._stencils import Stencils
 from skcovprec.geometry._tree import search_space
 from skcovprec.kernels._contract import AnyCovariance
@@ -15,10 +16,22 @@ from skcovprec.operators._covariance_matrix import CovarianceMatrix
 _LEAST_NOISE = 10 * SMALLEST_PIVOT  # Of the variance. It keeps twins from making a row singular.
 
 
+def _own_axes(centred: Floats) -> Floats:
+    """Orthogonal axes, each towards the point that lies farthest from those before it."""
+    axes, rest = [], centred
+    for _ in range(centred.shape[1]):
+        squares = np.einsum("ij,ij->i", rest, rest)
+        axes.append(rest[np.argmax(squares >= (1 - 1e-6) * squares.max())])
+        rest = rest - np.outer(rest @ axes[-1], axes[-1] / (axes[-1] @ axes[-1] or 1.0))
+    frame, upper = np.linalg.qr(np.transpose(axes))
+    return frame * np.where(upper.diagonal() < 0, -1.0, 1.0)
+
+
 class Residuals:
     """The data about their trend, under the covariance that they were fitted with.
 
-    `space` has the sites in coordinates where distance ranks correlation.
+    `space` has the sites in coordinates where distance ranks correlation. Neither they nor `order`
+    change if the map is turned or mirrored.
     """
 
     def __init__(self, matrix: CovarianceMatrix, stand_in: AnyCovariance, values: Floats) -> None:
@@ -29,10 +42,13 @@ class Residuals:
         self.whitening = np.eye(self.points.shape[1])
         if self._covariance:
             self.whitening = self._covariance.whitening(self.points)
-        self._origin, self.space = (
-            self.points.mean(axis=0),
-            search_space(self.points, self.whitening),
+        self._origin = self.points.mean(axis=0)
+        self.whitening = self.whitening @ _own_axes(self.whitened(self.points))
+        self.order, self.space = (
+            spatial_order(self.whitened(self.points)),
+            np.empty(self.points.shape),
         )
+        self.space[self.order] = search_space(self.points[self.order], self.whitening)
 
     def __len__(self) -> int:
         return len(self.points)

@@ -80,12 +80,10 @@ class Roughness:
 
     def __init__(self, residuals: Residuals, n_levels: int) -> None:
         self.residuals, self.n_levels, space = residuals, n_levels, residuals.space
-        tree, rows = KDTree(space, leafsize=2), np.arange(len(space))
+        tree, rows = KDTree(space[residuals.order], leafsize=2), np.arange(len(space))
         distances, found = _nearest(tree, space, _N_NEAR + 1)
-        self.order, self._neighbours = (
-            tree.indices,
-            np.where(found == rows[:, None], -1, found)[:, 1:],
-        )
+        self.order, found = residuals.order[tree.indices], residuals.order[found]
+        self._neighbours = np.where(found == rows[:, None], -1, found)[:, 1:]
         self._fine = residuals.sizes(rows, self._neighbours)
         # Repeated sites are no guide to the spacing, and the search space keeps them just apart.
         apart = distances[:, 2:][distances[:, 2:] > 1e-8 * np.ptp(space, axis=0).max()]

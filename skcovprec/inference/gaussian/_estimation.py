@@ -31,16 +31,11 @@ def fit_dense(problem: Problem, tol: float) -> Optimum:
     return climb_from_starts(likelihood, problem.data, problem.kernel, tol)
 
 
-def is_searched_densely(problem: Problem) -> bool:
-    """Whether even a cheap estimate is from the exact likelihood."""
-    return len(problem.data.sites) <= FEW_SITES or not problem.covariance.stationary
-
-
 def fit_roughly(
     problem: Problem, dense_tol: float, vecchia_tol: float
 ) -> tuple[Observations, Optimum]:
     """A cheap estimate: by dense algebra on few sites, and else by Vecchia's likelihood."""
-    if is_searched_densely(problem):
+    if len(problem.data.sites) <= FEW_SITES or not problem.covariance.stationary:
         return problem.data, fit_dense(problem, dense_tol)
     return fit_vecchia(problem, vecchia_tol)
 

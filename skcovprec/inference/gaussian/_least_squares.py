@@ -33,6 +33,12 @@ class GeneralisedLeastSquares:
         contrast = np.vstack([-coef, np.eye(len(gram) - q)])
         return cls(coef, coef_cov, contrast, float(np.vdot(contrast, gram @ contrast)), logdet)
 
+    @property
+    def coef_root(self) -> Floats:
+        """R with R Rᵀ = `coef_cov`, or with its eigenvalues' sizes for an intrinsic field."""
+        values, vectors = np.linalg.eigh(self.coef_cov)
+        return vectors * np.sqrt(np.abs(values))
+
     def variance(self, rows: Floats) -> Floats:
         """The variance of each of `rows` times the coefficients."""
         return np.sum(rows @ self.coef_cov * rows, axis=1).clip(min=0.0)

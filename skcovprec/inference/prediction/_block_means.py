@@ -46,7 +46,7 @@ def _is_smooth_beyond(
 def coarsened(
     blocks: Blocks, covariance: Covariance, points: Floats, resolution: float, columns: Floats
 ) -> tuple[Blocks, Floats]:
-    """`blocks` with fewer nodes, and what to add to their covariances with `points` times `columns`.
+    """`blocks` with fewer nodes, and what they miss of the covariance to `points` times `columns`.
 
     `resolution` is the variance of a site given the others.
     """

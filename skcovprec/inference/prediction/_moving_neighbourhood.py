@@ -70,7 +70,7 @@ class MovingNeighbourhood(Conditioned):
 
     def _weigher(self) -> Weigher:
         _ = self._tree  # Built once, before the threads ask for it.
-        return Weigher(self.data, self._covariance, local_trend=True)
+        return Weigher(self.data, self._covariance, self.trend)
 
     def _krige(
         self, weigh: Callable[[Ints], Weights], order: Ints, basis: Floats
@@ -172,13 +172,12 @@ class MovingNeighbourhood(Conditioned):
         everywhere = np.vstack([data.sites.points, targets.points])
         noise = np.r_[data.noise, np.zeros(len(targets.points))]
         simulate = field_sampler(self._covariance, everywhere, data.sites.axes, noise, rng)
-        values, vectors = np.linalg.eigh(self.trend.coef_cov)
-        trend_root = unexplained @ (vectors * np.sqrt(values.clip(min=0.0)))
+        trend_root = unexplained @ self.trend.coef_root
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             at_data, at_targets = np.vsplit(simulate(count, rng), [len(data.sites)])
             advance("draws")
-            of_trend = trend_root @ rng.standard_normal((len(values), count))
+            of_trend = trend_root @ rng.standard_normal((trend_root.shape[1], count))
             return at_targets - weights @ at_data + of_trend
 
         return draw_in_batches(draw, count, rng, len(everywhere))

@@ -38,19 +38,29 @@ class Weights:
         return mean, trend.variance(self.unexplained) - self.explained
 
 
-def _pseudo_solve(information: Floats, rhs: Floats) -> Floats:
+def _pseudo_solve(information: Floats, rhs: Floats, root: Floats) -> Floats:
+    """What it leaves of `rhs` is as short as can be, once multiplied by `root`."""
     if rhs.shape[1] == 1:
         return rhs / np.where(information[:, 0] > 0, information[:, 0], np.inf)
-    values, vectors = np.linalg.eigh(information)
+    values, vectors = np.linalg.eigh(root.T @ information @ root)
     values = np.where(values > _UNDETERMINED * values[:, -1:].clip(min=0.0), values, np.inf)
+    vectors = root @ vectors
     return np.einsum("mij,mj->mi", vectors, np.einsum("mij,mi->mj", vectors, rhs) / values)
 
 
 class Weigher:
-    """With `local_trend`, each neighbourhood estimates all of the trend that it can determine."""
+    """Simple kriging; or, given the overall `trend`, universal kriging in each neighbourhood.
 
-    def __init__(self, data: Observations, covariance: Covariance, local_trend: bool) -> None:
-        self._data, self._covariance, self._local_trend = data, covariance, local_trend
+    The overall one then serves only for the terms that a neighbourhood cannot determine.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        covariance: Covariance,
+        trend: GeneralisedLeastSquares | None = None,
+    ) -> None:
+        self._data, self._covariance, self._trend = data, covariance, trend
         noise = data.noise + covariance.nugget
         self._systems = SmallSystems(covariance, data.sites.points, noise)
 
@@ -62,14 +72,14 @@ class Weigher:
     def __call__(self, index: Ints, cross: Floats, basis: Floats) -> Weights:
         """For places with the covariances `cross`, and the trend's `basis`."""
         near = self._data.basis[index].swapaxes(1, 2)
-        local = near if self._local_trend else near[:, :0]
+        local = near if self._trend else near[:, :0]
         solved = self._systems.solve(index, np.concatenate([cross[:, None], local], axis=1))
         weights, solved_basis = solved[:, 0], solved[:, 1:]
         explained = np.einsum("ij,ij->i", weights, cross)
         unexplained = basis - np.einsum("iqj,ij->iq", near, weights)
-        if local.size:
+        if self._trend and local.size:
             information = np.einsum("iqj,irj->iqr", near, solved_basis)
-            multipliers = _pseudo_solve(information, unexplained)
+            multipliers = _pseudo_solve(information, unexplained, self._trend.coef_root)
             reproduced = np.einsum("iqr,ir->iq", information, multipliers)
             weights = weights + np.einsum("iq,iqj->ij", multipliers, solved_basis)
             explained -= np.einsum("iq,iq->i", multipliers, reproduced)

@@ -5,11 +5,11 @@ from scipy.linalg import lapack
 
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites, repeats
-from skcovprec.inference.prediction._subset_kriging import CLOSE, Subset, SubsetKriging
+from skcovprec.inference.prediction._subset_kriging import CLOSE, Effort, Subset, SubsetKriging
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
 
 # Without a site the gap is wider than at the checks, and the error also enters the mean.
-_THOROUGH = CLOSE._replace(enough=CLOSE.enough / 4)
+_THOROUGH = Effort(160, CLOSE.enough / 10)
 
 
 def _left_out(sites: Sites, covariance: Covariance, noise: Floats) -> Floats:

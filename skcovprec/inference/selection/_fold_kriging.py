@@ -24,7 +24,7 @@ from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._dense import DenseSolver
 
 _TREND_ROWS = 4000  # Of Vecchia's likelihood, from which the trend of a fold is estimated.
-_N_NEAR, _N_COARSE, _THINNING, _MOST_LEVELS = 24, 10, 5, 4  # Of a test site's neighbours.
+_N_NEAR, _N_COARSE, _THINNING, _MOST_LEVELS = 32, 20, 5, 4  # Of a test site's neighbours.
 
 
 def _dense(
@@ -40,8 +40,9 @@ def _dense(
 def _neighbours(data: Observations, maximin: Maximin, train: Ints, test: Ints) -> Ints:
     """The nearest training sites, then ever sparser ones, which reach every side of a gap."""
     ranked = maximin.order[np.isin(maximin.order, train, kind="table")]
-    space, found = search_space(data.sites.points, maximin.whitening), []
+    space = maximin.once("space", lambda: search_space(data.sites.points, maximin.whitening))
     size = len(ranked)
+    found: list[Ints] = []
     while not found or (size >= _N_COARSE and len(found) <= _MOST_LEVELS):
         sites = np.sort(ranked[:size])
         ranks = np.arange(1, min(_N_COARSE if found else _N_NEAR, size) + 1)
@@ -61,12 +62,12 @@ def _from_neighbours(
     maximin: Maximin,
     likelihood: VecchiaLikelihood,
 ) -> tuple[Floats, Floats]:
-    """As `_dense`, from a few dozen sites near and far, around Vecchia's trend."""
+    """As `_dense`, from about a hundred sites near and far, around Vecchia's trend."""
     used = np.zeros(len(data.sites), bool)
     used[train] = True
     key = "fold", test.tobytes(), np.packbits(used).tobytes()
     index = maximin.once(key, lambda: _neighbours(data, maximin, train, test))
-    weigher = Weigher(data, covariance, local_trend=False)
+    weigher = Weigher(data, covariance)
     weights = weigher(index, weigher.cross(data.sites.points[test], index), data.basis[test])
     mean, change = weights.krige(data.values, likelihood.trend(covariance, used))
     return mean, (covariance.variance + change).clip(min=0.0) + covariance.nugget
