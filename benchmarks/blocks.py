@@ -1,12 +1,14 @@
-"""The cost of `loo_predict` and `predict_block`: python -m benchmarks.blocks [CASE ...]."""
+"""Blocks against points, each with `std`: python -m benchmarks.blocks [CASE ...]."""
 
 import sys
-from time import process_time
+from statistics import median
+from timeit import repeat
 
 import numpy as np
 from sklearn.gaussian_process.kernels import WhiteKernel
 
-from skcovprec import DifferenceFilterGP, TaperedMLE, TaylorMaternGMRF, simulate
+from benchmarks.harness import print_table
+from skcovprec import DifferenceFilterGP, simulate
 from skcovprec.kernels import Matern
 
 KERNEL = Matern(0.05, nu=0.5) + WhiteKernel(0.02)
@@ -33,32 +35,27 @@ CASES = {
     "scattered": (DifferenceFilterGP(KERNEL), lambda: scattered(100_000, 2)),
     "volume": (DifferenceFilterGP(KERNEL), lambda: scattered(20_000, 3)),
     "dense": (DifferenceFilterGP(KERNEL), lambda: scattered(1000, 2)),
-    "tapered": (TaperedMLE(KERNEL, kriging="tapered"), lambda: scattered(100_000, 2)),
-    "markov": (TaylorMaternGMRF(Matern(0.05, nu=1) + WhiteKernel(0.02)), with_gaps),
 }
 
 
 def seconds(method, *arguments, **options):
-    start = process_time()
-    method(*arguments, **options)
-    return f"{process_time() - start:.1f}"
+    """The median of three."""
+    return median(repeat(lambda: method(*arguments, **options), number=1, repeat=3))
 
 
 def main(names):
-    print("| case | sites | `loo_predict` | 100,000 blocks | with `std` | 100 blocks with `std` |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    rows = []
     for name in names or CASES:
         gp, sites = CASES[name]
         X = sites()
         gp.set_params(optimizer=None).fit(X, simulate(KERNEL, X, random_state=0))
-        many, few = cells(N_BLOCKS, X.shape[1]), cells(100, X.shape[1])
-        times = (
-            seconds(gp.loo_predict),
-            seconds(gp.predict_block, *many),
-            seconds(gp.predict_block, *many, return_std=True),
-            seconds(gp.predict_block, *few, return_std=True),
+        centres, side = cells(N_BLOCKS, X.shape[1])
+        points = seconds(gp.predict, centres, return_std=True)
+        blocks = seconds(gp.predict_block, centres, side, return_std=True)
+        rows.append(
+            [name, f"{len(X):,}", f"{points:.1f}", f"{blocks:.1f}", f"{blocks / points:.1f}"]
         )
-        print(f"| {name} | {len(X):,} | {' | '.join(times)} |", flush=True)
+    print_table(["case", "sites", "100,000 points, s", "as many blocks, s", "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""One model in each package: an exponential kernel with a nugget, by maximum likelihood.
+"""The contenders. Unless they say otherwise, they fit an exponential kernel with a nugget.
 
 A contender fits, predicts mean and `std` at the test points, and returns them with the
 seconds that this took. Imports are not timed.
@@ -37,16 +37,38 @@ def ours(problem, estimator="DifferenceFilterGP", rotated=False, **settings):
     return mean, std, time.perf_counter() - start
 
 
-def auto(problem):
-    from skcovprec import AutoKriging
+def with_no_settings(problem, estimator="AutoKriging", **settings):
+    import skcovprec
 
+    gp = getattr(skcovprec, estimator)(metric=problem.metric, random_state=0, **settings)
     start = time.perf_counter()
-    gp = AutoKriging(metric=problem.metric).fit(problem.X, problem.y)
-    return *gp.predict(problem.X_test, return_std=True), time.perf_counter() - start
+    mean, std = gp.fit(problem.X, problem.y).predict(problem.X_test, return_std=True)
+    return mean, std, time.perf_counter() - start
 
 
-def gpboost(problem, model=None):
-    """Vecchia's approximation with 20 neighbours, on all cores, otherwise with its defaults.
+def given_kernel(problem, **settings):
+    """With the true kernel of the `uniform` field."""
+    from sklearn.gaussian_process.kernels import WhiteKernel
+
+    from skcovprec.kernels import Matern
+
+    kernel = Matern(0.1, nu=0.5) + WhiteKernel(0.01)
+    return with_no_settings(
+        problem, "DifferenceFilterGP", kernel=kernel, optimizer=None, **settings
+    )
+
+
+def krigekit(problem):
+    """As `given_kernel`, from 30 neighbours. Its range is three length scales."""
+    from krigekit import ordinary_kriging
+
+    start, variogram = time.perf_counter(), {"vtype": "exp", "nugget": 0.01, "a_major": 0.3}
+    mean, variance = ordinary_kriging(problem.X, problem.y, problem.X_test, variogram, nmax=30)
+    return mean, np.sqrt(variance), time.perf_counter() - start
+
+
+def gpboost(problem, model=None, tuned=False):
+    """Vecchia's approximation on all cores, with GPBoost's defaults unless it is `tuned`.
 
     `model` replaces the choice of kernel and approximation.
     """
@@ -63,8 +85,11 @@ def gpboost(problem, model=None):
 
     start = time.perf_counter()
     model = model or {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 20}
+    model = model | ({"num_neighbors": 10} if tuned else {})
     model = GPModel(gp_coords=sites(problem.X), num_parallel_threads=os.cpu_count(), **model)
-    model.fit(y=problem.y, X=design(problem.X))
+    model.fit(y=problem.y, X=design(problem.X), params={"delta_rel_conv": 1e-3} if tuned else None)
+    if tuned:
+        model.set_prediction_data(num_neighbors_pred=30)
     result = model.predict(
         gp_coords_pred=sites(problem.X_test),
         X_pred=design(problem.X_test),

@@ -1,81 +1,64 @@
-"""What skcovprec adds to the bare work: an iteration, a second core, an import."""
+"""What a second core gains, and what a first small fit costs in a new process."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from statistics import median
 
-import numpy as np
-from scipy import fft
-from sklearn.gaussian_process.kernels import WhiteKernel
-
-from benchmarks.contenders import ours
+from benchmarks.contenders import ours, with_no_settings
 from benchmarks.harness import machine, measure, print_table
-from benchmarks.jobs import heaton
-from skcovprec._runtime._parallel import serial_blas, threads
-from skcovprec.filters._adaptive import adaptive_filter
-from skcovprec.geometry._sites import Sites, spatial_order
-from skcovprec.kernels import Matern
-from skcovprec.kernels._translate import translate
-from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.solvers._cg import conjugate_gradients
+from benchmarks.jobs import JOBS
+
+SMALL = """
+import numpy as np
+from skcovprec import AutoKriging
+rng = np.random.default_rng(0)
+X = rng.random((1500, 2))
+y = np.sin(X @ [6, 3]) + 0.3 * np.sin(25 * X[:, 0]) + rng.normal(0, 0.1, len(X))
+AutoKriging().fit(X[:500], y[:500]).predict(X[500:], return_std=True)
+"""
 
 
-def quickest(job, repeats=5):
-    seconds = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        job()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds)
+def new_process(script, environment):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+    return time.perf_counter() - start
 
 
-def iteration(problem, n_columns):
-    """Seconds on one core of a PCG iteration, and of the plain FFTs of its padded grid."""
-    sites = Sites.from_coordinates(problem.X[spatial_order(problem.X)]).gridded()
-    covariance = translate(16 * Matern(1.3, nu=0.5) + WhiteKernel(0.05), sites.axes).fixed()
-    matrix = CovarianceMatrix(sites, covariance, np.zeros(len(sites)))
-    rng = np.random.default_rng(0)
-    rhs = rng.normal(size=(len(sites), n_columns))
-    image = rng.normal(size=[fft.next_fast_len(2 * side - 1, True) for side in sites.grid.shape])
-    with threads(1), serial_blas:
-        F = adaptive_filter(covariance, sites, matrix.noise)
-        short, long = (
-            quickest(
-                lambda k=k: conjugate_gradients(matrix.matmat, F.precondition, rhs, None, 0, k)
-            )
-            for k in (1, 6)
-        )
-    return (long - short) / 5, n_columns * quickest(lambda: fft.irfft2(fft.rfft2(image)), 25)
+def second_core():
+    rows = []
+    for job in "argo", "heaton-satellite":
+        problem = JOBS[job].load()
+        for label, contender in ("exact, exponential", ours), ("`AutoKriging()`", with_no_settings):
+            runs = [
+                [measure(partial(contender, n_jobs=n), problem).result[2] for n in (1, 2)]
+                for _ in range(3)
+            ]
+            one, two = map(median, zip(*runs, strict=True))
+            rows.append([f"`{job}`", label, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"])
+    print_table(["", "", "one core, s", "two cores, s", "gain"], rows)
 
 
-def on_cores(problem, n_jobs):
-    return ours(problem, n_jobs=n_jobs)[2]
-
-
-def importing(statement, environment):
-    command = [sys.executable, "-c", statement]
-    return quickest(lambda: subprocess.run(command, check=True, env=environment))
-
-
-def main():
-    print(machine(), end="\n\n")
-    problem, pairs = heaton("simulated"), {}
-    for k in (1, 2, 8):
-        pairs[f"an iteration with {k} right-hand side(s), against its FFTs"] = iteration(problem, k)
-    pairs["Heaton on one core, against two"] = [
-        min(measure(on_cores, problem, n_jobs).result for _ in range(2)) for n_jobs in (1, 2)
-    ]
-    with tempfile.TemporaryDirectory() as bytecode:  # As after an install.
-        environment = os.environ | {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
-        theirs = importing("import sklearn.gaussian_process", environment)
-        for statement in ("import skcovprec", "from skcovprec import DifferenceFilterGP"):
-            label = f"`{statement}`, against `sklearn.gaussian_process`"
-            pairs[label] = importing(statement, environment), theirs
-    rows = [[label, f"{a:.3g}", f"{b:.3g}", f"{a / b:.2f}"] for label, (a, b) in pairs.items()]
-    print_table(["", "seconds", "against", "ratio"], rows)
+def first_fit():
+    """As after an install: Python's own bytecode is there, and none of Numba's."""
+    scripts = {
+        "`import sklearn.gaussian_process`": "import sklearn.gaussian_process",
+        "`from skcovprec import AutoKriging`": "from skcovprec import AutoKriging",
+        "that import, then 500 sites kriged to 1,000": SMALL,
+    }
+    with tempfile.TemporaryDirectory() as bytecode, tempfile.TemporaryDirectory() as loops:
+        settings = {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
+        environment, rows = os.environ | settings | {"NUMBA_CACHE_DIR": loops}, []
+        for label, script in scripts.items():
+            seconds = [new_process(script, environment) for _ in range(4)][1:]
+            rows.append([label, f"{median(seconds):.2f}"])
+    print_table(["a new process", "seconds"], rows)
 
 
 if __name__ == "__main__":
-    main()
+    print(machine(), end="\n\n")
+    first_fit()
+    second_core()
