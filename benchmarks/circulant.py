@@ -6,20 +6,15 @@ Run `python -m benchmarks.circulant NAME`, for a name in `JOBS`.
 import argparse
 import time
 import warnings
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
-from benchmarks.approximations_data import atlantic
 from benchmarks.harness import machine, measure, print_table
 from skcovprec import CirculantEmbeddingGP, DifferenceFilterGP, simulate
 from skcovprec.kernels import Matern, PoweredExponential
-from skcovprec.metrics import coverage_score, crps_score
 from skcovprec.solvers import FFTSolver
-
-SCORES = ["", "seconds", "peak MB", "RMSE", "CRPS", "coverage"]
 
 
 def effective_share(n_axes, seed, n_draws, **settings):
@@ -56,31 +51,6 @@ def gain(n_axes, n_sets=1, n_draws=1000):
     print_table(["", "lattice", "effective samples per iteration", "posterior means"], rows)
     print(f"The gain in {n_axes}-D is {shares[0] / shares[1]:.1f}.\n")
     return shares[0] / shares[1]
-
-
-def _scored(label, task, problem):
-    run, truth = measure(task, problem), problem.y_test
-    mean, std, seconds = run.result
-    scores = np.std(truth - mean, mean=0), crps_score(truth, mean, std)
-    scores += (coverage_score(truth, mean, std),)
-    return [label, f"{seconds:.1f}", f"{run.peak_mb:.0f}", *(f"{x:.3f}" for x in scores)]
-
-
-def _ocean_fit(problem):
-    start = time.perf_counter()
-    # At ranges longer than the region, the data tell only the ratio of variance to range.
-    kernel = ConstantKernel(1, "fixed") * Matern([1, 1, 1], nu=0.5)
-    gp = CirculantEmbeddingGP(kernel, trend=problem.trend, tau=1.6, random_state=0)
-    mean, std = gp.fit(problem.X, problem.y).predict(problem.X_test, return_std=True)
-    seconds = time.perf_counter() - start
-    print(f"{gp.kernel_}, {gp.lattice_shape_} in {gp.embedding_shape_}, converged: {gp.converged_}")
-    return mean, std, seconds
-
-
-def ocean():
-    """The west Atlantic's top 12 levels, by number, less a tenth of the columns of water."""
-    problem = replace(atlantic(), trend="quadratic")
-    print_table(SCORES, [_scored("CirculantEmbeddingGP", _ocean_fit, problem)])
 
 
 def preconditioners():
@@ -127,7 +97,6 @@ def fields():
 JOBS = {
     "gain-2d": partial(gain, 2),
     "gain-3d": partial(gain, 3),
-    "ocean": ocean,
     "preconditioners": preconditioners,
     "fields": fields,
 }

@@ -34,7 +34,7 @@ def to_km(cells):
 
 grids = [
     {"gp": [DifferenceFilterGP(random_state=0)]},
-    {"gp": [TaperedMLE(kriging="tapered")], "gp__taper_range": [1.0, 1.5, 2.5]},
+    {"gp": [TaperedMLE(kriging="tapered")], "gp__taper_range": [2.0, 3.0, 4.0]},
     {"gp": [CirculantEmbeddingGP(random_state=0)], "gp__tau": [1.0, 1.25, 2.0]},
     {"gp": [TaylorMaternGMRF(approximation="fitted")], "gp__order": [2, 3, 5]},
 ]
@@ -57,7 +57,8 @@ for name in dict.fromkeys(names):
     ax.plot(seconds[names == name], crps[names == name], "o-", label=name)
 for settings, place in zip(results["params"], zip(seconds, crps, strict=True), strict=True):
     label = "".join(f"{key[4:]}={value}" for key, value in settings.items() if key != "gp")
-    ax.annotate(label, place, xytext=(4, 4), textcoords="offset points", fontsize="small")
-ax.set(xscale="log", xlabel="seconds to fit and predict", ylabel="CRPS in held-out blocks, m")
+    ax.annotate(label, place, xytext=(4, 4), textcoords="offset points", fontsize=8, rotation=30)
+ax.set(xlim=(0, None), xlabel="seconds to fit and predict", ylabel="CRPS in held-out blocks, m")
+ax.margins(y=0.25)
 ax.legend()
 plt.show()

@@ -22,7 +22,7 @@ _WORTHWHILE = 0.8  # A higher order must leave under this share of the misfit.
 
 # Coupling is the nodes times the squared sum of the degrees. A million is about 0.8 GB in a fit.
 _MOST_COUPLING = 8e6
-_LIGHT_COUPLING, _COUPLING_PER_SITE = (6e5, 2e6), 20
+_LIGHT_COUPLING, _COUPLING_PER_SITE = (7e5, 2e6), 20
 
 
 def fewest_poles(scheme: Scheme, matern: MaternParts) -> int:

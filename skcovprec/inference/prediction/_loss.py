@@ -143,11 +143,22 @@ class ExactPredictions:
             sites = replace(sites, stencils=Stencils(np.empty((0, 0), np.int32), order))
         self._data = replace(self._whole, sites=sites)
 
-    def _subsets(self, kernel: Kernel, effort: Effort = CLOSE) -> SubsetKriging:
+    def _subsets(self, kernel: Kernel, effort: Effort) -> SubsetKriging:
         data = self._data
         covariance = stationary_covariance(kernel, data.sites.axes).fixed()
         noise = data.noise + covariance.nugget
         return SubsetKriging(data.sites, covariance, noise, data.values, effort)
+
+    def _glimpsed(self, kernel: Kernel) -> tuple[Ints, Moments]:
+        """A few rows, each given its nearest sites."""
+        rows = _runs(np.arange(len(self._data.sites)), _SITES_IN_A_RUN // 8)
+        return rows, _left_out(self._subsets(kernel, _GLANCE), self._data.values, rows)
+
+    def _effort(self, kernel: Kernel) -> Effort:
+        """Enough for the variance of a measurement. Under noise, the field's takes far more."""
+        (rows, (_, variance)), sites = self._glimpsed(kernel), self._data.sites
+        noise = self._data.noise[rows] + translate(kernel, sites.axes).nugget_at(sites.points[rows])
+        return CLOSE._replace(enough=CLOSE.enough / max(np.median(1 - noise / variance), 0.01))
 
     @cached_property
     def _sample(self) -> tuple[Ints, Floats]:
@@ -155,7 +166,7 @@ class ExactPredictions:
         points, places = self._data.sites.points, _places_between(self._data.sites)
         if self._dense:
             return np.arange(len(points)), places[: _RUNS * _PLACES_IN_A_RUN]
-        tiling = self._subsets(self._kernel).tiling
+        tiling = self._subsets(self._kernel, CLOSE).tiling
         rows = _runs(np.arange(len(points)), _SITES_IN_A_RUN)
         if len(places):
             places = places[_runs(tiling.tiles(places).members, _PLACES_IN_A_RUN)]
@@ -173,7 +184,7 @@ class ExactPredictions:
     def _from_kernel(self, kernel: Kernel) -> tuple[Moments, Moments]:
         if self._dense:
             return self._from_posterior(exact_posterior(self._data, kernel, DenseSolver()))
-        (rows, places), subsets = self._sample, self._subsets(kernel)
+        (rows, places), subsets = self._sample, self._subsets(kernel, self._effort(kernel))
         at_sites = _left_out(subsets, self._data.values, rows)
         if not len(places):
             return at_sites, (at_sites[0][:0], at_sites[1][:0])
@@ -236,12 +247,7 @@ class ExactPredictions:
         return replace(loss, between=share, n_places=len(between[1]))
 
     def _at_a_glance(self, kernel: Kernel) -> Loss:
-        rows = _runs(np.arange(len(self._data.sites)), _SITES_IN_A_RUN // 8)
-        own, other = (
-            _left_out(self._subsets(each, _GLANCE), self._data.values, rows)
-            for each in (self._kernel, kernel)
-        )
-        return self._at_sites(rows, own, other)
+        return self._at_sites(*self._glimpsed(self._kernel), self._glimpsed(kernel)[1])
 
     def loss_of_kernel(self, kernel: Kernel) -> Loss:
         """That of exact kriging with other parameters."""
