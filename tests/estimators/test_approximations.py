@@ -235,7 +235,9 @@ def test_a_tapered_ranges_interval_reaches_farther_up():
     estimate, low, high = map(
         float, re.search(r"length_scale (\S+) (\S+) (\S+)", text(gp)).groups()
     )
-    assert np.log(estimate / low) < 1.96 * gp.theta_cov_[1, 1] ** 0.5 < np.log(high / estimate)
+    plain = 1.96 * gp.theta_cov_[1, 1] ** 0.5
+    assert np.log(estimate / low) == pytest.approx(plain, rel=1e-3)
+    assert np.log(high / estimate) > 1.1 * plain
 
 
 @pytest.mark.study

@@ -3,6 +3,7 @@
 A range that is estimated too short also gets too small a standard error, since the region then
 seems to hold more independent pieces. So the interval holds the values from which the estimate is
 within 1.96 standard errors, each judged by its own standard error and not by the estimate's.
+These corrections are of first order, so they may lengthen a side and never shorten one.
 """
 
 from contextlib import suppress
@@ -42,5 +43,6 @@ def interval_reaches(likelihood: TwoTapers, theta: Floats, cov: Floats) -> dict[
             there = np.sqrt(likelihood.theta_cov(moved.clip(*likelihood.kernel.bounds.T))[j, j])
             skew = np.clip(there / errors[j] - 1, -_MOST_SKEW, _MOST_SKEW)
             sides = np.array([1.0, -1.0])
-            reaches[j] = _Z95 * errors[j] / (1 + sides * skew) + sides * bias[j]
+            plain = _Z95 * errors[j]
+            reaches[j] = np.maximum(plain / (1 + sides * skew) + sides * bias[j], plain)
     return reaches
