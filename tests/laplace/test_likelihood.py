@@ -24,7 +24,7 @@ def fixed_fit(reference, data, kernel=KERNEL, **settings):
 
 def all_free(gp):
     fit = gp._fields[0].fit
-    return replace(fit.model, free_kernel=True, free=tuple(gp.family_params_)), fit.mode
+    return replace(fit.model, free_kernel=True, free=tuple(gp.family_params_)), fit.modal.field
 
 
 @pytest.mark.slow_except("plain")
@@ -145,3 +145,27 @@ def test_separation_is_found_just_where_a_linear_programme_finds_it():
         assert separates(np.linalg.qr(basis)[0], pulls) == (best.fun < -1e-7)
         outcomes.add(best.fun < -1e-7)
     assert len(outcomes) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("nugget", [False, True])
+def test_dense_noisy_sites_are_grouped_without_changing_the_answer(nugget):
+    rng = np.random.default_rng(9)
+    X, new = rng.random((1500, 2)), rng.random((300, 2))
+    y = rng.logistic(size=1500) < np.sin(5 * X[:, 0]) - 1
+    kernel = ConstantKernel(0.7) * Matern(1.0, nu=0.5)
+    kernel = kernel + WhiteKernel(0.2) if nugget else kernel
+    dense, fast = (
+        LatentGPRegressor(kernel, family="binomial", optimizer=None, solver=solver).fit(X, y)
+        for solver in ("dense", PCGSolver(random_state=0))
+    )
+    (mean, std), found = (gp.predict_latent(new, True, "mean") for gp in (dense, fast))
+    assert len(fast._fields[0].fit.posterior._subsets.sites) < 600
+    assert np.abs((found[0] - mean) / std).max() < 0.03
+    assert_allclose(found[1], std, rtol=0.025)
+    model, mode = all_free(dense)
+    exact = LaplaceLikelihood(model, DenseSolver(), mode)(model.vector)
+    probed = LaplaceLikelihood(model, PCGSolver(n_probes=64, random_state=0), mode)
+    miss = invert_information(exact.information) @ (probed(model.vector).score - exact.score)
+    assert len(probed.probes.groups.centres) < 200
+    assert np.all(np.abs(miss) < 4 * np.sqrt(probed.probe_cov().diagonal()) + 0.005)

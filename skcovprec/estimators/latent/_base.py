@@ -44,7 +44,7 @@ from skcovprec.solvers._pcg import PCGSolver
 from skcovprec.solvers._registry import make_solver
 
 _SHARED = "kernel", "trend", "coords", "metric", "optimizer", "n_jobs", "random_state", "verbose"
-_POSTERIOR_TOL = 1e-4  # Its solves serve only variances and draws, since the mode is known.
+_POSTERIOR_TOL = 2e-4  # Its solves serve only variances and draws, since the mode is known.
 _FEWER_ROWS = "Pass fewer rows of X."
 
 Rows = tuple[Floats, Floats]

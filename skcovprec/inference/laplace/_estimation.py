@@ -10,13 +10,12 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.inference.laplace._climb import climb, observed_information
 from skcovprec.inference.laplace._likelihood import LaplaceLikelihood
 from skcovprec.inference.laplace._model import LatentModel
-from skcovprec.inference.laplace._posing import at_rough_estimate, first_field, with_neighbours
+from skcovprec.inference.laplace._posing import at_rough_estimate, first_field
 from skcovprec.inference.laplace._posterior import LatentPosterior, at_mean, at_mode
 from skcovprec.inference.optimize._objective import Optimum, invert_information
 from skcovprec.inference.optimize._starts import highest
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.solvers._contract import Solver
-from skcovprec.solvers._pcg import PCGSolver
 
 _FINAL_MODE_TOL = 0.01  # The size of the last Newton step before predictions.
 
@@ -74,8 +73,6 @@ class LatentFit:
 def fit_latent(model: LatentModel, solver: Solver) -> LatentFit:
     """Estimate what is free, and condition on the data."""
     given, model = model, at_rough_estimate(model)
-    if isinstance(solver, PCGSolver):
-        model = with_neighbours(model)
     likelihood = LaplaceLikelihood(model, solver, first_field(model))
     optimum = climb(likelihood, model.vector)
     if model is not given and model.free_kernel and len(model.places.sites) <= FEW_SITES:

@@ -7,7 +7,6 @@ from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.filters._adaptive import choose_stencils
 from skcovprec.geometry._sites import Sites, repeats
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import FREE_NU, data_variance, scaled_kernel
@@ -19,7 +18,6 @@ from skcovprec.inference.laplace._model import LatentModel, Places
 from skcovprec.inference.laplace._separation import separates, weak_prior
 from skcovprec.inference.laplace.families._contract import Family
 from skcovprec.inference.laplace.families._links import IDENTITY, LOGIT
-from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._parameters import parameters, scale_direction
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._radial import Matern
@@ -178,15 +176,3 @@ def first_field(model: LatentModel) -> Floats:
     trust = 2 - 2 / values.exposure if link is LOGIT else 2.0  # One trial tells too little.
     mean = (trust * values.y / values.exposure + link.mean(trend)) / (trust + 1)
     return link.field(mean).clip(trend - 20, trend + 20)
-
-
-def with_neighbours(model: LatentModel) -> LatentModel:
-    """With the stencils of the adaptive filter, unless the rough estimate has left some."""
-    places = model.places
-    if places.sites.stencils is not None:
-        return model
-    covariance = require_stationary(translate(model.kernel, places.sites.axes))
-    curvature = model.measurements.terms(model.family, first_field(model)).curvature
-    noise = 1 / places.total(model.family.weights(curvature, model.unit)[0])
-    stencils = choose_stencils(covariance, places.sites.points, noise)
-    return replace(model, places=replace(places, sites=replace(places.sites, stencils=stencils)))

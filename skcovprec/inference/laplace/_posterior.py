@@ -2,20 +2,30 @@
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from skcovprec._runtime._sizes import DENSE_LIMIT, MOST_DENSE_SITES
 from skcovprec._runtime._typing import Floats
+from skcovprec.geometry._pooling import pool_noisy_sites
 from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.laplace._groups import Groups
 from skcovprec.inference.laplace._likelihood import LaplaceLikelihood
 from skcovprec.inference.laplace._model import LatentModel
 from skcovprec.inference.prediction._kriging import Posterior
+from skcovprec.inference.prediction._subset_kriging import SubsetKriging
+from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._noise import Noise
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._pcg import PCGSolver
+
+# Within these limits on a group's signal and contrast, its mean is as good as one value at its
+# centre, to about 2% of the field's standard deviation.
+_AS_ONE_SITE = 4.0, 0.025
+_BASIS_TOL = 5e-5  # A start that spares the posterior's solver, whose filter has no groups.
 
 
 def _solver_of_rows(solver: Solver, matrix: CovarianceMatrix, shared: bool) -> Solver:
@@ -50,6 +60,15 @@ class LatentPosterior(Posterior):
             precision = data.basis.T @ self._solved_basis + prior
             self.trend = replace(self.trend, coef_cov=np.linalg.inv((precision + precision.T) / 2))
 
+    @cached_property
+    def _subsets(self) -> SubsetKriging:
+        covariance = require_stationary(self.matrix.covariance)
+        precisions = 1 / self.matrix.total_noise.variances
+        groups = Groups.of(self.data.sites, covariance, precisions, *_AS_ONE_SITE)
+        noise = 1 / np.bincount(groups.label, precisions)
+        sites, noise = pool_noisy_sites(groups.centres, covariance, noise)
+        return SubsetKriging(sites, covariance, noise)
+
     def recentred(self, alphas: Floats, field: Floats) -> "LatentPosterior":
         other = copy.copy(self)
         other._weights, other.field = alphas[:, None], field
@@ -74,7 +93,10 @@ def at_mode(likelihood: LaplaceLikelihood, model: LatentModel) -> LatentPosterio
         matrix = system.matrix.updated(covariance, Noise(noise))
     factorization = _solver_of_rows(likelihood.solver, matrix, places.shared).factor(matrix)
     centre = likelihood.row_alphas(), mode.field
-    trend = model.prior / model.coef_scale**2, likelihood.solved_basis
+    solved = (
+        None if places.shared else system.solve(data.basis, _BASIS_TOL, likelihood.solved_basis)
+    )
+    trend = model.prior / model.coef_scale**2, solved
     return LatentPosterior(data, matrix, factorization, *centre, *trend)
 
 

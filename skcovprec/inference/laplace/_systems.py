@@ -10,9 +10,10 @@ from scipy.linalg import lapack
 from skcovprec._runtime._lanes import LANES
 from skcovprec._runtime._parallel import spans
 from skcovprec._runtime._typing import Floats
-from skcovprec.filters._adaptive import adaptive_filter
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference.laplace._groups import GroupedFilter, Groups
 from skcovprec.kernels._contract import require_stationary
-from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.kernels._covariance import Covariance, SingularCovariance
 from skcovprec.kernels._noise import Noise
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._cg import column_dots, conjugate_gradients
@@ -107,11 +108,18 @@ class DenseSystem(System):
 
 @dataclass(eq=False)
 class Probes:
-    """What the iterative systems of one fit share: random signs, and solutions to start from."""
+    """What the iterative systems of one fit share: groups, signs, and solutions to start from."""
 
     solver: PCGSolver
     count: int
     corrections: dict[int, Floats] = field(default_factory=dict)
+    groups: Groups = field(init=False)
+
+    def group(self, sites: Sites, covariance: Covariance, weights: Floats) -> None:
+        """The groups are kept while they serve, since the probes change with them."""
+        precisions = 1 / (1 / weights + covariance.nugget)
+        if not hasattr(self, "groups") or self.groups.outgrown(covariance, precisions):
+            self.groups, self.corrections = Groups.for_filter(sites, covariance, precisions), {}
 
     def signs(self, n: int, numbers: range) -> Floats:
         streams = (np.random.default_rng([self.solver.random_state or 0, k]) for k in numbers)
@@ -119,9 +127,9 @@ class Probes:
 
 
 class IterativeSystem(System):
-    """Conjugate gradients with the adaptive filter F of A. One fast product serves every W.
+    """Conjugate gradients with the filter's model P of A. One fast product serves every W.
 
-    For random signs u, the probe z = F⁻¹u and its dual s = Fᵀu have E (A⁻¹z) sᵀ = A⁻¹. That gives
+    A random probe z of covariance P and its dual s = P⁻¹z have E (A⁻¹z) sᵀ = A⁻¹. That gives
     the traces and the diagonal at once. The same estimates for the filter's own model, whose
     means are known, cancel some of their noise.
     """
@@ -133,13 +141,17 @@ class IterativeSystem(System):
         self._probes, self._covariance = probes, require_stationary(matrix.covariance)
         self._filtered = np.empty(0)
 
+    def _make_filter(self, covariance: Covariance) -> None:
+        self._filter = GroupedFilter(self._probes.groups, covariance, 1 / self.weights)
+        self._filtered = self.weights
+
     def weigh(self, weights: Floats) -> None:
         self.weights, first = weights, not len(self._filtered)
         if first or np.abs(np.log(weights / self._filtered)).max() > _STALE:
-            self._filter = adaptive_filter(self._covariance.fixed(), self.matrix.sites, 1 / weights)
-            self._filtered = weights
+            self._probes.group(self.matrix.sites, self._covariance, weights)
+            self._make_filter(self._covariance.fixed())
         if first:
-            self.matrix.resolve(_COARSER * np.minimum(self._filter.diagonal**-2, 10 / weights))
+            self.matrix.resolve(_COARSER * np.minimum(self._filter.variances, 10 / weights))
 
     def _with_noise(self, columns: Floats) -> Floats:
         return self.multiply(columns) + columns / self.weights[:, None]
@@ -149,7 +161,7 @@ class IterativeSystem(System):
             return rhs
         # The working value of a weak site is vast and trivial to solve for, and would make a
         # relative residual look small at once.
-        squares = (rhs * self._filter.diagonal[:, None]) ** 2
+        squares = rhs**2 / self._filter.variances[:, None]
         shares = (self.weights / (_WEAK * self.weights.mean())).clip(max=1.0)
         tols = tol * np.sqrt(shares @ squares / squares.sum(axis=0).clip(min=1e-300))
         tols, most = tols.clip(min=1e-12), self._probes.solver.max_iter
@@ -166,25 +178,21 @@ class IterativeSystem(System):
     def _probe(self, numbers: range, rhs: Floats) -> tuple[Floats, Probed]:
         """A⁻¹ `rhs`, and the samples of these probes."""
         F, known, n, k = self._filter, self._probes.corrections, *rhs.shape
-        signs, roots = self._probes.signs(n, numbers), np.sqrt(self.weights)[:, None]
-        z, dual = F.solve(signs), F.transpose(signs)
+        z, dual, controls = F.probes(self._probes.signs(F.n_signs, numbers))
+        roots = np.sqrt(self.weights)[:, None]
         guess = dual + roots * np.column_stack([known.get(j, np.zeros(n)) for j in numbers])
         # A relative residual δ shifts a score by at most about δ √n of its standard error.
         tol, guess = 0.2 / np.sqrt(n), np.hstack([F.precondition(rhs) if k else rhs, guess])
         solution, solved = np.hsplit(self.solve(np.hstack([rhs, z]), tol, guess), [k])
         known.update(zip(numbers, ((solved - dual) / roots).T.astype(np.float32), strict=True))
-        raw = controls = np.empty((0, len(numbers)))
-        if self._covariance.derivatives:
+        raw = controls
+        if len(controls):
             raw = column_dots(self.matrix.derivative_products(dual), solved)
-            controls = 2 * column_dots(F.apply_derivatives(z), signs)
-            controls -= 2 * F.diagonal_slopes.sum(axis=1, keepdims=True)
-        diagonal = self._own_diagonal[:, None] + (solved - dual) * dual
+        diagonal = F.inverse_diagonal[:, None] + (solved - dual) * dual
         return solution, Probed(raw, controls, 1 - diagonal / roots**2)
 
     def solve_and_probe(self, rhs: Floats) -> tuple[Floats, Probed]:
-        self._filter = F = adaptive_filter(self._covariance, self.matrix.sites, 1 / self.weights)
-        self._filtered = self.weights
-        self._own_diagonal = np.bincount(F.index.ravel(), F.weights[0].ravel() ** 2)
+        self._make_filter(self._covariance)
         first = min(self._probes.count, 2 * LANES - rhs.shape[1] % LANES)
         solution, probed = self._probe(range(first), rhs)
         return solution, self.probe_more(probed)
