@@ -24,8 +24,8 @@ from skcovprec.kernels._translate import stationary_covariance
 
 _SAMPLED_ROWS = 3000  # Enough to tell maxima apart, at a few milliseconds an evaluation.
 _RIVAL_SHORTFALL = 0.25  # In log-likelihood a value. A sample may misrank maxima by this much.
-# The anisotropy that an order may fail to follow: for an estimate, and for comparing models.
-_STRETCH, _STRETCH_IN_A_RACE = 1.3, 1.8
+# The anisotropy that an order may fail to follow: where a new one is cheap, and where it is not.
+_STRETCH, _WIDE_STRETCH = 1.3, 1.8
 _SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
 _ALWAYS_EXACT = 10_000  # Up to this many sites, the exact steps take about a second.
 
@@ -63,14 +63,18 @@ def _sample(problem: Problem, maximin: Maximin) -> VecchiaLikelihood:
     )
 
 
+def _whitening(problem: Problem, theta: Floats) -> Floats:
+    sites, kernel = problem.data.sites, problem.kernel.clone_with_theta(theta)
+    return stationary_covariance(kernel, sites.axes).whitening(sites.points)
+
+
 def _reordered(
     problem: Problem, maximin: Maximin, theta: Floats, tol: float, stretch: float
 ) -> tuple[Maximin, Floats]:
     """Climb on samples until the order suits the anisotropy that is found."""
     sites, kernel = problem.data.sites, problem.kernel
     for _ in range(3):
-        covariance = stationary_covariance(kernel.clone_with_theta(theta), sites.axes)
-        if maximin.suits(whitening := covariance.whitening(sites.points), stretch):
+        if maximin.suits(whitening := _whitening(problem, theta), stretch):
             break
         maximin = Maximin(sites.points, whitening)
         theta = fisher_scoring(_sample(problem, maximin), parameters(kernel), theta, tol).theta
@@ -87,7 +91,7 @@ def fit_sampled_vecchia(problem: Problem, maximin: Maximin, n_rows: int) -> tupl
         if not starts:
             raise SingularCovariance
         theta = fisher_scoring(sample, entries, starts[0], tol, max_iter=30).theta
-        maximin, theta = _reordered(problem, maximin, theta, tol, _STRETCH_IN_A_RACE)
+        maximin, theta = _reordered(problem, maximin, theta, tol, _WIDE_STRETCH)
         if len(data.sites) <= FEW_SITES:  # That sample was of all the rows.
             return fitted_kernel(kernel, theta), maximin
     sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, n_rows, narrow=False)
@@ -125,11 +129,15 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
     """
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
     maximin, theta, rivals = _hills(problem, tol)
-    data = with_stencils(data, kernel.clone_with_theta(theta), maximin)
-    stencils = data.sites.stencils
-    assert stencils is not None
-    narrow = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())
-    near = highest([fisher_scoring(narrow, entries, start, 1.0) for start in (theta, *rivals)])
+    for last in False, False, True:  # All the rows may show an anisotropy that a sample did not.
+        data = with_stencils(data, kernel.clone_with_theta(theta), maximin)
+        stencils = data.sites.stencils
+        assert stencils is not None
+        narrow = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())
+        near = highest([fisher_scoring(narrow, entries, x, 1.0) for x in (theta, *rivals)])
+        if last or maximin.suits(whitening := _whitening(problem, near.theta), _WIDE_STRETCH):
+            break
+        maximin, theta, rivals = Maximin(data.sites.points, whitening), near.theta, []
     # A maximum on a bound may be only local, so climb again from the data's starts. A nugget on
     # its bound is suspect only if sites are repeated, where equal values can drive it there.
     repeated = len(np.unique(repeats(data.sites.points))) < len(data.sites)
