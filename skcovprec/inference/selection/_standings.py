@@ -10,6 +10,8 @@ from skcovprec.inference.selection._trial import Trial
 
 _CLEARLY = np.log(1.05)  # The least gain in misfit that is worth a more complex model.
 _LEVEL = 1.005  # And its CRPS may be at most this many times the simpler one's.
+# Kriging from neighbours gains up to this share more from a trend than exact kriging does.
+_TREND_BIAS = 0.01
 _VARIOGRAM_ERROR = np.log(1.2)  # Sample variograms at long lags are not more accurate than this.
 
 
@@ -49,7 +51,12 @@ def standings(trials: Sequence[Trial], complexity: Sequence[int], regions: Ints)
     regions = np.unique(regions[common], return_inverse=True)[1]
     sums = np.array([np.bincount(regions, deviation) for deviation in deviations]) / len(regions)
     error = np.sqrt(np.sum(sums**2, axis=1) * sums.shape[1] / max(sums.shape[1] - 1, 1))
-    close = sorted(np.flatnonzero(behind <= error).tolist(), key=lambda k: (complexity[k], mean[k]))
+    best = trials[int(np.argmin(mean))]
+    flattered = [x.from_neighbours and x.residuals[0] < best.residuals[0] for x in trials]
+    margin = np.maximum(error, _TREND_BIAS * mean * np.array(flattered))
+    close = sorted(
+        np.flatnonzero(behind <= margin).tolist(), key=lambda k: (complexity[k], mean[k])
+    )
     level = (k for k in close if mean[k] <= _LEVEL * mean[close[0]])
     winner = next(
         (k for k in level if _fits_where_other_fails(trials[k], trials[close[0]])), close[0]

@@ -59,6 +59,11 @@ class Trial:
     residuals: tuple[int, WarpSetting]
     order: Maximin | None = None
 
+    @property
+    def from_neighbours(self) -> bool:
+        """Whether its test sites were kriged from their neighbours, and not exactly."""
+        return self.order is not None and len(self.order.order) > FEW_SITES
+
 
 def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
     """Without the values at the folds' test sites. A vast error hides them but keeps the order."""
