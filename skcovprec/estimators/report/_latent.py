@@ -72,9 +72,8 @@ def _cautions(fit: LatentFit) -> list[str]:
     if family.link is not IDENTITY and fit.spread > _WIDE_SPREAD:
         found.append(
             f"The data leave the field a variance of {fit.spread:.2g} even at their own sites, and "
-            "there Laplace's approximation is poor. The kernel's variance is biased"
-            + (" downwards. " if binary else ". ")
-            + "Judge the predictions by cross-validation."
+            "there Laplace's approximation is poor. The kernel's variance is biased. "
+            "Judge the predictions by cross-validation."
         )
     elif binary and not model.places.shared:
         found.append(

@@ -118,7 +118,10 @@ class LaplaceLikelihood:
         self.model, self.solver, sites = model, solver, model.places.sites
         self._kernel = covariance_family(model.kernel, sites.axes)
         fixed = translate(model.kernel, sites.axes).fixed()
-        self._matrix, self._theta = CovarianceMatrix(sites, fixed, np.zeros(len(sites))), None
+        self._matrix, self._theta = (
+            CovarianceMatrix(sites, fixed, np.zeros(len(sites))),
+            np.empty(0),
+        )
         self.probes: Probes | None = None
         if isinstance(solver, PCGSolver):
             first = 2 * LANES - len(model.entries) % LANES
@@ -194,7 +197,7 @@ class LaplaceLikelihood:
         cov = invert_information(information)
         gradient = _Gradient(direct, moves, solution, log_weights, probed, cov)
         self._start, self._alpha, self._last = mode.field, mode.alpha, (vector, gradient)
-        value = self.value()[0] - coef @ model.prior @ coef / 2 if system.exact else None
+        value = self.value()[0] - float(coef @ model.prior @ coef) / 2 if system.exact else None
         return Evaluation(vector, value, gradient.samples().mean(axis=1), information)
 
     def row_alphas(self, extra: Floats | float = 0.0) -> Floats:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from skcovprec._runtime._typing import Floats
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace.families._contract import Family
 from skcovprec.inference.laplace.families._gaussian import Gaussian
@@ -49,13 +49,13 @@ def _quantile(family: Family, level: float, mean: Floats, std: Floats, exposure:
     typical = exposure * family.link.mean(mean)
     noise = np.sqrt(family.noise(mean, 0 * std, exposure))
 
-    def value(t: Floats, rows: Floats) -> Floats:
+    def value(t: Floats, rows: Ints) -> Floats:
         if family.link is IDENTITY:
             return mean[rows] + t * np.hypot(std, noise)[rows]
         y = (typical[rows] + family.discrete) * np.exp(t.clip(-300, 300))
         return np.floor(y) if family.discrete else y
 
-    def miss(y: Floats, rows: Floats) -> Floats:
+    def miss(y: Floats, rows: Ints) -> Floats:
         chance = _exceedance(family, y, mean[rows], std[rows], exposure[rows])
         return -ndtri(chance.clip(1e-16, 1 - 1e-16)) - ndtri(level)
 

@@ -114,7 +114,7 @@ def _started(
 ) -> Family:
     family = family.started(values.y, noise)
     within = {
-        p.path: float(np.clip(family.values[p.path], *map(p.value, p.bounds)))
+        p.path: float(np.clip(family.values[p.path], p.value(p.bounds[0]), p.value(p.bounds[1])))
         for p in family.parameters(unit)
     }
     return replace(family, **within | fixed)
@@ -136,7 +136,7 @@ def _site_means(model: LatentModel) -> tuple[Observations, float]:
 
 def _with_bounded_variance(kernel: Kernel, model: LatentModel) -> Kernel:
     variance = _variance(kernel, model.places.sites)
-    wanted = np.clip(variance, _LEAST_START * model.unit**2, _MOST_START * model.unit**2)
+    wanted = min(max(variance, _LEAST_START * model.unit**2), _MOST_START * model.unit**2)
     wanted = max(wanted, variance) if model.family.link is IDENTITY else wanted
     return _scaled(kernel, wanted / variance)
 

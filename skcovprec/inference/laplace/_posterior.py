@@ -13,6 +13,7 @@ from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.laplace._groups import Groups
 from skcovprec.inference.laplace._likelihood import LaplaceLikelihood
 from skcovprec.inference.laplace._model import LatentModel
+from skcovprec.inference.optimize._objective import invert_information
 from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.inference.prediction._subset_kriging import SubsetKriging
 from skcovprec.kernels._contract import require_stationary
@@ -58,7 +59,7 @@ class LatentPosterior(Posterior):
         self._weights, self.field = alphas[:, None], field
         if prior.any():
             precision = data.basis.T @ self._solved_basis + prior
-            self.trend = replace(self.trend, coef_cov=np.linalg.inv((precision + precision.T) / 2))
+            self.trend = replace(self.trend, coef_cov=invert_information(precision))
 
     @cached_property
     def _subsets(self) -> SubsetKriging:
