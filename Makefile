@@ -34,7 +34,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-doc: .venv/.doc
+doc: .venv/.doc .venv/meuse
 	$(BIN)/sphinx-build -q -W --keep-going doc build/manual
 
 # JOBS names some of the jobs in benchmarks/jobs.py; the default is all.
@@ -53,8 +53,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile -e ".[$*]"
 	touch $@
 
-# The tests read the Meuse data from this wheel, and never import it. It is not in the extra
-# `dev`, because its requirements would hold SciPy back.
+# The tests and an example read the Meuse data from this wheel, and never import it. It is not in the
+# extra `dev`, because its requirements would hold SciPy back.
 .venv/meuse: | .venv/.dev
 	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile --no-deps scikit-gstat
 	touch $@

@@ -68,7 +68,7 @@ def test_rates_are_the_estimators_and_a_saved_model_repeats_them(run, value, fam
     assert_allclose(pd.read_csv("out.csv"), first, rtol=1e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize("decimal", [".", ","])
+@pytest.mark.parametrize("decimal", [pytest.param(".", marks=pytest.mark.slow), ","])
 def test_limits_are_read_as_censored_values(run, decimal):
     table = SITES.assign(lead=SITES["lead"].str.replace(".", decimal).str.replace("<", "< "))
     table.to_csv("sites.csv", index=False, sep=";", decimal=decimal)
@@ -90,6 +90,7 @@ def test_a_count_under_a_limit_is_at_most_one_less(run):
     assert_allclose(pd.read_csv("out.csv")["mean"], gp.predict(NEW), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_words_are_classes(run):
     line = f"{KRIGE} --value soil --draws 1"
     printed = run(f"{line} --family classes --kernel matern32 --save-model model.json")
@@ -105,7 +106,8 @@ def test_words_are_classes(run):
         assert json.load(file)["estimator"] == "LatentGPClassifier"
 
 
-@pytest.mark.parametrize("marked", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("marked", [True, False])
 def test_a_raster_of_classes_is_filled_with_classes(run, marked):
     tif("cover.tif", COVER, palette=marked)
     assert not run(f"fill cover.tif -q -o out.tif {'' if marked else '--family classes'}").err

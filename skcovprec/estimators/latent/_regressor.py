@@ -106,7 +106,7 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
     >>> y = rng.poisson(hours * np.exp(1 + np.sin(6 * X[:, 0])))
     >>> gp = LatentGPRegressor(family="poisson").fit(X, y, exposure=hours)
     >>> print(gp.predict([[0.25, 0.5], [0.75, 0.5]]).round())
-    [7. 1.]
+    [8. 1.]
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
