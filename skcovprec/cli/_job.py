@@ -29,7 +29,7 @@ from skcovprec.cli._outputs import Outputs
 from skcovprec.cli._picture import draw, draw_latent
 from skcovprec.cli._validation import HeldOut, score_lines, validate
 from skcovprec.cli._wording import with_flags
-from skcovprec.estimators.base._access import fitted_model
+from skcovprec.estimators.base._access import fitted_model, report
 from skcovprec.estimators.report._data_notes import exploded
 from skcovprec.io._frames import parse_crs
 from skcovprec.io._models import write_model
@@ -174,7 +174,7 @@ class Job:
             estimator = make_estimator(options, self.model, X.iloc[:, :n_coords], y)
             fitted = fit_for(estimator, X, y, targets, noise_var=noise)
         if first and not options.quiet:
-            self.say_model(reword(fitted.summary()), name)
+            self.say_model(reword(report(fitted, validated=False)), name)
         elif not first:
             warp = "" if fitted.warp_ is None else f", under the warp {fitted.warp_}"
             self.say(f"kernel: {fitted.kernel_}{warp}")

@@ -1,10 +1,12 @@
 """The exact Gaussian process, made fast by filters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
@@ -17,7 +19,7 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.inference._working_memory import iterative_fit_bytes
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Problem
-from skcovprec.inference.gaussian._estimation import search
+from skcovprec.inference.gaussian._estimation import search, search_with
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.gaussian._vecchia_search import is_settled, with_stencils
@@ -52,7 +54,11 @@ class DifferenceFilterGP(BaseGP):
     <metric>
     solver : {"auto", "dense", "pcg"} or Solver, default="auto"
         "auto" is dense up to 2,000 sites.
-    <optimizer and reml>
+    optimizer : "auto", callable or None, default="auto"
+        None keeps the kernel as given. A callable is used as scikit-learn uses it:
+        `theta, minimum = optimizer(obj_func, initial_theta, bounds)`.
+    reml : bool, default=False
+        Maximise the restricted likelihood.
     filter : {"auto", "adaptive", "difference", "laplacian", "mesh", "circulant"} or None
         The preconditioner of the "pcg" solver. It changes the time that a solve takes, not
         its result. "auto", the default, is "adaptive", which suits any sites. "difference"
@@ -101,6 +107,7 @@ class DifferenceFilterGP(BaseGP):
     _serves_intrinsic = True
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **BaseGP._parameter_constraints,
+        "optimizer": [StrOptions({"auto"}), callable, None],
         "filter": [StrOptions(set(FILTERS)), None],
         "tau": [StrOptions({"auto"}), Interval(Integral, 0, None, closed="left")],
         "likelihood": [StrOptions({"exact", "filter"})],
@@ -117,7 +124,7 @@ class DifferenceFilterGP(BaseGP):
         coords: Any = None,
         metric: str = "euclidean",
         solver: str | Solver = "auto",
-        optimizer: str | None = "auto",
+        optimizer: str | Callable[..., Any] | None = "auto",
         reml: bool = False,
         filter: str | None = "auto",
         tau: int | str = "auto",
@@ -187,11 +194,13 @@ class DifferenceFilterGP(BaseGP):
         vecchia, optimum = self.likelihood == "filter", None
         if self.kriging == "nearest":
             require_stationary(problem.covariance)
-        if problem.estimate or self.kriging == "exact":
+        if callable(self.optimizer) and problem.estimate:
+            problem, optimum = search_with(self.optimizer, problem, solver, vecchia)
+        elif problem.estimate or self.kriging == "exact":
             problem, optimum = search(problem, case, vecchia)
         exact, kernel = GaussianLikelihood.of(problem, solver), problem.kernel
         settled = not vecchia and is_settled(problem)
-        if optimum and not (vecchia or settled or case is Case.LINE):
+        if optimum and not (vecchia or settled or case is Case.LINE or callable(self.optimizer)):
             optimum = exact.maximise(kernel.theta, optimum.secants)  # The exact score equations.
             kernel = fitted_kernel(kernel, optimum.theta)
         fit = Fit(
@@ -278,6 +287,33 @@ class DifferenceFilterGP(BaseGP):
         if theta is None and isinstance(fit.posterior, Posterior):
             return fit.posterior.log_likelihood(self._restricted)
         return self._exact_likelihood().value(self.kernel_.theta if theta is None else theta)
+
+    def log_marginal_likelihood(
+        self, theta: ArrayLike | None = None, eval_gradient: bool = False
+    ) -> Any:
+        """The log-likelihood, with its constants and the trend profiled out.
+
+        Parameters
+        ----------
+        theta : array-like of the shape of `kernel_.theta`, default=None
+            None is the fitted value.
+        eval_gradient : bool, default=False
+            Also return the gradient in `theta`.
+
+        Returns
+        -------
+        log_likelihood : float
+        gradient : ndarray of the shape of `theta`, with `eval_gradient`
+            With the iterative solver, both are estimates from random probes.
+        """
+        value = super().log_marginal_likelihood(theta)
+        if not eval_gradient:
+            return value
+        at = self.kernel_.theta if theta is None else np.asarray(theta, dtype=float)
+        with self._running("log_marginal_likelihood"):
+            vecchia = self._uses_vecchia(self._fitted)
+            objective = self._vecchia_likelihood() if vecchia else self._exact_likelihood()
+            return value, objective(at).score if len(at) else at
 
     def _theta_cov(self) -> Floats:
         if self._uses_vecchia(self._fitted):

@@ -15,7 +15,7 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._choice import SHARED
 from skcovprec.estimators.auto._estimator import AutoKriging
-from skcovprec.estimators.base._access import fitted_model, stored_parameters
+from skcovprec.estimators.base._access import fitted_model, report, stored_parameters
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
 from skcovprec.estimators.base._predicting import PredictingEstimator
@@ -287,6 +287,9 @@ class LocalKriging(PredictingEstimator):
 
     def summary(self) -> str:
         """How the parameters vary among the windows, then the summary of the global fit."""
+        return self._report(validated=True)
+
+    def _report(self, validated: bool) -> str:
         check_is_fitted(self)
         lines = [
             "LocalKriging: no windows, as the data are too few or have no spatial correlation."
@@ -294,7 +297,7 @@ class LocalKriging(PredictingEstimator):
         if (fit := self._local) is not None:
             centres = self._model.data.sites.points[fit.windows.centres]
             lines = window_lines(self._parameters_at(centres), fit.windows.size, fit.n_failed)
-        return Report("\n".join([*lines, "", self.estimator_.summary()]))
+        return Report("\n".join([*lines, "", report(self.estimator_, validated)]))
 
 
 def _adjustable(model: FittedModel) -> Covariance:

@@ -1,8 +1,7 @@
 """The adaptive filter: each site minus its best prediction from earlier neighbours.
 
 Row i of F is that difference over its standard deviation, so F K Fᵀ has a unit diagonal
-and is close to the identity. This is Vecchia's factor. Its derivatives and information
-follow Guinness (2021).
+and is close to the identity. This is Vecchia's factor.
 """
 
 from collections.abc import Callable

@@ -97,10 +97,7 @@ def _some(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
 def _matching_blocks(
     points: Floats, wanted: Floats, n_splits: int, rng: np.random.Generator
 ) -> list[Bools]:
-    """Folds of the size of box that gives the distances `wanted` most nearly.
-
-    Linnenbrink et al. (2024) choose a number of clusters in the same way.
-    """
+    """Folds of the size of box that gives the distances `wanted` most nearly."""
     goal, tried = np.quantile(wanted, _LEVELS), []
     sides = _sides(points)
     singles = _blocks(points, sides[-1]).max() + 1

@@ -54,7 +54,7 @@ def block_conjugate_gradients(
     tol: float | Floats,
     max_iter: int,
 ) -> Iterate:
-    """O'Leary's (1980) iteration, with the arguments of `conjugate_gradients`.
+    """O'Leary's iteration, with the arguments of `conjugate_gradients`.
 
     With k columns it converges as if the k - 1 most extreme eigenvalues were gone, for O(n k²)
     more work a step. The directions are orthonormalised at each step, so zero,

@@ -10,13 +10,12 @@ from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcovprec.estimators.auto._choice import SHARED, choose
-from skcovprec.estimators.base._access import fit_inputs, fitted_model
+from skcovprec.estimators.base._access import fit_inputs, fitted_model, report_around
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import PredictingEstimator
-from skcovprec.estimators.report._race import race_results, race_table
-from skcovprec.estimators.report._summary import Report
+from skcovprec.estimators.report._race import held_out_line, race_results, race_table
 
 
 def _of_the_winner(name: str) -> Any:
@@ -199,7 +198,11 @@ class AutoKriging(PredictingEstimator):
         return self._winner.log_marginal_likelihood(theta)
 
     def summary(self) -> str:
-        """The race, then the winner's own summary."""
-        winner = self._winner.summary()
-        race = race_table(self.cv_results_, self.best_index_, self._validation)
-        return Report("\n".join([*race, "", winner]))
+        """The winner's summary, with the race after its first lines."""
+        return self._report(validated=True)
+
+    def _report(self, validated: bool) -> str:
+        winner, results = self._winner, self.cv_results_
+        scores = held_out_line(results, self.best_index_) if validated else []
+        race = race_table(results, self.best_index_, self._validation)
+        return report_around(winner, validated, [*scores, "", *race])

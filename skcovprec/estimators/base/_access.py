@@ -32,6 +32,16 @@ def fit_inputs(estimator: BaseGP, inputs: Inputs) -> BaseGP:
     return estimator._fit_inputs(inputs)
 
 
+def report(estimator: FieldEstimator, validated: bool) -> str:
+    """`summary()`, with or without the validation of its own."""
+    return estimator._report(validated)
+
+
+def report_around(estimator: BaseGP, validated: bool, middle: list[str]) -> str:
+    """As `report`, with the lines `middle` after the overview."""
+    return estimator._report(validated, middle)
+
+
 def check_parameters(estimator: FieldEstimator) -> None:
     """Raise what `fit` would for a parameter of the wrong type or range."""
     estimator._validate_params()

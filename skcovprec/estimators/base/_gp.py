@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
@@ -19,6 +20,7 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.base._overview import overview
 from skcovprec.estimators.base._predicting import PredictingEstimator, squeezed
 from skcovprec.estimators.base._shared_docs import with_shared_entries
 from skcovprec.estimators.report._cautions import (
@@ -86,7 +88,7 @@ class BaseGP(PredictingEstimator):
     coords: Any
     metric: str
     solver: str | Solver
-    optimizer: str | None
+    optimizer: Any
     reml: bool
     random_state: Any
     error_bars: str = "model"
@@ -278,12 +280,16 @@ class BaseGP(PredictingEstimator):
         return [unchanged] if self.error_bars == "local" else []
 
     def summary(self) -> str:
-        """Estimates with 95% intervals, the solver used and each approximation made."""
+        """Sill, range, nugget and validation; then estimates, cautions and approximations."""
+        return self._report(validated=True)
+
+    def _report(self, validated: bool, middle: Sequence[str] = ()) -> str:
         check_is_fitted(self)
         fit = self._fitted
         with self._running("summary"):
             likelihood = self._log_likelihood(None)
             calibration = self._calibration_notes()
+            first = [*overview(self._model, self.kernel_, validated), *middle, ""]
         lines, cautions = heading(type(self).__name__, fit, likelihood, self._restricted), []
         if fit.optimum:
             errors = self.theta_cov_, fit.probe_cov, self._interval_reaches()
@@ -295,4 +301,4 @@ class BaseGP(PredictingEstimator):
             "Cautions:", cautions + self._remarks()
         )
         lines += listed("Approximations:", [*fit.notes, *calibration] or ["None."])
-        return Report("\n".join(lines))
+        return Report("\n".join(first + lines))

@@ -48,6 +48,10 @@ class FieldEstimator(BaseEstimator, ABC):
     def _fitted_model(self) -> FittedModel:
         """What `fit` found. It is called only on a fitted estimator."""
 
+    def _report(self, validated: bool) -> str:
+        """`summary()`. A caller that validates the map in its own way does without `validated`."""
+        raise NotImplementedError
+
     def _stored_parameters(self) -> dict[str, Any] | None:
         """The arguments that rebuild the fitted model without estimating it, if there are such."""
         return None

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from skcovprec.estimators.report._overview import labelled, score_text
 from skcovprec.estimators.report._summary import aligned_table
 from skcovprec.inference.selection._race import Outcome
 
@@ -28,8 +29,15 @@ def race_results(outcome: Outcome) -> dict[str, Any]:
     return results
 
 
+def held_out_line(results: dict[str, Any], winner: int) -> list[str]:
+    """The winner's scores in the race, if there was one."""
+    rmse, crps = results["rmse"][winner], results["crps"][winner]
+    text = f"{score_text(rmse, crps)}, at the held-out sites of the race below"
+    return [] if np.isnan(crps) else [labelled("", text)]
+
+
 def race_table(results: dict[str, Any], winner: int, validation: str) -> list[str]:
-    """The lines of `summary()` above the winner's own."""
+    """The race, as lines of `summary()`."""
     heading = wrap(f"AutoKriging: {validation}", 88)
     if np.isnan(results["crps"]).all():
         return heading

@@ -1,21 +1,26 @@
 """Estimating a kernel under the exact model, by the route that suits the data."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._line import fit_line_likelihood
+from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.gaussian._vecchia_search import fit_vecchia, with_stencils
-from skcovprec.inference.optimize._objective import Optimum
+from skcovprec.inference.optimize._callable import maximise_with
+from skcovprec.inference.optimize._objective import Objective, Optimum
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import climb_from_starts, fitted_kernel
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import parameters
 from skcovprec.solvers._cases import Case
+from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
 
 # How near the top, in standard errors, a climb on Vecchia's likelihood stops.
@@ -58,3 +63,17 @@ def search(problem: Problem, case: Case, vecchia: bool) -> tuple[Problem, Optimu
     else:
         data, optimum = fit_roughly(problem, 0.01, _AS_A_START)
     return replace(problem, data=data, kernel=fitted_kernel(kernel, optimum.theta)), optimum
+
+
+def search_with(
+    optimizer: Callable[..., Any], problem: Problem, solver: Solver, vecchia: bool
+) -> tuple[Problem, Optimum]:
+    """As `search`, on the final likelihood, by the user's `optimizer` from the user's start."""
+    kernel = problem.kernel
+    if vecchia:
+        problem = replace(problem, data=with_stencils(problem.data, kernel))
+    objective: Objective = GaussianLikelihood.of(problem, solver).with_value
+    if stencils := problem.data.sites.stencils:
+        objective = VecchiaLikelihood(problem.data, kernel, problem.reml, stencils)
+    optimum = maximise_with(optimizer, objective, kernel.theta, kernel.bounds)
+    return replace(problem, kernel=fitted_kernel(kernel, optimum.theta)), optimum

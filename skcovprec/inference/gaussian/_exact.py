@@ -94,6 +94,11 @@ class GaussianLikelihood:
         score = trend.score(gram_slopes, traces.values, self.reml)
         return Evaluation(theta, value, score, self.data.values.shape[1] * traces.information)
 
+    def with_value(self, theta: Floats) -> Evaluation:
+        """An evaluation that has a value, which an iterative solver estimates from fixed probes."""
+        at = self(theta)
+        return at if at.value is not None else replace(at, value=self.value(theta)[0])
+
     def maximise(self, theta: Floats, secants: Secants = ()) -> Optimum:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
         first, entries = self(theta), parameters(self.kernel)
@@ -117,7 +122,7 @@ class GaussianLikelihood:
         return replace(latest, score=latest.score + shift)
 
     def probe_cov(self) -> Floats | None:
-        """What random traces add to the estimate's covariance (Stein et al. 2012, eq. 1.4)."""
+        """What probes add to the estimate's covariance (Stein, Chen and Anitescu 2012, eq. 1.4)."""
         if self.traces is None or self.traces.covariance is None:
             return None
         inverse = invert_information(self.traces.information)

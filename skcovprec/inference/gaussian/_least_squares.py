@@ -53,7 +53,7 @@ class GeneralisedLeastSquares:
         return basis @ self.coef + kriged @ self.contrast, self.variance(unexplained)
 
     def log_likelihood(self, n: int, logdet: float, reml: bool) -> float:
-        """With REML, it is the density of orthonormal contrasts (Harville 1974)."""
+        """With REML, it is the density of orthonormal contrasts."""
         q, k = self.coef.shape
         each = (n - reml * q) * np.log(2 * np.pi) + logdet + reml * self.logdet
         return float(-(k * each + self.quadratic) / 2)

@@ -134,7 +134,7 @@ class Posterior(Conditioned):
         return diagonal
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
-        """By the formulas of Dubrule (1983)."""
+        """From the diagonal of the inverse, without any further solve."""
         data = self.data
         if len(needed := np.flatnonzero(np.sum(data.basis**2, axis=1) > 1 - 1e-9)):
             raise ValueError(

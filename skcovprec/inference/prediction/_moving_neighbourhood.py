@@ -102,16 +102,21 @@ class MovingNeighbourhood(Conditioned):
         return mean, variance + include_noise * self._covariance.nugget
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
+        return self.each_without_itself(np.arange(len(self.data.sites)))
+
+    def each_without_itself(self, chosen: Ints) -> tuple[Floats, Floats]:
+        """`leave_one_out` for some of the rows."""
         weigher, points, basis = self._weigher(), self.data.sites.points, self.data.basis
 
-        def weigh(rows: Ints) -> Weights:
+        def weigh(positions: Ints) -> Weights:
+            rows = chosen[positions]
             index = self._nearest(points[rows], self._count + 1)
             own = index == rows[:, None]
             own[:, -1] |= ~own.any(axis=1)  # A site with many twins may not be among its nearest.
             index[own] = -1
             return weigher(index, weigher.cross(points[rows], index), basis[rows])
 
-        mean, change = self._krige(weigh, np.arange(len(points)), basis)
+        mean, change = self._krige(weigh, np.arange(len(chosen)), basis[chosen])
         return mean, (self._covariance.variance + change).clip(min=0.0) + self._covariance.nugget
 
     def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._sizes import FEW_SITES, MOST_DENSE_SITES
@@ -13,7 +12,7 @@ from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference.data._default_kernels import data_variance
 from skcovprec.inference.data._problem import Problem
-from skcovprec.inference.data._warps import Warp, WarpSetting
+from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.gaussian._estimation import fit_dense
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
@@ -22,9 +21,8 @@ from skcovprec.inference.optimize._objective import Objective, resumed
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.inference.optimize._steps import Steps
-from skcovprec.inference.prediction._crps import CRPS_LEVELS, crps, crps_from_quantiles
 from skcovprec.inference.prediction._predictive import KnownNormal
-from skcovprec.inference.prediction._warped import WarpedNormal
+from skcovprec.inference.prediction._scores import held_out_scores
 from skcovprec.inference.selection._fold_kriging import krige_folds
 from skcovprec.inference.selection._long_lags import long_lag_misfit
 from skcovprec.kernels._contract import require_stationary
@@ -98,16 +96,6 @@ def _estimate_again(problem: Problem, maximin: Maximin | None) -> Kernel:
     return kernel.clone_with_theta(found.theta)
 
 
-def _scores(truth: Floats, mean: Floats, std: Floats, warp: Warp | None) -> Floats:
-    """Error, CRPS and whether the 95% interval holds, stacked. The arguments are of the field."""
-    inside = np.abs(truth - mean) <= ndtri(0.975) * std
-    if warp is None:
-        return np.array([truth - mean, crps(np.abs(truth - mean), std), inside])
-    values, predicted = warp.inverse(truth), WarpedNormal(warp, KnownNormal(mean, std))
-    score = crps_from_quantiles(values, predicted.quantiles(CRPS_LEVELS), CRPS_LEVELS)
-    return np.array([values - predicted.mean(), score, inside])
-
-
 def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = None) -> Trial:
     """Krige each fold's test sites, with a kernel that was estimated without their values.
 
@@ -140,7 +128,7 @@ def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = Non
     scores, seen = np.full((3, len(test), data.values.shape[1]), np.nan), test[test >= 0]
     truth = data.values[seen] + data.basis[seen] @ data.offset
     mean, std = map(np.vstack, zip(*predictions, strict=True))
-    scores[:, test >= 0] = _scores(truth, mean, std, problem.warp)
+    scores[:, test >= 0] = held_out_scores(truth, KnownNormal(mean, std), problem.warp)
     kernel = (
         fitted_kernel(kernels[0], np.median([k.theta for k in kernels], axis=0))
         if problem.estimate

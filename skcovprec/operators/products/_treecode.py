@@ -1,7 +1,7 @@
 """Products from the sites to other points, through the skeletons that the sites already have.
 
 Each target walks down the tree, and meets a node through its skeleton as soon as it lies in that
-node's far field (Barnes and Hut 1986).
+node's far field.
 """
 
 from collections.abc import Sequence

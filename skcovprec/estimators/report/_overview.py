@@ -1,0 +1,86 @@
+"""The first lines of `summary()`: sill, range and nugget, and how well the map validates."""
+
+from textwrap import fill
+
+import numpy as np
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference.data._warps import Warp
+from skcovprec.kernels._covariance import Covariance
+
+_PRACTICAL = 0.05  # The correlation at the practical range.
+_DISTANCES = np.geomspace(1e-9, 1e5, 4000)  # Where it is looked for, in extents of the data.
+
+
+def labelled(label: str, text: str) -> str:
+    return fill(text, 88, initial_indent=label.ljust(14), subsequent_indent=" " * 14)
+
+
+def _number(x: float) -> str:
+    return f"{float(f'{x:.3g}'):,.10g}" if 1e-4 <= x < 1e9 else f"{x:.3g}"
+
+
+def practical_range(covariance: Covariance, direction: Floats, extent: float) -> float:
+    """The distance along `direction` at which the correlation first falls to 0.05."""
+    values = covariance.at(list(np.outer(direction, extent * _DISTANCES)))
+    below = np.flatnonzero(values <= _PRACTICAL * covariance.variance)
+    if not len(below):
+        return np.inf
+    around = [below[0], max(below[0] - 1, 0)]
+    return extent * float(
+        np.interp(_PRACTICAL * covariance.variance, values[around], _DISTANCES[around])
+    )
+
+
+def _ranges(covariance: Covariance, sites: Sites) -> str:
+    whitening, axes = covariance.whitening(sites.points), sites.axes
+    extent = float(np.ptp(sites.points, axis=0).max()) or 1.0
+    turned = np.abs(whitening - np.diag(whitening.diagonal())).max() > 1e-6 * whitening.min(
+        initial=1.0, where=np.eye(len(whitening), dtype=bool)
+    )
+    directions = np.linalg.eigh(whitening)[1].T if turned else np.eye(len(whitening))
+    texts = [_number(practical_range(covariance, x, extent)) for x in directions]
+    if axes.geographic and not turned:
+        east, north, *others = texts[axes.sphere :]
+        surface = (
+            f"{east} km" if east == north else f"{east} km east-west by {north} km north-south"
+        )
+        return " by ".join([surface, *others])
+    if not turned:
+        return texts[0] if len(set(texts)) == 1 else " by ".join(texts) + " along the axes"
+    longest = next(x for x in directions if np.hypot(*x[:2]) > 1e-6)
+    angle = 90 - (90 - np.degrees(np.arctan2(longest[1], longest[0]))) % 180
+    unit = " km" if axes.geographic else ""
+    return f"{' by '.join(texts)}{unit}, the longest {angle:.0f}° anticlockwise from the first axis"
+
+
+def variogram_lines(covariance: Covariance | None, sites: Sites, scale: str = "") -> list[str]:
+    """`scale` says what the variances are of, if that is not the values themselves."""
+    if covariance is None:
+        return [labelled("sill, range", "none, as the kernel is not stationary")]
+    nugget, field = covariance.nugget, covariance.variance
+    if sites.axes.extent is not None:
+        lines = [labelled("sill, range", "none, as the variogram of a power law has no bound")]
+        return [*lines, labelled("nugget", _number(nugget) + scale)]
+    lines = [labelled("sill", f"{_number(field + nugget)}{scale}")]
+    if field > 0:
+        text = f"{_ranges(covariance, sites)} (to a correlation of {_PRACTICAL})"
+        lines.append(labelled("range", text))
+    share = f", {nugget / (field + nugget):.1%} of the sill" if nugget else ""
+    return [*lines, labelled("nugget", _number(nugget) + share)]
+
+
+def warped_scale(warp: Warp | None) -> str:
+    """What a variance is of, for `variogram_lines`."""
+    if warp is None:
+        return ""
+    names = {"log": "logarithms", "normal-score": "normal scores"}
+    return ", of the " + names.get(
+        str(warp.setting), f"Box-Cox transform with power {warp.setting}"
+    )
+
+
+def score_text(rmse: float, crps: float, coverage: float | None = None) -> str:
+    text = f"RMSE {_number(rmse)}, CRPS {_number(crps)}"
+    return text if coverage is None else f"{text}, and 95% intervals hold {coverage:.1%}"

@@ -1,0 +1,56 @@
+"""The first lines of `summary()`."""
+
+import re
+
+import numpy as np
+import pytest
+from sklearn.gaussian_process.kernels import DotProduct, WhiteKernel
+
+from skcovprec import AutoKriging, DifferenceFilterGP
+from skcovprec.kernels import Matern, PowerLaw, Spherical
+from skcovprec.metrics import coverage_score
+
+rng = np.random.default_rng(0)
+X = rng.random((2500, 2))
+y = np.sin(6 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, len(X))
+
+
+def opening(gp):
+    return " ".join(gp.summary().partition("\n\n")[0].split())
+
+
+@pytest.mark.parametrize(
+    ("field", "metric", "expected"),
+    [
+        (Matern(0.2, nu=0.5), "euclidean", "0.599 (to"),  # -log(0.05) length scales.
+        (Matern([0.1, 1], nu=0.5), "euclidean", "0.3 by 3 along the axes"),
+        (Matern([0.1, 1], nu=0.5, angle=20), "euclidean", "3 by 0.3, the longest -70°"),
+        (Spherical(1000), "lonlat", "811 km"),  # The root of 1 - 3t/2 + t³/2 = 0.05.
+    ],
+)
+def test_sill_range_and_nugget(field, metric, expected):
+    gp = DifferenceFilterGP(3 * field + WhiteKernel(1), metric=metric, optimizer=None)
+    text = opening(gp.fit(X[:50], y[:50]))
+    assert text.startswith(f"sill 4 range {expected}") and "nugget 1, 25.0% of the sill" in text
+
+
+@pytest.mark.parametrize("field", [PowerLaw(), DotProduct()])
+def test_kernels_without_a_sill(field):
+    gp = DifferenceFilterGP(field + WhiteKernel(0.01), optimizer=None).fit(X[:50], y[:50])
+    assert opening(gp).startswith("sill, range none")
+
+
+@pytest.mark.parametrize(
+    ("n", "tolerance"), [(200, 0.005), pytest.param(2500, 0.05, marks=pytest.mark.slow)]
+)
+def test_validation_is_that_of_leave_one_out(n, tolerance):
+    gp = DifferenceFilterGP(Matern(0.5) + WhiteKernel(0.01), optimizer=None).fit(X[:n], y[:n])
+    rmse, coverage = map(float, re.search(r"RMSE (\S+),.* hold (\S+)%", opening(gp)).groups())
+    mean, std = gp.loo_predict()
+    assert rmse == pytest.approx(np.sqrt(np.mean((mean - y[:n]) ** 2)), rel=tolerance)
+    assert coverage / 100 == pytest.approx(coverage_score(y[:n], mean, std), abs=tolerance / 4)
+
+
+def test_a_race_adds_its_own_scores_and_a_warp_names_its_scale():
+    text = opening(AutoKriging(warp="log").fit(X[:40], np.exp(y[:40])))
+    assert "of the logarithms" in text and "held-out sites of the race" in text
