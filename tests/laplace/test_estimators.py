@@ -152,7 +152,10 @@ def test_units_order_and_copies_change_nothing(solver, tmp_path):
         assert_allclose(mapped(other), base, rtol=1e-9)
         assert other.summary() == gp.summary()
     save_model(gp, tmp_path / "model.json")
-    assert_allclose(mapped(load_model(tmp_path / "model.json").fit(X, COUNTS)), base, rtol=0.01)
+    loaded = load_model(tmp_path / "model.json").fit(X, COUNTS)
+    # The mean's distance from the mode comes from the probes, which a new fit draws anew.
+    error = gp.predict(X_new, return_std=True, include_noise=False)[1]
+    assert np.all(np.abs(mapped(loaded) - base) < (0.05 if solver == "pcg" else 1e-3) * error)
     assert_allclose(mapped(gp, X_new[7:8]), base[:, 7:8], rtol=1e-9)
 
 

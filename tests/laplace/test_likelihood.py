@@ -75,7 +75,7 @@ def test_the_iterative_score_is_the_dense_one_within_its_stated_error(reference)
     data = reference.simulate(600, 4, censor=reference.family == "gaussian")
     model, mode = all_free(fixed_fit(reference, data))
     exact = LaplaceLikelihood(model, DenseSolver(), mode)(model.vector + 0.05)
-    probed = LaplaceLikelihood(model, PCGSolver(n_probes=32, random_state=0), mode)
+    probed = LaplaceLikelihood(model, PCGSolver(n_probes=64, random_state=0), mode)
     found, cov = probed(exact.theta), invert_information(exact.information)
     errors, stated = (
         np.sqrt(cov.diagonal()),

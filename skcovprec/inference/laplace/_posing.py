@@ -156,7 +156,7 @@ def at_rough_estimate(model: LatentModel) -> LatentModel:
             **{f"k1__{p.path}": 1e-6 * variance for p in entries if p.role == "nugget"},
         )
     data, optimum = fit_roughly(Problem(data, noisy, False, True), 0.2, 0.5)
-    noise = float(np.exp(optimum.theta[-1])) / (1 + nuggets.any())
+    noise = float(np.exp(optimum.theta[-1]) / (1 + nuggets.any()))
     theta[~nuggets], theta[nuggets] = optimum.theta[:-1], np.log(min(noise, model.unit**2 / 2))
     kernel = _with_bounded_variance(kernel.clone_with_theta(theta), model)
     fixed = {k: v for k, v in model.family.values.items() if k not in model.free}
