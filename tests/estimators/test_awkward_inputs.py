@@ -48,7 +48,9 @@ NOISY, EXACT = 1.5 * Matern(0.5) + WhiteKernel(0.01), 1.5 * Matern(0.5, nu=0.5)
 def automatic(kernel=None, coords=None, metric="euclidean", **model):
     """`AutoKriging` with its own candidates, or else with the one model that a test names."""
     candidates = [DifferenceFilterGP(kernel, **model)] if model else kernel and [kernel]
-    return AutoKriging(candidates, coords=coords, metric=metric, random_state=0)
+    # A named model is compared with dense algebra, which neither screens nor calibrates.
+    as_given = {"error_bars": "model", "outliers": "keep"} if candidates else {}
+    return AutoKriging(candidates, coords=coords, metric=metric, random_state=0, **as_given)
 
 
 def local(kernel=None, trend="constant", **model):
@@ -516,6 +518,6 @@ def test_verbose_shows_progress(capsys):
 def test_many_points_are_kriged_in_parts(monkeypatch):
     gp = DifferenceFilterGP(NOISY, optimizer=None).fit(X[:7], np.c_[y, -y][:7])
     whole = kriged(gp)
-    monkeypatch.setattr("skcovprec.inference.prediction._kriging._TARGETS_AT_ONCE", 8)
+    monkeypatch.setattr("skcovprec.inference.prediction._conditioned._TARGETS_AT_ONCE", 8)
     assert_allclose(kriged(gp), whole, atol=1e-12)
     assert_allclose(gp.predict(X_new), whole[0], atol=1e-12)

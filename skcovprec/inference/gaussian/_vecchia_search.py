@@ -26,6 +26,7 @@ _SAMPLED_ROWS = 3000  # Enough to tell maxima apart, at a few milliseconds an ev
 _RIVAL_SHORTFALL = 0.25  # In log-likelihood a value. A sample may misrank maxima by this much.
 # The anisotropy that an order may fail to follow: where a new one is cheap, and where it is not.
 _STRETCH, _WIDE_STRETCH = 1.3, 1.8
+_FEW_STEPS = 6  # From the top of a similar likelihood, these bring a candidate near enough.
 _SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
 _ALWAYS_EXACT = 10_000  # Up to this many sites, the exact steps take about a second.
 
@@ -69,7 +70,12 @@ def _whitening(problem: Problem, theta: Floats) -> Floats:
 
 
 def _reordered(
-    problem: Problem, maximin: Maximin, theta: Floats, tol: float, stretch: float
+    problem: Problem,
+    maximin: Maximin,
+    theta: Floats,
+    tol: float,
+    stretch: float,
+    max_iter: int = 100,
 ) -> tuple[Maximin, Floats]:
     """Climb on samples until the order suits the anisotropy that is found."""
     sites, kernel = problem.data.sites, problem.kernel
@@ -77,7 +83,9 @@ def _reordered(
         if maximin.suits(whitening := _whitening(problem, theta), stretch):
             break
         maximin = Maximin(sites.points, whitening)
-        theta = fisher_scoring(_sample(problem, maximin), parameters(kernel), theta, tol).theta
+        theta = fisher_scoring(
+            _sample(problem, maximin), parameters(kernel), theta, tol, max_iter
+        ).theta
     return maximin, theta
 
 
@@ -91,12 +99,14 @@ def fit_sampled_vecchia(problem: Problem, maximin: Maximin, n_rows: int) -> tupl
         if not starts:
             raise SingularCovariance
         theta = fisher_scoring(sample, entries, starts[0], tol, max_iter=30).theta
-        maximin, theta = _reordered(problem, maximin, theta, tol, _WIDE_STRETCH)
+        maximin, theta = _reordered(problem, maximin, theta, tol, _WIDE_STRETCH, _FEW_STEPS)
         if len(data.sites) <= FEW_SITES:  # That sample was of all the rows.
             return fitted_kernel(kernel, theta), maximin
     sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, n_rows, narrow=False)
     tol = max(0.3, 5 * _rough_tol(data, n_rows))
-    return fitted_kernel(kernel, fisher_scoring(sample, entries, theta, tol, 6).theta), maximin
+    return fitted_kernel(
+        kernel, fisher_scoring(sample, entries, theta, tol, _FEW_STEPS).theta
+    ), maximin
 
 
 def _hills(problem: Problem, tol: float) -> tuple[Maximin, Floats, list[Floats]]:

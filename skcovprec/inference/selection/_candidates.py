@@ -11,6 +11,7 @@ from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import LONGEST_RANGE, data_variance, scaled_kernel
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import WarpSetting, has_many_zeros
+from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._radial import Matern
 from skcovprec.kernels._two_scale import TwoScaleMatern
 
@@ -51,6 +52,24 @@ def with_long_ratio_fixed(kernel: Kernel) -> Kernel:
         if np.any(shape.ratio * np.asarray(shape.length_scale) > extents / 2):
             return clone(kernel).set_params(k1__k2__ratio_bounds="fixed")
     return kernel
+
+
+def stretched_like(kernel: Kernel, plain: Kernel, before: Kernel, after: Kernel) -> Kernel:
+    """An anisotropic `kernel` at the values of `plain`, changed as `before` was to give `after`."""
+
+    def values(source: Kernel) -> dict[str, float]:
+        return {p.name: x for p, x in zip(parameters(source), source.theta, strict=True)}
+
+    def size(source: Kernel) -> float:
+        return float(np.mean(source.theta[[p.role == "length" for p in parameters(source)]]))
+
+    own, turned, theta = values(plain), values(after), kernel.theta
+    for j, p in enumerate(parameters(kernel)):
+        if p.role in ("length", "angle"):
+            theta[j] = turned[p.name] + (size(plain) - size(before) if p.role == "length" else 0.0)
+        else:
+            theta[j] = own.get(p.name, theta[j])
+    return kernel.clone_with_theta(theta.clip(*kernel.bounds.T))
 
 
 def layered_kernels(data: Observations) -> dict[str, Kernel]:

@@ -15,7 +15,11 @@ from skcovprec.inference.data._default_kernels import default_kernel
 from skcovprec.inference.data._problem import HeadStart, Problem, Specification
 from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.gaussian._vecchia_search import first_order
-from skcovprec.inference.selection._candidates import default_kernels, layered_kernels
+from skcovprec.inference.selection._candidates import (
+    default_kernels,
+    layered_kernels,
+    stretched_like,
+)
 from skcovprec.inference.selection._standings import Standings, standings
 from skcovprec.inference.selection._trial import DENSE_TRIAL, Trial, run_trial
 
@@ -143,13 +147,16 @@ class Race:
             replace(_default(f"{shape}, anisotropic", kernels[shape], warp), order=x.found_order)
             for shape, x in plain.items()
         ]
-        tried = self._run_round(variants[:1])[0]
+        tried, rest = self._run_round(variants[:1])[0], variants[1:]
         if tried and tried[0].trial:
-            before, after = self._standings([next(iter(plain.values())), tried[0]])[1].crps
+            leader, *others = plain.values()
+            before, after = self._standings([leader, tried[0]])[1].crps
             if after >= before:
                 return tried
-            variants = [replace(x, order=tried[0].found_order) for x in variants]
-        return tried + self._run_round(variants[1:])[0]
+            for k, other in enumerate(others):
+                start = stretched_like(rest[k].kernel, other.kernel, leader.kernel, tried[0].kernel)
+                rest[k] = replace(_default(rest[k].name, start, warp), order=tried[0].found_order)
+        return tried + self._run_round(rest)[0]
 
     def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
         """The best and the winner so far, again with a linear trend if the sites allow one."""
