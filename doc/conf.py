@@ -13,6 +13,7 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx_gallery.gen_gallery",
 ]
+myst_enable_extensions = ["deflist"]
 myst_heading_anchors = 3
 default_role = "literal"
 
@@ -30,6 +31,8 @@ napoleon_use_rtype = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
+    "within_subsection_order": "FileNameSortKey",
+    "min_reported_time": 1e9,
     "ignore_pattern": r"fill_gaps\.py",  # The demo, which runs the command.
     "download_all_examples": False,
     "write_computation_times": False,
