@@ -87,7 +87,8 @@ print(gp.summary())
 # Krige
 # -----
 # We predict on cells of 40 m within 200 m of a sample. The error is largest where there is most
-# zinc, as it should be for skewed values.
+# zinc, as it should be for skewed values. On the river's side the map extrapolates a steep rise,
+# and its error says so.
 
 x, y = np.meshgrid(np.arange(178_400, 181_600, 40), np.arange(329_500, 333_800, 40))
 cells = pd.DataFrame({"x": x.ravel(), "y": y.ravel()})

@@ -259,9 +259,9 @@ class TaylorMaternGMRF(LatticeGP):
         return self._without_lattice(problem, seed, reason)
 
     def _check(self, fit: _MarkovFit, exact: Problem) -> None:
-        self._loss = ExactPredictions(exact.data, exact.kernel).loss_of_posterior(fit.posterior)
-        if isinstance(fit.posterior.factorization, MarkovCholesky):
-            fit.posterior.factorization.shrink()
+        self._loss = ExactPredictions(exact.data, exact.kernel).loss_of_posterior(fit.solved)
+        if isinstance(fit.solved.factorization, MarkovCholesky):
+            fit.solved.factorization.shrink()
 
     def _fit(self, problem: Problem, seed: int) -> Fit:
         sites, settings, pilot = problem.data.sites, self._settings(), None
@@ -357,7 +357,7 @@ class TaylorMaternGMRF(LatticeGP):
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         if theta is None:
-            return self._fitted.posterior.log_likelihood(self.reml)
+            return self._fitted.solved.log_likelihood(self.reml)
         return self._likelihood().value(theta)
 
     def _theta_cov(self) -> Floats:

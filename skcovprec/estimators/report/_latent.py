@@ -7,6 +7,7 @@ import numpy as np
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.report._cautions import on_bounds, too_long_a_range, unconverged
+from skcovprec.estimators.report._overview import variogram_lines
 from skcovprec.estimators.report._summary import (
     convergence,
     estimates_table,
@@ -16,6 +17,7 @@ from skcovprec.estimators.report._summary import (
 from skcovprec.inference.laplace._estimation import LatentFit
 from skcovprec.inference.laplace._separation import PRIOR_STD
 from skcovprec.inference.laplace.families._links import IDENTITY, LOG
+from skcovprec.kernels._translate import translate
 
 _WIDE_SPREAD = 0.5  # A variance of the field at the data over which a log density is no parabola.
 _MOSTLY_CENSORED = 0.3
@@ -132,6 +134,10 @@ def field_summary(
     limits = np.count_nonzero(model.measurements.censored)
     lines = [
         f"{title}: {rows}{len(sites):,} sites{layout}, solver {fit.solver.name}",
+        *variogram_lines(
+            translate(model.kernel, sites.axes).stationary, sites, ", of the latent field"
+        ),
+        "",
         f"family: {family.name}, {family.link.name} link{''.join(fixed)}"
         + (f"; {limits:,} values are censored" if limits else ""),
         f"kernel: {model.kernel}",

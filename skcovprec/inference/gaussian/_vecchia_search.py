@@ -155,5 +155,6 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
         starts = best_start(_sample(problem, maximin), kernel, data_starts(data, kernel))
         again = (fisher_scoring(narrow, entries, start, 1.0, beside=near) for start in starts)
         near = highest([near, *again])
+    assert stencils is not None
     full = VecchiaLikelihood(data, kernel, problem.reml, stencils)
     return data, fisher_scoring(full, entries, near.theta, tol, secants=near.secants)

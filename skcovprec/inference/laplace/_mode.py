@@ -127,8 +127,8 @@ def find_mode(
 ) -> Iterate:
     """From a field near `start`, until a step's size is under `tol`. `guess` is a nearby α.
 
-    `zero` has the field at its trend. Each step is a solve with the noise 1 / W (Rasmussen and
-    Williams 2006, section 3.4). `system` is left with the weights of the mode.
+    `zero` has the field at its trend. Each step is a solve with the noise 1 / W.
+    `system` is left with the weights of the mode.
     """
     at, size, care = _first_iterate(zero, system, start, guess), np.inf, 1.0
     for _ in range(_MOST_STEPS):

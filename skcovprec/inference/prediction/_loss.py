@@ -90,7 +90,7 @@ def _places_between(sites: Sites) -> Floats:
     units, low = np.where(sides > 0, sides, 1.0), points.min(axis=0)
     places = points_in_hull((points - low) / units, _CANDIDATES, rng) * units + low
     places = onto_sphere(places) if sites.axes.sphere else places
-    reach = _REACH * len(points) ** (-1 / max(np.count_nonzero(sides) - sites.axes.sphere, 1))
+    reach = _REACH * len(points) ** (-1 / max(int(np.count_nonzero(sides)) - sites.axes.sphere, 1))
     tree = KDTree((points - low) / units, balanced_tree=False, compact_nodes=False)
     return places[tree.query((places - low) / units, distance_upper_bound=reach)[0] < np.inf]
 
