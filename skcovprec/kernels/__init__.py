@@ -1,5 +1,6 @@
 """Kernels that work in skcovprec's estimators and in scikit-learn's."""
 
+from skcovprec.kernels._gneiting import Gneiting
 from skcovprec.kernels._power_law import PowerLaw
 from skcovprec.kernels._quasi_matern import QuasiMatern
 from skcovprec.kernels._radial import Cauchy, Matern, PoweredExponential, Spherical, Wendland
@@ -9,6 +10,7 @@ from skcovprec.kernels._two_scale import TwoScaleMatern
 
 __all__ = [
     "Cauchy",
+    "Gneiting",
     "Matern",
     "PowerLaw",
     "PoweredExponential",

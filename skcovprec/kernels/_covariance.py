@@ -48,10 +48,14 @@ def as_matrix(form: Form, n_axes: int) -> Floats:
 
 @dataclass(frozen=True)
 class Factor:
-    """`profile(form(lag))`."""
+    """`profile(form(lag))`, or with a `dilation` `profile(form(lag) * dilation(lag))`.
+
+    A dilation falls from one at lag zero, as the range in space grows with the lag in time.
+    """
 
     profile: Profile
     form: Form
+    dilation: "Factor | None" = None
 
 
 @dataclass(frozen=True)
@@ -109,6 +113,11 @@ class Covariance(AnyCovariance):
 
     def nugget_at(self, points: Floats) -> Floats:
         return np.full(len(points), self.nugget)
+
+    @property
+    def dilated(self) -> bool:
+        """Whether some factor is not a function of one quadratic form."""
+        return any(factor.dilation for term in self.terms for factor in term.factors)
 
     @cached_property
     def variance(self) -> float:
@@ -175,6 +184,7 @@ def evaluate(
     def value(factor: Factor) -> Floats:
         if factor not in values:
             s, profile = distance(factor.form), factor.profile
+            s = s * value(factor.dilation) if factor.dilation else s
             values[factor] = interpolate(profile, s) if profile.costly else profile(s)
         return values[factor]
 

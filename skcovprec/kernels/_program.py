@@ -63,6 +63,9 @@ class _Assembler:
         if isinstance(profile, Identity):
             return self._known.setdefault(factor, (self._form(factor.form), 1.0))
         s, _ = self.factor(Factor(Identity(), factor.form))
+        if factor.dilation:
+            dilation, held = self.factor(factor.dilation)
+            s = self.emit(_MULTIPLY, None, (s, dilation), 1 / held)
         row = self.emit(_LOOK_UP, target, [s, 0, len(self.tables)], w)
         self.tables.append(tabulate(profile))
         return self._known.setdefault(factor, (row, w))

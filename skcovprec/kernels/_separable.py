@@ -14,8 +14,8 @@ from skcovprec.kernels._translate import stationary_covariance
 class Separable(StationaryKernel, KernelOperator):
     """The product k1(x[:split]) · k2(x[split:]), such as space × time.
 
-    Where the sites are a product too (a grid, or stations that report at common times, with
-    or without gaps), the covariance matrix is multiplied as a Kronecker product.
+    Products with its covariance matrix take near-linear time on any sites, if one factor has a
+    single coordinate. They are fastest on a grid, and for stations that report at common times.
 
     Parameters
     ----------

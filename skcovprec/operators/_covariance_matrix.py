@@ -15,7 +15,8 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._contract import AnyCovariance, require_stationary
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._noise import Noise
-from skcovprec.operators.products._table import FieldProduct, field_product, multiply_across
+from skcovprec.operators.products._contract import FieldProduct
+from skcovprec.operators.products._table import field_product, multiply_across
 
 
 def require_dense_memory(n: int, n_parameters: int) -> None:

@@ -16,7 +16,7 @@ from skcovprec.filters._select import check_choice, select_preconditioner
 from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators.products._table import FieldProduct
+from skcovprec.operators.products._contract import FieldProduct
 from skcovprec.solvers._block_cg import block_conjugate_gradients
 from skcovprec.solvers._cases import Case, choose_case
 from skcovprec.solvers._cg import Iterate, Operator, column_dots, conjugate_gradients

@@ -9,6 +9,7 @@ from skcovprec.kernels import Matern, Separable, Wendland
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators.products._kronecker import KroneckerProduct
+from skcovprec.operators.products._table import field_product
 
 RNG = np.random.default_rng(0)
 SPACE = Matern([0.5, 0.2], nu=1.0, angle=30, angle_bounds="free")
@@ -62,7 +63,8 @@ def test_products_match_the_dense_matrix(X, kernel):
 )
 def test_it_is_not_used_unless_sites_and_kernel_both_split(X, kernel):
     sites = Sites.from_coordinates(X)
-    assert KroneckerProduct.if_fastest(sites, translate(kernel, sites.axes)) is None
+    product = field_product(sites, translate(kernel, sites.axes), 0.0, None)
+    assert not isinstance(product, KroneckerProduct)
 
 
 def test_a_space_time_fit_agrees_with_dense():

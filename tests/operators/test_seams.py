@@ -17,7 +17,7 @@ from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators._loaded_matrix import LoadedMatrix
 from skcovprec.operators.products._kronecker import KroneckerProduct
-from skcovprec.operators.products._table import multiply_across
+from skcovprec.operators.products._table import _fastest, multiply_across
 from skcovprec.solvers import DenseSolver, PCGSolver
 
 rng = np.random.default_rng(0)
@@ -124,7 +124,7 @@ def test_the_kronecker_product_serves_targets_too():
     )
     sites = Sites.from_coordinates(points)
     covariance = translate(kernel, sites.axes).fixed()
-    assert KroneckerProduct.if_fastest(sites, covariance, targets)
+    assert KroneckerProduct.if_fastest(sites, covariance, 1e-12, targets, _fastest)
     found = multiply_across(sites, covariance, 0.0, targets, COLUMNS)
     assert_allclose(found, kernel(targets, points) @ COLUMNS, atol=1e-11)
 

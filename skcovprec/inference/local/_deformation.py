@@ -127,6 +127,8 @@ class Deformation:
         radius: float,
     ) -> "Deformation":
         """For a window of this `radius`, with sites a `step` apart. Both are whitened distances."""
+        if base.dilated:
+            raise ValueError("A Gneiting kernel cannot vary from place to place. Use Separable.")
         back = np.linalg.inv(whitening)
         metric = as_matrix(sum((f.form for f in leading_term(base).factors), ()), len(centre))
         steepest = max(np.linalg.eigvalsh(back @ metric @ back)[-1], 1e-300)

@@ -22,6 +22,8 @@ def is_compressible(covariance: Covariance, whitening: Floats) -> bool:
 
     A factor on some of the axes alone has a cusp at lags of any length.
     """
+    if covariance.dilated:
+        return False
     factors = (f for term in covariance.terms for f in term.factors)
     radial = (f for f in factors if not isinstance(f.profile, Identity))
     bounds = (_stretch(factor, np.linalg.inv(whitening).astype(float)) for factor in radial)

@@ -1,47 +1,42 @@
-"""Exact covariance products for a separable covariance on a product of site sets."""
+"""Covariance products for a separable covariance on a product of site sets."""
 
 from collections.abc import Sequence
 from functools import cached_property
 from math import prod
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites
-from skcovprec.kernels._covariance import Covariance, Factor, Term
+from skcovprec.kernels._covariance import Covariance
+from skcovprec.operators.products._contract import Chooser, FieldProduct
+from skcovprec.operators.products._factors import (
+    KeptMatrices,
+    Subspace,
+    axis_groups,
+    dense_limit,
+    distinct,
+    factor_product,
+)
+from skcovprec.operators.products._separation import Separation
 
-_MOST_CELLS_PER_SITE = 4
-_MOST_LEVELS = 3000  # The largest side of one factor, whose matrix is dense.
-# An FFT costs as much for each padded cell as this many multiply-adds of a matrix product.
-_FFT_COST = 200
-
-
-def _axis_groups(covariance: Covariance, n_axes: int) -> Ints:
-    """A label for each axis, shared by the axes that some factor ties together."""
-    tied = np.zeros((n_axes, n_axes), bool)
-    for factor in (factor for term in covariance.terms for factor in term.factors):
-        axes = [axis for i, j, _ in factor.form for axis in (i, j)]
-        tied[np.ix_(axes, axes)] = True
-    return connected_components(tied)[1]
+# Beyond this, halving the time axis is faster. That does not serve a dilated covariance.
+_MOST_CELLS_PER_SITE, _MOST_IF_DILATED = 16, 100
+# In multiply-adds of a matrix product: an FFT for each padded cell, and one pair of sites.
+_FFT_COST, _PAIR_COST = 200, 20
+_ROOM = 2**24  # The numbers that one factor may keep in dense matrices.
+_FEWEST_COLUMNS = 64  # That a factor is given at once, so that they share its evaluation.
 
 
 class _Table:
-    """Points as cells of a table. Its axis i has the distinct values on the axes of group i.
+    """Points as cells of a table. Its axis i has the distinct values in subspace i.
 
     Those need not be evenly spaced, and a cell may have no point, or several.
     """
 
-    def __init__(self, points: Floats, groups: Ints) -> None:
-        self.levels, self._positions = [], []
-        for group in range(groups.max() + 1):
-            position = np.zeros(len(points), int)
-            for column in points.T[groups == group]:
-                key = position * len(points) + np.unique(column, return_inverse=True)[1]
-                _, first, position = np.unique(key, return_index=True, return_inverse=True)
-            self.levels.append(points[first])
-            self._positions.append(position)
+    def __init__(self, sides: Sequence[tuple[Floats, Ints]]) -> None:
+        self.levels, self._positions = zip(*sides, strict=True)
         self.shape = tuple(len(level) for level in self.levels)
 
     @cached_property
@@ -49,76 +44,99 @@ class _Table:
         return np.asarray(np.ravel_multi_index(self._positions, self.shape))
 
 
-class KroneckerProduct:
-    """Multiplies by K₁ ⊗ K₂ ⊗ …, one factor at a time, in O(N Σ nᵢ) for N = ∏ nᵢ cells."""
+def _effort(subspaces: list[Subspace], sources: _Table, targets: _Table) -> tuple[int, int]:
+    """The cells of the largest table on the way, and the multiply-adds of one term."""
+    largest = size = prod(sources.shape)
+    cost = 0
+    for subspace, n, m in zip(subspaces, sources.shape, targets.shape, strict=True):
+        cost += size // n * min(n * m, dense_limit(len(subspace.axes)) * (n + m) // 2)
+        size = size // n * m
+        largest = max(largest, size)
+    return largest, cost
 
-    def __init__(self, groups: Ints, sources: _Table, targets: _Table) -> None:
-        self._groups, self._sources, self._targets = groups, sources, targets
-        self._matrices: dict[tuple[int, tuple[Factor, ...]], Floats] = {}
+
+def _cost_otherwise(sites: Sites, targets: Floats | None) -> int:
+    if sites.grid and (targets is None or sites.grid.holds(targets).all()):
+        return _FFT_COST * prod(2 * size - 1 for size in sites.grid.shape)
+    return _PAIR_COST * len(sites) * len(sites.points if targets is None else targets)
+
+
+class KroneckerProduct:
+    """Multiplies by K₁ ⊗ K₂ ⊗ …, one factor at a time, each by the fastest product for it."""
+
+    def __init__(
+        self,
+        factors: list[tuple[Subspace, FieldProduct]],
+        sources: _Table,
+        targets: _Table,
+        separation: Separation,
+    ) -> None:
+        self._factors, self._sources, self._targets = factors, sources, targets
+        self._separation = separation
 
     @classmethod
     def if_fastest(
-        cls, sites: Sites, covariance: Covariance, targets: Floats | None = None
+        cls,
+        sites: Sites,
+        covariance: Covariance,
+        tolerance: float,
+        targets: Floats | None,
+        choose: Chooser,
     ) -> "KroneckerProduct | None":
         """The product, if the covariance and the points all split and nothing else is faster."""
-        groups = _axis_groups(covariance, sites.points.shape[1])
+        points, groups = sites.points, axis_groups(covariance, sites.points.shape[1])
         if not groups.any() or not covariance.terms:
             return None
-        sources = _Table(sites.points, groups)
-        ends = sources if targets is None else _Table(targets, groups)
-        sizes = [max(pair) for pair in zip(sources.shape, ends.shape, strict=True)]
-        n_points = len(sites) + (0 if targets is None else len(targets))
-        if max(sizes) > _MOST_LEVELS or prod(sizes) > _MOST_CELLS_PER_SITE * n_points:
+        spaces = [Subspace.of(sites, np.flatnonzero(groups == k)) for k in range(groups.max() + 1)]
+        starts = [distinct(points[:, space.axes]) for space in spaces]
+        stops = starts if targets is None else [distinct(targets[:, s.axes]) for s in spaces]
+        # The factors that shrink the table most go first.
+        order = sorted(range(len(spaces)), key=lambda k: len(stops[k][0]) / len(starts[k][0]))
+        spaces, sources = [spaces[k] for k in order], _Table([starts[k] for k in order])
+        ends = sources if targets is None else _Table([stops[k] for k in order])
+        everywhere = points if targets is None else np.vstack([points, targets])
+        largest, cost = _effort(spaces, sources, ends)
+        most = _MOST_IF_DILATED if covariance.dilated else _MOST_CELLS_PER_SITE
+        if largest > most * len(everywhere):
             return None
-        cost = len(covariance.terms) * prod(sizes) * sum(sizes)
-        grid = (
-            sites.grid
-            if sites.grid and (targets is None or sites.grid.holds(targets).all())
-            else None
-        )
-        if grid and cost > _FFT_COST * prod(2 * size - 1 for size in grid.shape):
+        separation = Separation(covariance, np.ptp(everywhere, axis=0), tolerance)
+        covariance = separation(covariance)
+        if len(covariance.terms) * cost > _cost_otherwise(sites, targets):
             return None
-        return cls(groups, sources, ends)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_matrices": {}}
+        factors, room = [], _ROOM if targets is None else _ROOM // 16
+        for space, start, stop in zip(spaces, sources.levels, ends.levels, strict=True):
+            levels = start, None if targets is None else stop
+            factors.append(
+                (space, factor_product(space, covariance, tolerance, levels, choose, room))
+            )
+        return cls(factors, sources, ends, separation)
 
     def serves(self, covariance: Covariance, tolerance: float) -> bool:
-        """It is exact for any covariance that splits along the same axes."""
-        return np.array_equal(_axis_groups(covariance, len(self._groups)), self._groups)
-
-    def _split(self, term: Term) -> list[tuple[int, tuple[Factor, ...]]]:
-        """Each group with its factors. A factor with an empty form is a constant."""
-        owned = [(self._groups[f.form[0][0]] if f.form else 0, f) for f in term.factors]
-        groups = range(len(self._sources.shape))
-        return [(group, tuple(f for owner, f in owned if owner == group)) for group in groups]
-
-    def _matrix(self, key: tuple[int, tuple[Factor, ...]]) -> Floats:
-        group, factor = key[0], Covariance((Term(1.0, key[1]),))
-        if self._targets is self._sources:
-            return factor.matrices(self._sources.levels[group])[0]
-        return factor.between(self._sources.levels[group], self._targets.levels[group])
+        """What it keeps belongs to one covariance."""
+        return False
 
     def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         """The field of each part times `columns`, shape (len(parts), n_targets, k)."""
-        keys = {term: self._split(term) for part in parts for term in part.terms}
-        wanted, known = {key for split in keys.values() for key in split}, self._matrices
-        if new := list(wanted - known.keys()):
-            known = {key: known[key] for key in wanted & known.keys()}
-            known |= dict(zip(new, thread_map(self._matrix, new), strict=True))
-            self._matrices = known
+        parts = [self._separation(part.fixed()) for part in parts]
+        terms = [term for part in parts for term in part.terms]
+        split = {term: [space.factor(term) for space, _ in self._factors] for term in terms}
+        for k, (_, product) in enumerate(self._factors):
+            if isinstance(product, KeptMatrices):
+                product.keep([factors[k] for factors in split.values()])
         sources, ends, size = self._sources, self._targets.cells, prod(self._sources.shape)
         out = np.zeros((len(parts), columns.shape[1], len(ends)))
 
         def fill(span: slice) -> None:
-            cube = np.stack([np.bincount(sources.cells, x, size) for x in columns.T[span]])
+            cube = np.stack([np.bincount(sources.cells, x, size) for x in columns.T[span]], axis=1)
             for result, part in zip(out, parts, strict=True):
                 for term in part.terms:
                     # Each product moves its axis from the front to the back, so all come round.
                     x: Floats = np.asarray(cube, dtype=float)
-                    for key, length in zip(keys[term], sources.shape, strict=True):
-                        x = x.reshape(len(cube), length, -1).transpose(0, 2, 1) @ known[key]
-                    result[span] += term.weight * x.reshape(len(cube), -1)[:, ends]
+                    steps = zip(self._factors, split[term], sources.shape, strict=True)
+                    for (_, product), factor, length in steps:
+                        x = product.multiply([factor], x.reshape(length, -1))[0].T
+                    result[span] += term.weight * x.reshape(cube.shape[1], -1)[:, ends]
 
-        thread_map(fill, spans(columns.shape[1], 1 + 2**15 // size))
+        width = 1 + max(2**15, _FEWEST_COLUMNS * max(sources.shape)) // size
+        thread_map(fill, spans(columns.shape[1], width))
         return out.transpose(0, 2, 1)

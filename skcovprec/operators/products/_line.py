@@ -8,10 +8,14 @@ from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.kernels._contract import AnyCovariance
-from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._profiles import Identity, MaternProfile, Slope
+from skcovprec.kernels._covariance import Covariance, Term
+from skcovprec.kernels._profiles import Identity, MaternProfile, ShapeDerivative, Slope
 
 _EXPONENTIAL = MaternProfile(0.5)
+
+
+def _slopes(covariance: Covariance) -> list[Term]:
+    return [term for part in covariance.derivatives for term in part.terms if term.factors]
 
 
 def decay_rate(sites: Sites, model: AnyCovariance) -> float | None:
@@ -22,6 +26,8 @@ def decay_rate(sites: Sites, model: AnyCovariance) -> float | None:
         return None
     if term.factors[0].profile != _EXPONENTIAL or not term.weight > 0:
         return None
+    if any(isinstance(t.factors[0].profile, ShapeDerivative) for t in _slopes(covariance)):
+        return None  # The smoothness is being estimated, and only passes through 1/2.
     ascending = np.all(sites.points[1:] >= sites.points[:-1])
     return float(np.sqrt(term.factors[0].form[0][2])) if ascending else None
 
