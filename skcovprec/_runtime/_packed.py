@@ -5,7 +5,7 @@ inverse of its diagonal.
 """
 
 from skcovprec._runtime._compile import borrowing, inlined
-from skcovprec._runtime._lanes import LANES, inverse_root, load, splat, store
+from skcovprec._runtime._lanes import LANES, inverse_root, load, store
 from skcovprec._runtime._typing import Floats
 
 
@@ -49,30 +49,45 @@ def cholesky(matrix: Floats, floor: Floats, size: int) -> None:
 
 @borrowing
 def forward_substitute(factor: Floats, vector: Floats, size: int) -> None:
-    for i in range(size):
-        row, end, total = at(i, 0), i * LANES, load(vector, i * LANES)
+    for i in range(0, size, 2):  # Two rows at a time. An odd last one is done twice.
+        j = min(i + 1, size - 1)
+        a, b, end = at(i, 0), at(j, 0), i * LANES
+        p, q = load(vector, end), load(vector, j * LANES)
         for k in range(0, end, LANES):
-            total -= load(factor, row + k) * load(vector, k)
-        store(vector, end, total * load(factor, row + end))
+            x = load(vector, k)
+            p, q = p - load(factor, a + k) * x, q - load(factor, b + k) * x
+        p *= load(factor, a + end)
+        store(vector, j * LANES, (q - load(factor, b + end) * p) * load(factor, b + j * LANES))
+        store(vector, end, p)
 
 
 @borrowing
 def back_substitute(factor: Floats, vector: Floats, size: int) -> None:
-    for i in range(size - 1, -1, -1):
-        row, end = at(i, 0), i * LANES
-        x = load(vector, end) * load(factor, row + end)
-        store(vector, end, x)
+    for i in range(size - 1, 0, -2):  # Two rows at a time.
+        a, b, end = at(i, 0), at(i - 1, 0), (i - 1) * LANES
+        x = load(vector, end + LANES) * load(factor, a + end + LANES)
+        y = (load(vector, end) - x * load(factor, a + end)) * load(factor, b + end)
+        store(vector, end + LANES, x)
+        store(vector, end, y)
         for k in range(0, end, LANES):
-            store(vector, k, load(vector, k) - x * load(factor, row + k))
+            store(vector, k, load(vector, k) - x * load(factor, a + k) - y * load(factor, b + k))
+    if size % 2:
+        store(vector, 0, load(vector, 0) * load(factor, 0))
 
 
 @borrowing
 def add_product(matrix: Floats, x: Floats, out: Floats, size: int) -> None:
     """out += matrix x, for a symmetric matrix."""
-    for i in range(size):
-        row, end, own, total = at(i, 0), i * LANES, load(x, i * LANES), splat(0.0)
+    if size % 2:
+        store(out, 0, load(out, 0) + load(matrix, 0) * load(x, 0))
+    for i in range(size % 2, size, 2):  # Two rows at a time.
+        a, b, end = at(i, 0), at(i + 1, 0), i * LANES
+        u, v, between = load(x, end), load(x, end + LANES), load(matrix, b + end)
+        p = load(matrix, a + end) * u + between * v
+        q = between * u + load(matrix, b + end + LANES) * v
         for k in range(0, end, LANES):
-            entry = load(matrix, row + k)
-            total += entry * load(x, k)
-            store(out, k, load(out, k) + entry * own)
-        store(out, end, load(out, end) + total + own * load(matrix, row + end))
+            upper, lower, other = load(matrix, a + k), load(matrix, b + k), load(x, k)
+            p, q = p + upper * other, q + lower * other
+            store(out, k, load(out, k) + upper * u + lower * v)
+        store(out, end, load(out, end) + p)
+        store(out, end + LANES, load(out, end + LANES) + q)

@@ -12,7 +12,7 @@ from operator import add
 import numpy as np
 
 from skcovprec._runtime._compile import compiled
-from skcovprec._runtime._lanes import LANES, aligned, load, splat, store
+from skcovprec._runtime._lanes import LANES, aligned, load, splat, store, total
 from skcovprec._runtime._packed import (
     add_product,
     at,
@@ -56,9 +56,12 @@ def _fill_rows(
     vectors = aligned(n_parts * size * LANES).reshape(n_parts, size * LANES)
     near = aligned((n_axes + 2) * size * LANES).reshape(n_axes + 2, size * LANES)
     factor, errors, floor, x = work[n_axes], near[n_axes], near[n_axes + 1], vectors[0]
+    # A sum for each lane. The compiler would round a scalar one by where the arrays lie in memory.
+    sums, times = np.zeros((n_parts, n_parts, LANES)), np.empty(LANES)
     for batch in range(first, last, LANES):
         for lane in range(LANES):
             row = min(batch + lane, last - 1)
+            times[lane] = counts[row] if batch + lane < last else 0.0
             for i in range(size):
                 site = index[row, i]
                 for axis in range(n_axes):
@@ -92,12 +95,11 @@ def _fill_rows(
             # The whole matrix times x, once whitened, is the last unit vector.
             store(out, end, (load(out, end) + splat(whole)) * splat(0.5))
             for other in range(1, part + 1):
-                total = load(out, end) * load(vectors[other], end)
+                dot = load(out, end) * load(vectors[other], end)
                 for i in range(0, size * LANES, LANES):
-                    total += load(out, i) * load(vectors, other * size * LANES + i)
-                store(floor, 0, total)
-                for lane in range(min(LANES, last - batch)):
-                    information[part - 1, other - 1] += counts[batch + lane] * floor[lane]
+                    dot += load(out, i) * load(vectors, other * size * LANES + i)
+                entry = (part * n_parts + other) * LANES
+                store(sums, entry, load(sums, entry) + load(times, 0) * dot)
         for part in range(n_parts):
             if part:
                 back_substitute(factor, vectors[part], size)
@@ -105,6 +107,9 @@ def _fill_rows(
             for lane in range(min(LANES, last - batch)):
                 for i in range(size):
                     weights[part, batch + lane, i] = sign * vectors[part, i * LANES + lane]
+    for part in range(1, n_parts):
+        for other in range(1, part + 1):
+            information[part - 1, other - 1] = total(load(sums, (part * n_parts + other) * LANES))
 
 
 def _filler(covariance: Covariance, points: Floats, noise: Noise) -> Callable[..., Floats]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._compile import borrowing, compiled, inlined
 from skcovprec._runtime._lanes import LANES, aligned, load, piecewise_polynomial, splat, store
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.kernels._covariance import Covariance, Factor, Form
@@ -21,13 +21,14 @@ class Program(NamedTuple):
     """Steps (operation, target, a, b, c) on the rows of a work array, each with 3 weights.
 
     The first rows of that array hold the lags, one axis to a row. The next hold the
-    results, one covariance to a row.
+    results, one covariance to a row. Those from `n_kept` on are scratch space.
     """
 
     steps: Ints
     weights: Floats
     tables: Floats
     n_rows: int
+    n_kept: int
 
 
 class _Assembler:
@@ -99,6 +100,7 @@ def program(covariances: Sequence[Covariance], n_axes: int) -> Program:
         np.array(assembler.weights, dtype=float).reshape(-1, 3),
         np.array(assembler.tables).reshape(-1, (LAST - FIRST + 1) * N_COEFFICIENTS),
         assembler.n_rows,
+        n_axes + len(covariances),
     )
 
 
@@ -112,12 +114,19 @@ def workspace(program: Program, count: int) -> Floats:
     return work
 
 
+@inlined
+def _offset(program: Program, row: int, width: int, first: int) -> int:
+    """Where `row` starts. Every chunk takes the same scratch space, which so stays in the cache."""
+    return row * width - (first if row >= program.n_kept else 0)
+
+
 @borrowing
 def _run_chunk(program: Program, work: Floats, first: int, last: int) -> None:
     steps, weights, width = program.steps, program.weights, work.shape[1]
     for step in range(len(steps)):
-        operation, out = steps[step, 0], steps[step, 1] * width
-        a, b, c = steps[step, 2] * width, steps[step, 3] * width, steps[step, 4] * width
+        operation, out = steps[step, 0], _offset(program, steps[step, 1], width, first)
+        a = _offset(program, steps[step, 2], width, first)
+        b, c = _offset(program, steps[step, 3], width, first), steps[step, 4] * width
         u, v, w = splat(weights[step, 0]), splat(weights[step, 1]), splat(weights[step, 2])
         if operation == _SQUARES:
             for k in range(first, last, LANES):
