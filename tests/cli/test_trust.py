@@ -88,7 +88,7 @@ def test_messages_name_flags_and_say_that_dropping_biases(run, refusal):
         assert line in error and "--warp boxcox" in error and "bias" in error
     assert "between 0 and 1" in refusal(f"{QUICK} --quantiles 5,95")
     assert "Leave out --log or --warp" in refusal(f"{QUICK} --log --warp auto")
-    write(np.where(RAIN < 1, "<1", RAIN.astype(str)))
+    write(np.where(RAIN < 1, "n.d.", RAIN.astype(str)))
     assert "bias" in refusal(QUICK)
 
 

@@ -50,7 +50,7 @@ def largest_seam(raster, estimator, chunks):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.slow_except("smooth")
+@pytest.mark.slow
 def test_seams_are_under_five_percent_of_std(name):
     estimator = DifferenceFilterGP(KERNELS[name], trend="linear", optimizer=None)
     assert largest_seam(clouded(KERNELS[name]), estimator, 40) < 0.05

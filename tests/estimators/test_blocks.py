@@ -49,6 +49,7 @@ def assert_close(found, expected, share=0.02):
     ],
     ids=lambda value: str(value)[:40],
 )
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_blocks_with_covariates_and_replicates(estimator, kernel):
     gp = clone(estimator).set_params(
         kernel=kernel, optimizer=None, trend="quadratic", coords=[0, 1]

@@ -54,6 +54,7 @@ def standard_errors(gp):
 @pytest.mark.filterwarnings("ignore:Only .* values estimate")
 @pytest.mark.filterwarnings("ignore:X has .* columns")
 @parametrize_with_checks([CirculantEmbeddingGP()])
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_scikit_learn_checks(estimator, check, remembered_fits):
     check(remembered_fits(estimator, check))
 

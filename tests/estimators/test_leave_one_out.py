@@ -37,6 +37,7 @@ def refitted(gp, X, y, noise, rows):
     ],
     ids=lambda value: str(value)[:40],
 )
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_direct_paths_are_exact(estimator, kernel, n):
     gp = clone(estimator).set_params(kernel=kernel, optimizer=None, trend="linear", coords=[0, 1])
     data = X[:n], Y[:n], NOISE[:n]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process.kernels import DotProduct, WhiteKernel
 
-from skcovprec import AutoKriging, DifferenceFilterGP
+from skcovprec import AutoKriging, DifferenceFilterGP, LatentGPRegressor
 from skcovprec.kernels import Matern, PowerLaw, Spherical
 from skcovprec.metrics import coverage_score
 
@@ -51,6 +51,13 @@ def test_validation_is_that_of_leave_one_out(n, tolerance):
     assert coverage / 100 == pytest.approx(coverage_score(y[:n], mean, std), abs=tolerance / 4)
 
 
+@pytest.mark.filterwarnings("ignore:Only 40 values")
 def test_a_race_adds_its_own_scores_and_a_warp_names_its_scale():
     text = opening(AutoKriging(warp="log").fit(X[:40], np.exp(y[:40])))
     assert "of the logarithms" in text and "held-out sites of the race" in text
+
+
+def test_a_gaussian_familys_noise_is_its_nugget():
+    gp = LatentGPRegressor().fit(X[:80], y[:80])
+    nugget = float(re.search(r"nugget +([\d.e-]+),", opening(gp))[1])
+    assert nugget == pytest.approx(gp.family_params_["noise_variance"], rel=0.01)

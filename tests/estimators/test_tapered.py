@@ -55,6 +55,7 @@ def test_a_very_wide_taper_gives_full_maximum_likelihood(likelihood, reml):
         ("tapered", "wendland2", Wendland(0.2, order=2)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_predictions_and_draws_follow_the_chosen_model(kriging, taper, factor, solver):
     X, y = simulate(200)
     new = np.random.default_rng(1).uniform(-0.3, 1.3, (40, 2))
@@ -102,6 +103,7 @@ def test_the_automatic_taper_follows_an_estimated_smoothness():
     assert int(gp.taper_.removeprefix("wendland")) > gp.kernel_.k1.k2.nu > 2
 
 
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_the_automatic_range_aims_at_a_hundred_neighbours_even_among_clusters():
     X, y = simulate(1500)
     X = X**3 + 1e6 * (np.arange(1500) % 2)[:, None]
@@ -201,6 +203,7 @@ def test_grid_search_over_the_range_in_two_processes():
     ("likelihood", "variance", "miles", "value"),
     [("two-taper", 0.786, 37.60, -8112.23), ("one-taper", 0.648, 56.41, -7058.04)],
 )
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_the_papers_precipitation_anomalies(shared_data, likelihood, variance, miles, value):
     data = np.load(shared_data / "anom1962.npz")
     gp = TaperedMLE(ConstantKernel() * Matern(nu=0.5), trend=None, metric="lonlat")

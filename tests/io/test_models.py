@@ -151,6 +151,7 @@ def test_a_model_that_would_not_open_is_not_saved(tmp_path):
 
 
 @pytest.mark.parametrize("nu", [0.5, 2.5, 10.0, 60.0])
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_a_taper_of_any_order_comes_back(tmp_path, nu):
     kernel = kernels.Matern(3.0, nu=nu) + sk.WhiteKernel(0.01)
     gp = skcovprec.TaperedMLE(kernel, optimizer=None, kriging="tapered").fit(X, y)

@@ -48,6 +48,7 @@ def test_the_command_gives_the_same_map(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_the_library_gives_the_same_map(name):
     sites, places, released = (pd.read_csv(FOLDER / f"{n}.csv") for n in ("sites", "places", name))
     columns = ["x", "y", "height"] if name == "covariates" else ["x", "y"]

@@ -122,6 +122,15 @@ def _approximations(fit: LatentFit) -> list[str]:
     return notes
 
 
+def _variogram(fit: LatentFit) -> list[str]:
+    """A family's noise is part of the nugget if it is a variance that adds to the field's."""
+    model, sites = fit.model, fit.model.places.sites
+    covariance = translate(model.kernel, sites.axes).stationary
+    if covariance and (noise := model.family.values.get("noise_variance")):
+        return variogram_lines(replace(covariance, nugget=covariance.nugget + noise), sites)
+    return variogram_lines(covariance, sites, ", of the latent field")
+
+
 def field_summary(
     title: str, fit: LatentFit, likelihood: tuple[float, float], cov: Floats
 ) -> list[str]:
@@ -134,9 +143,7 @@ def field_summary(
     limits = np.count_nonzero(model.measurements.censored)
     lines = [
         f"{title}: {rows}{len(sites):,} sites{layout}, solver {fit.solver.name}",
-        *variogram_lines(
-            translate(model.kernel, sites.axes).stationary, sites, ", of the latent field"
-        ),
+        *_variogram(fit),
         "",
         f"family: {family.name}, {family.link.name} link{''.join(fixed)}"
         + (f"; {limits:,} values are censored" if limits else ""),
