@@ -1,10 +1,11 @@
 """Running independent pieces of work side by side."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import Context, ContextVar
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from threading import Lock
 from typing import TypeVar
@@ -16,8 +17,11 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# New threads start from the default, so a task never starts threads of its own.
-_pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
+_Pool = tuple[ThreadPoolExecutor, int]
+
+# New threads start from the defaults. Those of a pool then learn which pool is their own.
+_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+_own_pool: ContextVar[_Pool | None] = ContextVar("own pool", default=None)
 
 
 @cache
@@ -42,7 +46,9 @@ def threads(n_jobs: int | None) -> Iterator[None]:
     last milliseconds, less than `joblib.Parallel` takes to notice that a task is done.
     """
     count = _count_threads(n_jobs)
-    pool = ThreadPoolExecutor(count)
+    pool: ThreadPoolExecutor = ThreadPoolExecutor(
+        count, initializer=lambda: _own_pool.set((pool, count))
+    )
     token, patient = _pool.set((pool, count)), True
     try:
         yield
@@ -55,7 +61,7 @@ def threads(n_jobs: int | None) -> Iterator[None]:
 
 
 def n_threads() -> int:
-    """Threads that `thread_map` would use here."""
+    """The threads that work here can count on. Within a task, that is its own."""
     active = _pool.get()
     return 1 if active is None else active[1]
 
@@ -84,6 +90,39 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
+def _with_idle_threads(
+    task: Callable[[Item], Result], items: list[Item], pool: ThreadPoolExecutor, count: int
+) -> list[Result]:
+    """Work through `items` on one of the pool's threads, with any others that fall idle.
+
+    It never waits for a thread that has not joined in, so tasks can nest without a deadlock.
+    """
+    # An offer that is cancelled stays queued for a while, so `work` must not hold on to any data.
+    waiting, results = deque((k, partial(task, item)) for k, item in enumerate(items)), {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    k, job = waiting.popleft()
+                except IndexError:
+                    return
+                results[k] = job()
+        finally:
+            waiting.clear()  # After an error, the rest is of no use.
+
+    offers = []
+    with suppress(RuntimeError):  # Ctrl-C has shut the pool down.
+        offers = [pool.submit(work) for _ in range(min(count, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        errors = [offer.exception() for offer in offers if not offer.cancel()]
+    for error in filter(None, errors):
+        raise error
+    return [results.pop(k) for k in range(len(items))]
+
+
 def thread_map(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`[task(item) for item in items]` on the threads of the enclosing `threads` block.
 
@@ -91,9 +130,11 @@ def thread_map(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
     same way at any `n_jobs`. Keep an item under a second, so that Ctrl-C is prompt.
     """
     items = list(items)
-    active = _pool.get()
+    active = _pool.get() or _own_pool.get()
     if active is None or active[1] == 1 or len(items) < 2:
         return [task(item) for item in items]
+    if _pool.get() is None:
+        return _with_idle_threads(task, items, *active)
     with serial_blas:
         return list(active[0].map(task, items))
 

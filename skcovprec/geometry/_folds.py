@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._hull import points_in_hull
 from skcovprec.geometry._sites import Sites
@@ -90,6 +91,12 @@ def _distances(train: Floats, points: Floats) -> Floats:
     return KDTree(train, balanced_tree=False, compact_nodes=False).query(points)[0]
 
 
+def _held_out_distances(points: Floats, held: list[Bools], tested: list[Ints]) -> list[Floats]:
+    """For each fold, from its `tested` rows to the sites that are not `held` out."""
+    folds = zip(held, tested, strict=True)
+    return thread_map(lambda fold: _distances(points[~fold[0]], points[fold[1]]), folds)
+
+
 def _some(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
     return rows if len(rows) <= count else rng.choice(rows, count, replace=False)
 
@@ -109,12 +116,9 @@ def _matching_blocks(
             continue
         fold = _dealt(blocks, n_splits, rng)
         held = [fold == k for k in range(n_splits)]
-        found = np.concatenate(
-            [
-                _distances(points[~mask], points[_some(np.flatnonzero(mask), _SAMPLE, rng)])
-                for mask in held[: 1 + 20 * _SAMPLE // len(points)]
-            ]
-        )
+        judged = held[: 1 + 20 * _SAMPLE // len(points)]
+        tested = [_some(np.flatnonzero(mask), _SAMPLE, rng) for mask in judged]
+        found = np.concatenate(_held_out_distances(points, judged, tested))
         tried.append((np.abs(np.quantile(found, _LEVELS) - goal).mean(), held))
         if found.mean() < 0.7 * goal.mean() or blocks.max() + 1 > 0.98 * singles:
             break
@@ -181,7 +185,7 @@ def _thinned(
     points: Floats, held: list[Bools], wanted: Floats, rng: np.random.Generator
 ) -> list[Fold]:
     """Test fewer of the held-out sites at the distances that are too common among them."""
-    found = [_distances(points[~mask], points[mask]) for mask in held]
+    found = _held_out_distances(points, held, list(map(np.flatnonzero, held)))
     # Edges lie off the distances that a lattice has many of.
     edges = np.quantile(wanted, np.linspace(0, 1, 6)) * np.r_[0.7, [1.0001] * 4, 1.3]
     targets, tested = (
@@ -212,7 +216,9 @@ def gap_folds(
     if targets is None and gaps is not None and sites.grid is not None:
         targets = sites.grid.origin + sites.grid.spacing * np.argwhere(gaps)
     elif targets is None:
-        targets = points_in_hull(sites.points, _SAMPLE, rng)
+        # On the sphere every site is a corner of the hull, which is then slow to find.
+        step = 1 + len(sites) // (2 * _SAMPLE) if sites.axes.sphere else 1
+        targets = points_in_hull(sites.points[::step], _SAMPLE, rng)
         targets = onto_sphere(targets) if sites.axes.sphere else targets
     targets = targets[_some(np.arange(len(targets)), 5 * _SAMPLE, rng)]
     wanted = _distances(points, _flat(sites, targets))

@@ -1,11 +1,12 @@
 """Kriging the test sites of a fold from its training sites, cheaply."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
@@ -83,7 +84,7 @@ def _spanning(data: Observations, train: Ints) -> Ints:
 
 def krige_folds(
     problem: Problem, folds: Sequence[Fold], maximin: Maximin | None
-) -> Iterator[tuple[Floats, Floats]]:
+) -> list[tuple[Floats, Floats]]:
     """For each fold, the mean and the std of a measurement at its test sites.
 
     The folds hold positions in the problem's data. Without `maximin`, the algebra is dense.
@@ -91,11 +92,16 @@ def krige_folds(
     data, covariance, sample = problem.data, problem.covariance.fixed(), None
     if maximin and len(data.sites) > FEW_SITES:
         sample = VecchiaLikelihood.sampled(data, problem.kernel, problem.reml, maximin, _TREND_ROWS)
-    for fold in folds:
+
+    def krige(fold: Fold) -> tuple[Floats, Floats]:
         train, test = _spanning(data, fold.train), fold.test
         if maximin and sample and (stationary := covariance.stationary):
             mean, variance = _from_neighbours(data, stationary, train, test, maximin, sample)
         else:
             mean, variance = _dense(data, covariance, train, test)
-        yield mean + data.basis[test] @ data.offset, np.sqrt(variance + data.noise[test])[:, None]
-        advance("validation")
+        return mean + data.basis[test] @ data.offset, np.sqrt(variance + data.noise[test])[:, None]
+
+    # Dense folds go one at a time: they are small and bound by Python, or else take much memory.
+    found = thread_map(krige, folds) if sample else list(map(krige, folds))
+    advance("validation")
+    return found
