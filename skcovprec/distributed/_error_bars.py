@@ -17,7 +17,7 @@ from skcovprec._runtime._extras import optional
 from skcovprec._runtime._parallel import serial_blas, threads
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.distributed._space import Mean, Space
-from skcovprec.distributed._survey import Cells, Spans, Survey
+from skcovprec.distributed._survey import Cells, Spans
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._choice import specification
 from skcovprec.estimators.base._inputs import Inputs
@@ -31,6 +31,7 @@ from skcovprec.kernels._translate import translate
 WINDOW = 320  # Cells a side. A layer no larger is one window, and gets what it would in memory.
 _OVERLAP = 0.25  # Of a window's side, at least.
 _LEARNT_FROM = 4  # Windows, from the calmest to the roughest. Each costs a few seconds.
+_LOOKED_AT = 32  # Windows that are read at a time, to choose those from.
 
 
 def window_weights(size: int) -> list[tuple[slice, Floats]]:
@@ -74,23 +75,31 @@ def _held_out(
     return held, held.weights(roughness.residuals.space, roughness.spacing), roughness.spacing
 
 
-def _typical_windows(shape: tuple[int, int], survey: Survey) -> list[Spans]:
-    """Those nearest to some chunks that are rich in data, and range from calm to rough."""
-    most = max(chunk.n_observed for chunk in survey.chunks.values())
-    rich = [chunk for chunk in survey.chunks.values() if 4 * chunk.n_observed >= most]
-    rich.sort(key=lambda chunk: chunk.variance)
-    axes, found = [[span for span, _ in window_weights(size)] for size in shape], []
+def _count_and_variance(values: Floats) -> tuple[int, float]:
+    observed = values[np.isfinite(values)]
+    return len(observed), float(observed.var()) if len(observed) else 0.0
 
-    def nearest(windows: list[slice], span: slice) -> slice:
-        return min(windows, key=lambda w: abs(w.start + w.stop - span.start - span.stop))
 
-    if len(axes[0]) * len(axes[1]) <= _LEARNT_FROM:
-        return list(product(axes[0], axes[1]))
-    for share in np.linspace(0.1, 0.95, _LEARNT_FROM):
-        rows, columns = map(nearest, axes, rich[int(share * len(rich))].spans)
-        if (rows, columns) not in found:
-            found.append((rows, columns))
-    return found
+def _typical_windows(layer: Any) -> list[tuple[Spans, int]]:
+    """Some that are rich in data and range from calm to rough, each with its count of cells.
+
+    They are drawn from a fixed sample, so that the chunks have no say.
+    """
+    rows, columns = ([span for span, _ in window_weights(size)] for size in layer.shape)
+    dask, windows, seen = optional("dask"), list(product(rows, columns)), []
+    order = np.random.default_rng(0).permutation(len(windows))
+    for batch in np.array_split(order, math.ceil(len(order) / _LOOKED_AT)):
+        found = dask.compute(*(dask.delayed(_count_and_variance)(layer[windows[k]]) for k in batch))
+        seen += [
+            (v, k, n) for k, (n, v) in zip(batch, found, strict=True) if n >= FEWEST_CALIBRATED
+        ]
+        if 2 * len(seen) >= _LOOKED_AT:
+            break
+    if len(seen) > _LEARNT_FROM:
+        most = max(n for _, _, n in seen)
+        rich = sorted(entry for entry in seen if 4 * entry[2] >= most)
+        seen = list({rich[int(x * len(rich))] for x in np.linspace(0.1, 0.95, _LEARNT_FROM)})
+    return [(windows[k], n) for _, k, n in sorted(seen)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +108,11 @@ class LayerScale:
     n_levels: int
 
     @classmethod
-    def learn(cls, layer: Any, survey: Survey, field: Field) -> "LayerScale | None":
+    def learn(cls, layer: Any, field: Field) -> "LayerScale | None":
         """From the warped `layer`. None if it gives no reason to change the model's error bars."""
-        dask, windows = optional("dask"), _typical_windows(layer.shape, survey)
-        counts = dask.compute(*(np.isfinite(layer[spans]).sum() for spans in windows))
-        if max(counts) < FEWEST_CALIBRATED:
+        if not (typical := _typical_windows(layer)):
             return None
+        dask, (windows, counts) = optional("dask"), zip(*typical, strict=True)
         n_levels, task = count_levels(max(counts)), dask.delayed(partial(_held_out, field))
         found = dask.compute(*(task(layer[spans], spans, n_levels) for spans in windows))
         held, weights, spacings = zip(*filter(None, found), strict=True)

@@ -13,6 +13,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._parallel import serial_blas, threads
+from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._error_bars import Field, LayerScale
 from skcovprec.distributed._likelihood import SummedLikelihood
@@ -22,7 +23,7 @@ from skcovprec.distributed._warp import for_the_layer, layer_warp, require_in_do
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._choice import choose, specification
 from skcovprec.estimators.auto._estimator import AutoKriging
-from skcovprec.estimators.base._access import check_parameters, fitted_model
+from skcovprec.estimators.base._access import check_parameters
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.report._data_notes import unwarped_zeros
 from skcovprec.estimators.report._summary import convergence, listed, parameter_table, trend_table
@@ -33,10 +34,13 @@ from skcovprec.inference.gaussian._estimation import search
 from skcovprec.inference.optimize._objective import Optimum, invert_information
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.rasters._plane import Plane
 from skcovprec.solvers._cases import Case
+from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._pcg import PCGSolver
 
 _PILOT_SIDE = 320  # Cells. A race on 100,000 of them takes seconds.
 _LAYER_OVER_PILOT = 1e3  # How much larger a layer's range and variance may be than a window's.
@@ -166,8 +170,13 @@ def _start(estimator: Any, pilot: Pilot, survey: Survey) -> tuple[Any, Kernel, W
 
 def _exact_mean(estimator: DifferenceFilterGP, plane: Plane, parts: list[Cells]) -> Mean:
     cells = Cells.joined(parts)
-    fitted = clone(estimator).set_params(n_jobs=1).fit(plane.points(cells.indices), cells.values)
-    posterior = fitted_model(fitted).posterior
+    inputs = Inputs.read(estimator, plane.points(cells.indices), cells.values, None)
+    dataset = inputs.dataset(inputs.columns(None), estimator.metric).gridded
+    problem = dataset.pose(specification(estimator))
+    solver = DenseSolver() if len(cells) <= DENSE_LIMIT else PCGSolver(random_state=0)
+    with serial_blas:
+        matrix = problem.matrix()
+        posterior = Posterior(problem.data, matrix, solver.factor(matrix))
     data, found = posterior.data, posterior.trend
     return Mean(data.trend, (data.offset + found.coef)[:, 0], found.coef_cov)
 
@@ -221,7 +230,7 @@ def fit_layer(layer: Any, survey: Survey, pilot: Pilot, plane: Plane, estimator:
         parts = [delayed(Cells.observed)(blocks[at], c.spans) for at, c in survey.chunks.items()]
         mean = delayed(partial(_exact_mean, final, plane))(parts).compute()
     field = Field(final, space, mean)
-    scale = LayerScale.learn(layer, survey, field) if chosen.error_bars == "local" else None
+    scale = LayerScale.learn(layer, field) if chosen.error_bars == "local" else None
     settings = {name: getattr(chosen, name) for name in ("error_bars", "outliers", "copies")}
     for message in [] if warp else unwarped_zeros(survey.sample):
         warnings.warn(message, stacklevel=2)
