@@ -182,10 +182,12 @@ def evaluate(
         return distances[form]
 
     def value(factor: Factor) -> Floats:
-        if factor not in values:
-            s, profile = distance(factor.form), factor.profile
-            s = s * value(factor.dilation) if factor.dilation else s
-            values[factor] = interpolate(profile, s) if profile.costly else profile(s)
+        """It must not call itself: that cycle of references would keep every array alive."""
+        for part in filter(None, (factor.dilation, factor)):
+            if part not in values:
+                s, profile = distance(part.form), part.profile
+                s = s * values[part.dilation] if part.dilation else s
+                values[part] = interpolate(profile, s) if profile.costly else profile(s)
         return values[factor]
 
     totals = [np.zeros(shape) for _ in covariances]
