@@ -485,7 +485,7 @@ assert _levels(np.array([-1]), np.ones(1), 2.0)[0] == 0 and _levels.stats.cache_
 X, kernel = np.random.default_rng(0).random((int(sys.argv[2]), 2)), Matern(0.3) + WhiteKernel(0.01)
 four = s.DifferenceFilterGP, s.TaperedMLE, s.CirculantEmbeddingGP, s.TaylorMaternGMRF
 for gp in [GP(kernel, optimizer=None) for GP in four]:
-    for estimator in (gp, s.AutoKriging([gp])):
+    for estimator in (gp, s.AutoKriging([gp], error_bars="model")):
         mean, std = estimator.fit(X, X[:, 0]).predict([[0.5, 0.5]], return_std=True)
         assert abs(mean[0] - 0.5) < 0.05 and 0.1 < std[0] < 0.5
 """

@@ -147,6 +147,7 @@ def test_em_on_a_gappy_48_by_48_grid():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_em_in_other_settings(shape, kernel, settings):
     assert_em_finds_the_dense_maximum(*gappy(kernel, *shape), kernel, **settings)
 

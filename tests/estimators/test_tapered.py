@@ -122,6 +122,7 @@ def test_summary_gives_the_microergodic_parameter():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_a_large_fit_recovers_the_kernel_at_any_thread_count_with_one_analysis(monkeypatch):
     X, y = waves(13_000)
     sizes, analyse = [], _footprint.analyse
@@ -135,6 +136,7 @@ def test_a_large_fit_recovers_the_kernel_at_any_thread_count_with_one_analysis(m
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Predictions suffer")
 def test_a_factor_too_large_is_refused_with_a_range_that_fits(monkeypatch):
     for module in ("skcovprec._runtime._memory", "skcovprec.solvers._footprint"):
         monkeypatch.setattr(f"{module}.memory_available", lambda: 3.2e8)
