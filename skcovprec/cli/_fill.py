@@ -19,6 +19,7 @@ from skcovprec.cli._fill_request import (
     refuse_non_positive,
     require_image,
 )
+from skcovprec.cli._fill_stack import fill_across, settle_across
 from skcovprec.cli._job import Job
 from skcovprec.cli._latent import Rows
 from skcovprec.cli._model_columns import model_order, require_same_counts
@@ -84,7 +85,7 @@ def _announce(job: Job, values: Any, wanted: Bools, name: str) -> None:
     job.say(f"Filling {wanted.sum():,} of the {values.size:,} cells of {name!r}.{rest}")
 
 
-def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
+def _fill_each_alone(job: Job, raster: Any, name: str) -> Any:
     options, layers, plane = (
         job.options,
         as_layers(raster),
@@ -140,11 +141,7 @@ def _fill_in_memory(job: Job, raster: Any, name: str) -> None:
 
     results = job.outputs.at_observed(values)
     fill_layers(usable, wanted, 2, krige, results)
-    job.finish(
-        lambda path: write_raster(job.outputs.dataset(results, raster), path),
-        lambda: _maps(job, layers, results),
-        name,
-    )
+    return results
 
 
 def run(options: Namespace) -> None:
@@ -160,6 +157,7 @@ def run(options: Namespace) -> None:
             f"limit is {MOST_RASTER_CELLS:,}. Cut it into parts, or --select a layer."
         )
     require_image(job, file)
+    settle_across(job, file)
     file.lazy = raster = assign_crs(file.lazy, job.crs, options.input, "--crs")
     check_geometry(job, raster)
     name = str(raster.name or "value")
@@ -172,4 +170,10 @@ def run(options: Namespace) -> None:
         why = f"{options.input} would need about {needed / 1e9:,.1f} GB at once"
         return fill_by_chunk(job, file, name, why)
     job.require_room(raster.size if options.draws else 0, "")
-    _fill_in_memory(job, file.read(), name)
+    raster = file.read()
+    results = (fill_across if options.across else _fill_each_alone)(job, raster, name)
+    job.finish(
+        lambda path: write_raster(job.outputs.dataset(results, raster), path),
+        lambda: _maps(job, as_layers(raster), results),
+        name,
+    )

@@ -11,6 +11,7 @@ from skcovprec._runtime._extras import optional
 from skcovprec._runtime._progress import progress
 from skcovprec.cli._estimator import make_estimator, screens_outliers
 from skcovprec.cli._fill_request import coordinate_order, gaps_in_scope, refuse_non_positive
+from skcovprec.cli._fill_stack import fill_across
 from skcovprec.cli._job import Job
 from skcovprec.cli._wording import with_flags
 from skcovprec.distributed._cluster import connect
@@ -94,7 +95,7 @@ def fill_by_chunk(job: Job, file: RasterFile, name: str, why: str) -> None:
         if refused:
             raise ValueError(f"{why}, so it is filled by chunk, which rules out {what}.")
     plane = fitting_plane(file.lazy, options.lonlat)
-    scope = gaps_in_scope(job, file.lazy, plane)
+    scope = None if options.across else gaps_in_scope(job, file.lazy, plane)
     with connect(options.scheduler, options.jobs) as client:
         job.say(f"{why}. It is filled by chunk, on {len(client.nthreads())} worker(s).")
         sides = {
@@ -102,7 +103,10 @@ def fill_by_chunk(job: Job, file: RasterFile, name: str, why: str) -> None:
         }
         raster = file.read(sides)
         refuse_non_positive(job, raster)
-        results = _fill_on_cluster(job, as_layers(raster), plane, scope, name)
+        if options.across:
+            results = fill_across(job, raster, name)
+        else:
+            results = _fill_on_cluster(job, as_layers(raster), plane, scope, name)
 
         def write(path: str) -> None:
             with progress("kriging", job.bars):

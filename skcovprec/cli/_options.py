@@ -331,6 +331,11 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
         help="fill one layer, such as level=850; default: each layer by itself",
     )
     add(
+        "--across",
+        metavar="DIM",
+        help="let the layers along this dimension, such as time or band, inform each other",
+    )
+    add(
         "--nodata",
         type=float,
         action="append",

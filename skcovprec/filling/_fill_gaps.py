@@ -11,8 +11,21 @@ import numpy as np
 import skcovprec
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._fill import fill_chunks
+from skcovprec.distributed._fit import require_servable
 from skcovprec.estimators.latent._base import LatentGP
 from skcovprec.estimators.latent._classifier import LatentGPClassifier
+from skcovprec.estimators.report._data_notes import unwarped_zeros
+from skcovprec.filling._across import (
+    area_to_fill,
+    axis_number,
+    fill_stacks,
+    layer_times,
+    stack_dimension,
+    stack_estimator,
+    stack_warp,
+    value_sample,
+    without_warp,
+)
 from skcovprec.filling._confinement import scope_of
 from skcovprec.io._placement import fitting_plane
 from skcovprec.rasters._fill import (
@@ -29,6 +42,7 @@ from skcovprec.rasters._plane import Plane, has_axes
 from skcovprec.rasters._rewording import cell_name, reworded, with_rows_named
 from skcovprec.rasters._scope import Indices, Reach, Scope
 from skcovprec.rasters._statistics import Statistics
+from skcovprec.rasters.stacks._stack import Task
 
 
 def _is_labelled(raster: Any) -> bool:
@@ -85,8 +99,33 @@ def _fill_in_memory(values: Any, plane: Plane, estimator: Any, scope: Scope | No
     return results
 
 
+def _fill_across(
+    values: Any, times: Floats, plane: Plane, estimator: Any, scope: Scope | None
+) -> Any:
+    if isinstance(estimator, LatentGP):
+        raise ValueError(
+            f"{type(estimator).__name__} fills each layer alone. Leave out across, or use a "
+            "Gaussian estimator with a warp."
+        )
+    if chunks := getattr(values, "chunks", None):
+        require_servable(estimator)
+    (estimator, setting), sample = without_warp(estimator), value_sample(values)
+    warp, screens = stack_warp(setting, sample), getattr(estimator, "outliers", "keep") != "keep"
+    for message in [] if warp else unwarped_zeros(sample):
+        warnings.warn(message, stacklevel=3)
+    area, n_jobs = area_to_fill(values, scope), getattr(estimator, "n_jobs", None)
+    task = Task(lambda X, y: estimator, plane, area, warp, n_jobs=n_jobs, screens=screens)
+    results = fill_stacks(values, times, task, lambda at: f" of layer {', '.join(map(str, at))}")
+    return results.rechunk(((2,), *chunks)) if chunks else results
+
+
 def fill_gaps(
-    raster: Any, estimator: Any = None, *, within: Any = None, max_distance: float | None = None
+    raster: Any,
+    estimator: Any = None,
+    *,
+    across: Any = None,
+    within: Any = None,
+    max_distance: float | None = None,
 ) -> tuple[Any, Any]:
     """Fill the gaps of a raster by kriging.
 
@@ -102,14 +141,20 @@ def fill_gaps(
         It is cloned, and fitted to the columns (x, y): a `DataArray`'s coordinates, or an
         array's column and row numbers. None is `AutoKriging(random_state=0)`, whose error
         bars are local. Its `error_bars`, `warp` and `outliers` hold by chunk too.
+    across : str or int, default=None
+        The name or number of an axis, such as time, whose layers inform each other. Each layer
+        is guessed from the others, and `estimator` kriges its departures from that guess. The
+        default is then a Matérn model with local error bars, without a race. A layer with no
+        observed cell is interpolated along the axis. None fills each layer alone.
     within : array of bool, DataArray, polygons or path-like, default=None
         Only the gaps in this area are filled. A mask has the shape of the map, or is a
         `DataArray` on any grid, and is inside where it is neither zero nor NaN. Polygons are
         shapely's or GeoPandas'. A file holds polygons or a mask. Where both have a known
         coordinate reference system, they may differ in it.
     max_distance : float, default=None
-        Only the gaps this near an observed cell of their layer are filled. It is in the units
-        of the coordinates, or in km if the estimator has `metric="lonlat"`.
+        Only the gaps this near an observed cell of their layer are filled, or with `across` of
+        any layer. It is in the units of the coordinates, or in km if the estimator has
+        `metric="lonlat"`.
 
     Returns
     -------
@@ -127,7 +172,8 @@ def fill_gaps(
     >>> print(round(truth, 2), round(mean[5, 6], 2), std[0, 0])
     1.07 1.07 0.0
     """
-    estimator = skcovprec.AutoKriging(random_state=0) if estimator is None else estimator
+    if estimator is None:
+        estimator = skcovprec.AutoKriging(random_state=0) if across is None else stack_estimator()
     labelled, sphere = _is_labelled(raster), getattr(estimator, "metric", None) == "lonlat"
     if sphere and not (labelled and has_axes(raster)):
         raise ValueError("metric='lonlat' needs a DataArray with longitude and latitude as axes.")
@@ -137,6 +183,9 @@ def fill_gaps(
             raise ValueError(f"max_distance must be a positive number, got {max_distance!r}.")
         reach = Reach(float(max_distance), sphere)
     if labelled:
+        dims = raster.dims
+        if across is not None:
+            raster = raster.transpose(stack_dimension(raster, across), ...)
         _warn_if_no_image(raster, estimator)
         layers, plane = as_layers(raster), fitting_plane(raster, sphere)
         scope = scope_of(raster, plane, within, reach)
@@ -144,15 +193,27 @@ def fill_gaps(
             raise ValueError(
                 f"{type(estimator).__name__} does not fill by chunk. Pass raster.compute()."
             )
-        if layers.chunks:
+        if across is not None:
+            values = layers.data if layers.chunks else layers.to_numpy()
+            times = layer_times(raster, raster.dims[0])
+            mean, std = _fill_across(values, times, plane, estimator, scope)
+        elif layers.chunks:
             mean, std = fill_chunks(layers.data, plane, estimator, scope)
         else:
             mean, std = _fill_in_memory(layers.to_numpy(), plane, estimator, scope)
-        return labelled_like(raster, mean), labelled_like(raster, std, STD_TITLE)
+        mean, std = labelled_like(raster, mean), labelled_like(raster, std, STD_TITLE)
+        return mean.transpose(*dims), std.transpose(*dims)
     given: Any = np.ma.asarray(raster)
     values = np.asarray(given.astype(float_type(given.dtype)).filled(np.nan))
+    axis = 0 if across is None else axis_number(across, values.ndim)
+    values = np.moveaxis(values, axis, 0)
     plane = Plane(tuple(np.arange(float(size)) for size in values.shape[-2:]))
-    mean, std = _fill_in_memory(values, plane, estimator, scope_of(None, plane, within, reach))
+    scope = scope_of(None, plane, within, reach)
+    if across is None:
+        mean, std = _fill_in_memory(values, plane, estimator, scope)
+    else:
+        results = _fill_across(values, np.arange(float(len(values))), plane, estimator, scope)
+        mean, std = np.moveaxis(results, 1, axis + 1)
     if isinstance(raster, np.ma.MaskedArray):
         return np.ma.masked_invalid(mean), np.ma.masked_invalid(std)
     return mean, std

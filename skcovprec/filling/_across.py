@@ -1,0 +1,126 @@
+"""From `across` to stacks, whose layers inform each other."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.distributed._stack import ChunkedStack
+from skcovprec.distributed._wanted import wanted_cells
+from skcovprec.distributed._warp import require_in_domain
+from skcovprec.estimators._difference_filter import DifferenceFilterGP
+from skcovprec.inference.data._warps import Warp, WarpSetting, has_many_zeros, make_warp
+from skcovprec.rasters._fill import warn_of_empty_layers
+from skcovprec.rasters._kinds import list_dimension
+from skcovprec.rasters._plane import axis_role, axis_values
+from skcovprec.rasters._scope import Scope
+from skcovprec.rasters.stacks._planning import Plan, thumbnails_of
+from skcovprec.rasters.stacks._stack import Stack, Task
+
+
+def stack_estimator() -> DifferenceFilterGP:
+    """The default. A race for each layer would take five times as long, for much the same map."""
+    return DifferenceFilterGP(
+        likelihood="filter", error_bars="local", outliers="downweight", random_state=0
+    )
+
+
+def axis_number(across: Any, n_dims: int) -> int:
+    if not isinstance(across, Integral) or isinstance(across, bool):
+        raise ValueError(f"The array's axes have no names, so across is a number, not {across!r}.")
+    if n_dims < 3:
+        raise ValueError(f"A stack has a map and one more axis, and this has {n_dims} in all.")
+    if not -n_dims <= int(across) < n_dims:
+        raise ValueError(f"across is {across}, but the raster has {n_dims} axes.")
+    return int(across) % n_dims
+
+
+def stack_dimension(raster: Any, across: Any) -> Hashable:
+    """The dimension of a `DataArray` that `across` names or numbers."""
+    if across not in raster.dims and not isinstance(across, Integral):
+        raise ValueError(f"There is no dimension {across!r} to fill across, only {raster.dims}.")
+    if raster.ndim == 2 and (dim := list_dimension(raster)) is not None:
+        raise ValueError(
+            f"The dimension {dim!r} lists places, so this is no stack of images. Fit AutoKriging "
+            "to their positions and times, or give the file to `skcovprec fill`."
+        )
+    number = raster.dims.index(across) if across in raster.dims else across
+    dim = raster.dims[axis_number(number, raster.ndim)]
+    if axis_role(raster[dim]):
+        raise ValueError(f"{dim!r} is an axis of the map. Fill across another, such as the time.")
+    return dim
+
+
+def layer_times(raster: Any, dim: Hashable) -> Floats:
+    """As `axis_values`, and in days for the dates of a model's calendar too."""
+    labels = raster[dim].to_numpy()
+    if labels.dtype.kind == "O" and all(hasattr(label, "timetuple") for label in labels):
+        return np.array([(label - labels[0]).total_seconds() for label in labels]) / 86_400
+    return axis_values(raster, dim)
+
+
+def area_to_fill(values: Any, scope: Scope | None) -> Bools:
+    """The cells of the map that are in `scope`, whose reach is from those that any layer sees."""
+    if scope is None:
+        return np.broadcast_to(True, values.shape[-2:])
+    seen = np.isfinite(values).any(axis=tuple(range(values.ndim - 2)))
+    inside = replace(scope, reach=None)
+    if isinstance(values, np.ndarray):
+        return scope.wanted(seen) | inside.wanted(~seen)
+    ever, never = np.where(seen, 0.0, np.nan), np.where(seen, np.nan, 0.0)
+    return np.asarray(wanted_cells(ever, scope) | wanted_cells(never, inside))
+
+
+def value_sample(values: Any) -> Floats:
+    """Some of the values in the order of their cells, and the least of all."""
+    sample = thumbnails_of(values.reshape(-1, *values.shape[-2:]))[0]
+    least = float(np.where(np.isfinite(values), values, np.inf).min())
+    if least == np.inf:
+        warn_of_empty_layers(1, 1)
+    return np.r_[sample[np.isfinite(sample)], least]
+
+
+def stack_warp(setting: WarpSetting, sample: Floats) -> Warp | None:
+    """One for all the layers. "auto" only keeps values that are like rain from going negative."""
+    if setting == "auto":
+        setting = "boxcox" if has_many_zeros(sample) else None
+    if setting is None:
+        return None
+    require_in_domain(setting, sample)
+    return make_warp(setting, sample[:, None], lambda: np.roll(np.arange(len(sample)), 1)[:, None])
+
+
+def without_warp(estimator: Any) -> tuple[Any, WarpSetting]:
+    """The estimator for departures, and the warp that it had, which is of the values."""
+    settings = estimator.get_params()
+    warps = {k: x for k, x in settings.items() if k.rpartition("__")[2] == "warp" and x is not None}
+    return clone(estimator).set_params(**dict.fromkeys(warps)), next(iter(warps.values()), None)
+
+
+def fill_stacks(
+    values: Any,
+    times: Floats,
+    task: Task,
+    label: Callable[[tuple[int, ...]], str],
+    tell: Callable[[tuple[int, ...], Plan], None] | None = None,
+) -> Any:
+    """The statistics along a new first axis. The first axis of `values` is the one filled across.
+
+    `label` names a layer by its index, and `tell` hears of each that has been filled.
+    """
+    kind = Stack if isinstance(values, np.ndarray) else ChunkedStack
+    layers, n_empty = {}, 0
+    for rest in np.ndindex(values.shape[1:-2]):
+        stack = kind(values[:, *rest], times, task)
+        for k in range(len(times)):
+            layers[k, *rest], plan = stack.fill(k, label((k, *rest)))
+            n_empty += not (plan or stack.counts[k])
+            if plan and tell:
+                tell((k, *rest), plan)
+    warn_of_empty_layers(n_empty, len(layers))
+    results = np.stack([layers[index] for index in sorted(layers)], axis=1)
+    return results.reshape(len(task.statistics), *values.shape)

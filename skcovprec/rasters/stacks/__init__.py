@@ -1,0 +1,1 @@
+"""Stacks of images, whose layers inform each other."""
