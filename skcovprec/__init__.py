@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from skcovprec import filters, io, kernels, markov, metrics, model_selection, plot, solvers
     from skcovprec.estimators._circulant_embedding import CirculantEmbeddingGP
+    from skcovprec.estimators._cokriging import Cokriging
     from skcovprec.estimators._difference_filter import DifferenceFilterGP
     from skcovprec.estimators._local import LocalKriging
     from skcovprec.estimators._tapered import TaperedMLE
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AutoKriging",
     "CirculantEmbeddingGP",
+    "Cokriging",
     "DifferenceFilterGP",
     "LatentGPClassifier",
     "LatentGPRegressor",
@@ -42,6 +44,7 @@ __all__ = [
 _HOMES = {
     "AutoKriging": "estimators.auto._estimator",
     "CirculantEmbeddingGP": "estimators._circulant_embedding",
+    "Cokriging": "estimators._cokriging",
     "DifferenceFilterGP": "estimators._difference_filter",
     "LatentGPClassifier": "estimators.latent._classifier",
     "LatentGPRegressor": "estimators.latent._regressor",

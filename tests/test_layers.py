@@ -50,18 +50,18 @@ PARTS = {
     "operators": [
         "products",
         "_covariance_matrix",
-        ("_loaded_matrix", "tapered", "periodic", "markov"),
+        ("_coregional_matrix", "tapered", "periodic", "markov"),
     ],
     "inference": [
         *("_working_memory", "data", "optimize", "gaussian", "prediction"),
         "calibration",
-        ("tapered", "periodic", "markov", "selection", "local", "laplace"),
+        ("tapered", "periodic", "markov", "selection", "local", "laplace", "cokriging"),
     ],
     "estimators": [
         *("_fit", "report", "base"),
         ("_difference_filter", "_tapered", "_circulant_embedding", "_taylor_matern"),
         "auto",
-        ("_local", "latent"),
+        ("_local", "latent", "_cokriging"),
     ],
 }
 

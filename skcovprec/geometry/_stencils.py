@@ -23,7 +23,7 @@ from skcovprec.geometry._tree import (
 Kept = TypeVar("Kept")
 
 N_NEIGHBOURS = 30
-_N_NEAR, _PER_LEVEL, _THINNING = 18, 4, 6  # Of a stencil that reaches far.
+_N_NEAR, _PER_LEVEL, THINNING = 18, 4, 6  # Of a stencil that reaches far.
 LEAF_SIZE = 24
 _ONE = np.uint64(1)  # Unsigned indices spare Numba a test for negative ones.
 
@@ -150,12 +150,12 @@ def _fill_stencils(ranking: Ranking, queries: Ints, reach_far: bool, out: Ints) 
     near, far = np.empty(count, np.int64), np.empty(2 * _PER_LEVEL, np.int64)
     for row in range(len(queries)):
         point, limit = ranking.tree.points[queries[row]], ranking.rank[queries[row]]
-        filled = _N_NEAR if reach_far and limit > _PER_LEVEL * _THINNING**3 else count
+        filled = _N_NEAR if reach_far and limit > _PER_LEVEL * THINNING**3 else count
         nearest_earlier(ranking, point, limit, near[:filled])
         for k in range(count + 1):
             out[row, k] = rows[near[k] if k < filled and near[k] >= 0 else queries[row]]
         for first in range(filled, count, _PER_LEVEL):
-            limit, k = limit // _THINNING, first
+            limit, k = limit // THINNING, first
             # The finest of these levels overlaps the near neighbours most.
             found = far if first == filled else far[: _PER_LEVEL + 2]
             nearest_earlier(ranking, point, limit, found)

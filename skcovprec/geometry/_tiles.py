@@ -96,6 +96,10 @@ class Tiling:
         """`points` in the space of the tiles and of the ranking's tree."""
         return (points - self._origin) @ self.whitening
 
+    def unwhitened(self, space: Floats) -> Floats:
+        """The reverse of `whitened`."""
+        return space @ self._unwhitening + self._origin
+
     def tiles(self, targets: Floats) -> Tiles:
         """The tiles that hold `targets`."""
         space, tree = self.whitened(targets), self.ranking.tree
@@ -125,5 +129,5 @@ class Tiling:
     def checks(self, centres: Floats, halves: Floats) -> Floats:
         """Points spread over each tile and its edges, shape (tile, axis, check)."""
         space = centres[:, None] + halves[:, None] * self._pattern
-        points = space @ self._unwhitening + self._origin
+        points = self.unwhitened(space)
         return (onto_sphere(points) if self._sphere else points).swapaxes(1, 2).copy()

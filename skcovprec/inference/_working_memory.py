@@ -16,6 +16,7 @@ _SCATTERED = {
 }  # Bytes a site for the filter and the fast product, by dimension.
 _IN_A_VOLUME, _ON_A_GRID = 3700, 800
 _PER_PARAMETER, _PER_COLUMN, _PER_TARGET = 500, 50, 1300
+_PER_NEIGHBOUR, _PER_ENTRY = 12, 130  # Bytes a value, for a stencil and for an entry of a matrix.
 
 
 def _dimension(sites: Sites) -> int:
@@ -38,3 +39,14 @@ def prediction_bytes(sites: Sites, iterative: bool, n_targets: int) -> float:
     """For kriging at `n_targets` at once. Off a grid, they join the sites in one product."""
     joined = iterative and sites.grid is None and _dimension(sites) > 1
     return float(n_targets * (_PER_TARGET if joined else LEAST_PER_SITE))
+
+
+def coregional_fit_bytes(
+    sites: Sites, n_values: int, p: int, n_structures: int, estimate: bool, iterative: bool
+) -> float:
+    """For `p` variables. Each structure has its own product, and about two parameters."""
+    if not iterative:
+        return 8.0 * n_values**2 * (5 + estimate * (3 * n_structures + 1))
+    n_entries = estimate * (n_structures + 1) * p * (p + 1) // 2
+    products = n_structures * iterative_fit_bytes(sites, 2 * estimate, 2 * p)
+    return products + n_values * (_PER_NEIGHBOUR * max(48, 12 * p) + _PER_ENTRY * n_entries)

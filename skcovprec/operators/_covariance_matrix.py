@@ -136,6 +136,12 @@ class CovarianceMatrix(LinearOperator):
             return self.arrays()[1:] @ columns
         return self._multiply(covariance.derivatives, self.total_noise.slopes, columns)
 
+    def products_with_derivatives(self, columns: Floats) -> Floats:
+        """K times `columns`, and then `derivative_products`, from one pass over the pairs."""
+        covariance, noise = require_stationary(self.covariance), self.total_noise
+        parts = [covariance, *covariance.derivatives]
+        return self._multiply(parts, [noise.variances, *noise.slopes], columns)
+
     def cross_product(self, targets: Floats, columns: Floats) -> Floats:
         """The field's covariance from `targets` to the sites, times `columns`."""
         points, stationary = self.sites.points, self.covariance.stationary

@@ -15,6 +15,7 @@ from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.filters._select import check_choice, select_preconditioner
 from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.kernels._contract import require_stationary
+from skcovprec.kernels._covariance import Covariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators.products._contract import FieldProduct
 from skcovprec.solvers._block_cg import block_conjugate_gradients
@@ -83,9 +84,7 @@ class PCGSolver(Solver):
         self.tau = tau
         self.block = block
 
-    def factor(
-        self, matrix: CovarianceMatrix, previous: Factorization | None = None
-    ) -> Factorization:
+    def _check(self) -> None:
         if not (0 < self.tol < 1 and self.max_iter >= 1):
             raise ValueError(f"PCGSolver needs 0 < tol < 1 and max_iter >= 1, got {self}.")
         if self.n_probes != "auto" and int(self.n_probes) < 2:
@@ -93,6 +92,11 @@ class PCGSolver(Solver):
         if self.block not in ("auto", True, False):
             raise ValueError(f"block must be 'auto', True or False, got {self.block!r}.")
         check_choice(self.filter, self.tau)
+
+    def factor(
+        self, matrix: CovarianceMatrix, previous: Factorization | None = None
+    ) -> Factorization:
+        self._check()
         covariance = require_stationary(matrix.covariance)
         case, noise = choose_case("pcg", matrix, self.filter == "auto"), matrix.total_noise
         if case is Case.LINE:
@@ -121,7 +125,6 @@ class FilteredFactorization(Factorization):
         previous: "FilteredFactorization | None",
     ) -> None:
         self._settings, self._matrix = settings, matrix
-        self._covariance = require_stationary(matrix.covariance)
         self._seed: int = previous._seed if previous else self._new_seed()
         # K⁻¹z for each probe, as a warm start.
         self._solved: dict[int, Floats] = dict(previous._solved) if previous else {}
@@ -143,9 +146,20 @@ class FilteredFactorization(Factorization):
     def _noise(self) -> Floats:
         return self._matrix.total_noise.variances
 
+    @property
+    def _covariance(self) -> Covariance:
+        return require_stationary(self._matrix.covariance)
+
+    @property
+    def _variance(self) -> float:
+        return self._covariance.variance
+
+    def _new_filter(self) -> AdaptiveFilter:
+        return adaptive_filter(self._covariance, self._matrix.sites, self._matrix.own_noise)
+
     @cached_property
     def _filter(self) -> AdaptiveFilter:
-        F = adaptive_filter(self._covariance, self._matrix.sites, self._matrix.own_noise)
+        F = self._new_filter()
         left = (
             F.diagonal**-2
             # Each site's variance given its neighbours. Without noise, a point beside a site has
@@ -224,7 +238,7 @@ class FilteredFactorization(Factorization):
         # judged against the kriging one, which a smooth or intrinsic field makes far smaller.
         # Beside a site, only the noise keeps it from vanishing.
         finest = np.maximum(self._noise, (100 * self._filter.diagonal) ** -2)
-        ratio = np.sqrt(self._covariance.variance / np.median(finest))
+        ratio = np.sqrt(self._variance / np.median(finest))
         return self._solve(rhs, guess, self._settings.tol / np.clip(ratio / 30, 1, 1e4))
 
     def _probe(self, probes: slice, rhs: Floats, guess: Floats) -> tuple[Floats, Floats, Floats]:
@@ -236,11 +250,14 @@ class FilteredFactorization(Factorization):
         both = self._solve(np.hstack([rhs, z]), np.column_stack([guess, *starts]), self._rough_tol)
         self._solved.update(zip(numbers, both.T[k:], strict=True))
         products = self._matrix.derivative_products(np.hstack([both[:, :k], s]))
-        # The same estimate for the filter's own model, less its known mean, cancels the noise.
-        samples = column_dots(products[..., k:], both[:, k:])
-        samples += 2 * column_dots(F.apply_derivatives(z), u)
-        samples -= 2 * F.diagonal_slopes.sum(axis=1, keepdims=True)
+        samples = column_dots(products[..., k:], both[:, k:]) + self._control(u, z)
         return samples, both[:, :k].copy(), products[..., :k].copy()
+
+    def _control(self, u: Floats, z: Floats) -> Floats:
+        """The filter's own trace, less the probes' estimate of it. That cancels their noise."""
+        F = self._filter
+        known = F.diagonal_slopes.sum(axis=1, keepdims=True)
+        return 2 * (column_dots(F.apply_derivatives(z), u) - known)
 
     def _probes_wanted(self, traces: Traces) -> int:
         """Eq. 1.4: the probes' variance in θ falls as 1 / N."""

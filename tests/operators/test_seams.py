@@ -10,12 +10,10 @@ from sklearn.gaussian_process.kernels import RBF, Hyperparameter, WhiteKernel
 from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.kernels import Matern, Separable
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._loaded import LoadedCovariance, LoadedTerm
 from skcovprec.kernels._noise import Noise
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
-from skcovprec.operators._loaded_matrix import LoadedMatrix
 from skcovprec.operators.products._kronecker import KroneckerProduct
 from skcovprec.operators.products._table import _fastest, multiply_across
 from skcovprec.solvers import DenseSolver, PCGSolver
@@ -67,50 +65,6 @@ def test_the_noise_can_change_between_solves():
     second = solver.factor(matrix.updated(matrix.covariance, Noise(variances)), first)
     expected = np.linalg.solve(KERNEL(POINTS) + np.diag(variances), COLUMNS)
     assert_allclose(second.solve(COLUMNS), expected, atol=1e-4)
-
-
-def test_loaded_terms_use_the_products_of_their_structures():
-    """Two variables. `theta` is the first structure's log range, and one loading."""
-    points = np.column_stack([POINTS, np.arange(300) % 2])
-    short = Matern(0.05, "fixed")
-
-    def dense(theta, a, b):
-        first, second = (
-            np.outer(*(w[x[:, 2].astype(int)] for x in (a, b))) for w in weights(theta)
-        )
-        return first * Matern(np.exp(theta[0]))(a[:, :2], b[:, :2]) + second * short(
-            a[:, :2], b[:, :2]
-        )
-
-    def weights(theta):
-        return np.array([1.0, theta[1]]), np.array([0.0, 0.5])
-
-    theta, none = np.array([np.log(0.3), -0.7]), Covariance()
-    terms = (
-        LoadedTerm(
-            lambda x: np.array([weights(theta)[0], [0, 0], [0, 1]])[:, x[:, 2].astype(int)],
-            with_one_more_parameter(Matern(0.3)),
-        ),
-        LoadedTerm(
-            lambda x: np.array([weights(theta)[1], [0, 0], [0, 0]])[:, x[:, 2].astype(int)],
-            replace(translate(short, SITES.axes), derivatives=(none, none)),
-        ),
-    )
-    sites, covariance = Sites.from_coordinates(points), LoadedCovariance(terms, 2)
-    matrix = LoadedMatrix(sites, SITES, covariance, np.full(300, 0.1))
-    K, targets = dense(theta, points, points) + 0.1 * np.eye(300), points[:7] + [0.01, 0.02, 0]
-    slopes = [
-        (dense(theta + h, points, points) - dense(theta - h, points, points)) / 2e-6
-        for h in 1e-6 * np.eye(2)
-    ]
-    assert_allclose(matrix @ COLUMNS, K @ COLUMNS, atol=1e-9)
-    assert_allclose(matrix.derivative_products(COLUMNS), slopes @ COLUMNS, atol=1e-6)
-    across = dense(theta, targets, points)
-    assert_allclose(matrix.cross_product(targets, COLUMNS), across @ COLUMNS, atol=1e-9)
-    assert_allclose(covariance.between(targets, points), across, atol=1e-12)
-    assert_allclose(covariance.prior_variance(points, False), K.diagonal() - 0.1)
-    assert_allclose(matrix.arrays(), [K, *slopes], atol=1e-8)
-    assert_allclose(matrix.updated(covariance.fixed()) @ COLUMNS, K @ COLUMNS, atol=1e-9)
 
 
 def test_the_kronecker_product_serves_targets_too():

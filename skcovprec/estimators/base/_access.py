@@ -21,6 +21,12 @@ def fitted_model(estimator: FieldEstimator) -> FittedModel:
     return estimator._fitted_model()
 
 
+def fitted_models(estimator: FieldEstimator) -> list[FittedModel]:
+    """One for each variable of a `Cokriging`, and else the only one."""
+    check_is_fitted(estimator)
+    return estimator._fitted_models()
+
+
 def split_rows(estimator: PredictingEstimator, X: ArrayLike) -> tuple[Floats, Floats]:
     """The coordinates and the covariates of new rows, checked as `predict` checks them."""
     return estimator._split(X)

@@ -27,7 +27,7 @@ from skcovprec.estimators.base._inputs import (
 )
 from skcovprec.estimators.report._data_notes import exploded
 from skcovprec.geometry._boxes import Boxes
-from skcovprec.inference.prediction._predictive import JointPredictive
+from skcovprec.inference.prediction._predictive import JointPredictive, Predictive
 
 
 def squeezed(array: Floats) -> Floats:
@@ -47,6 +47,10 @@ class FieldEstimator(BaseEstimator, ABC):
     @abstractmethod
     def _fitted_model(self) -> FittedModel:
         """What `fit` found. It is called only on a fitted estimator."""
+
+    def _fitted_models(self) -> list[FittedModel]:
+        """One for each variable that has a covariance of its own."""
+        return [self._fitted_model()]
 
     def _report(self, validated: bool) -> str:
         """`summary()`. A caller that validates the map in its own way does without `validated`."""
@@ -190,6 +194,9 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
         axes = self._fitted_model().data.sites.axes
         return Boxes(centres, check_size(size, centres.shape[1], axes.geographic), axes.sphere)
 
+    def _averages(self, boxes: Boxes, covariates: Floats) -> Predictive:
+        return self._fitted_model().predictor.over(boxes, covariates)
+
     def predict_block(self, X: ArrayLike, size: ArrayLike, return_std: bool = False) -> Any:
         """Krige the field's average over boxes, such as raster cells or mining blocks.
 
@@ -216,12 +223,12 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
         >>> print(gp.predict_block([[0.5, 0.5]], size=1.0).round(2))
         [0.33]
         """
-        (coordinates, covariates), model = self._split(X), self._fitted_model()
+        coordinates, covariates = self._split(X)
         boxes = self._boxes(coordinates, size)
         if not boxes.size.any():
             return self.predict(X, return_std, include_noise=False)
         with self._running("predict_block"):
-            averages = model.predictor.over(boxes, covariates)
+            averages = self._averages(boxes, covariates)
             if not return_std:
                 return self._checked(averages.mean())
             mean, std = averages.moments()

@@ -60,6 +60,11 @@ def _geometry(sites: Sites, anisotropic: bool | Literal["axes"]) -> dict[str, An
     }
 
 
+def least_nugget(n_sites: int) -> float:
+    """The lower bound on a default nugget, as a share of the variance. Rounding grows with n."""
+    return 1e-8 * float(np.sqrt(max(n_sites / FEW_SITES, 1)))
+
+
 def scaled_kernel(
     sites: Sites,
     variance: float,
@@ -76,7 +81,7 @@ def scaled_kernel(
     if kind is PowerLaw:  # It has no sill, so its lengths carry the scale and need more room.
         sill = ConstantKernel(variance, "fixed")
         geometry["length_scale_bounds"] = np.multiply(geometry["length_scale_bounds"], 1e3).tolist()
-    least = 1e-8 * float(np.sqrt(max(len(sites) / FEW_SITES, 1)))  # Rounding errors grow with n.
+    least = least_nugget(len(sites))
     nugget = WhiteKernel(0.1 * variance, (least * variance, 1e2 * variance))
     return sill * kind(**geometry, **shape) + nugget
 

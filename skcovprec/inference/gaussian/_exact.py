@@ -19,7 +19,7 @@ from skcovprec.inference.optimize._objective import (
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._family import family
-from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._parameters import Parameter, parameters
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 
@@ -62,6 +62,9 @@ class GaussianLikelihood:
     def covariance(self, theta: Floats) -> AnyCovariance:
         return self._family(theta)
 
+    def _entries(self) -> list[Parameter]:
+        return parameters(self.kernel)
+
     def factor(self, covariance: AnyCovariance) -> Factorization:
         self.matrix = self.matrix.updated(covariance)
         self.factorization = self.solver.factor(self.matrix, self.factorization)
@@ -101,7 +104,7 @@ class GaussianLikelihood:
 
     def maximise(self, theta: Floats, secants: Secants = ()) -> Optimum:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
-        first, entries = self(theta), parameters(self.kernel)
+        first, entries = self(theta), self._entries()
         objective = resumed(self, first)
         if first.value is not None:
             return fisher_scoring(objective, entries, theta, _DIRECT_TOL, secants=secants)

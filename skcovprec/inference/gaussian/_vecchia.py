@@ -7,7 +7,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._lanes import in_lanes
 from skcovprec._runtime._sizes import FEW_SITES
-from skcovprec._runtime._typing import Bools, Floats
+from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.filters._adaptive import FilterSums, filter_sums
 from skcovprec.filters._uncompiled import UncompiledSums
 from skcovprec.geometry._stencils import Maximin, Stencils
@@ -45,6 +45,14 @@ def vecchia_evaluation(theta: Floats, sums: FilterSums, n: int, q: int, reml: bo
         trend.score(2 * sums.products[1:], sums.logdet[1:], reml),
         trend.coef.shape[1] * sums.information,
     )
+
+
+def sampled_ranks(n: int, size: int) -> Ints:
+    """About `size` places in an order of `n` rows: all of the first, and then ever fewer."""
+    if n <= size:
+        return np.arange(n)
+    fine = np.linspace(np.sqrt(size // 8), np.sqrt(n), size - size // 8) ** 2
+    return np.unique(np.r_[np.arange(size // 8), fine.astype(int).clip(max=n - 1)])
 
 
 class VecchiaLikelihood:
@@ -85,10 +93,7 @@ class VecchiaLikelihood:
         narrow = narrow or n <= FEW_SITES
 
         def rows() -> tuple[Stencils, Floats, UncompiledSums | None]:
-            ranks = np.arange(n)
-            if n > size:
-                fine = np.linspace(np.sqrt(size // 8), np.sqrt(n), size - size // 8) ** 2
-                ranks = np.unique(np.r_[ranks[: size // 8], fine.astype(int).clip(max=n - 1)])
+            ranks = sampled_ranks(n, size)
             stencils = maximin.stencils(True, maximin.order[ranks])
             stencils = stencils.narrowed() if narrow else stencils
             uncompiled = UncompiledSums(data.sites.points, stencils) if n <= FEW_SITES else None

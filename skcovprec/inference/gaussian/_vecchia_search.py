@@ -22,12 +22,12 @@ from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import stationary_covariance
 
-_SAMPLED_ROWS = 3000  # Enough to tell maxima apart, at a few milliseconds an evaluation.
+SAMPLED_ROWS = 3000  # Enough to tell maxima apart, at a few milliseconds an evaluation.
 _RIVAL_SHORTFALL = 0.25  # In log-likelihood a value. A sample may misrank maxima by this much.
 # The anisotropy that an order may fail to follow: where a new one is cheap, and where it is not.
-_STRETCH, _WIDE_STRETCH = 1.3, 1.8
+_STRETCH, WIDE_STRETCH = 1.3, 1.8
 _FEW_STEPS = 6  # From the top of a similar likelihood, these bring a candidate near enough.
-_SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
+SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
 _ALWAYS_EXACT = 10_000  # Up to this many sites, the exact steps take about a second.
 
 
@@ -60,7 +60,7 @@ def _rough_tol(data: Observations, n_rows: int) -> float:
 
 def _sample(problem: Problem, maximin: Maximin) -> VecchiaLikelihood:
     return VecchiaLikelihood.sampled(
-        problem.data, problem.kernel, problem.reml, maximin, _SAMPLED_ROWS
+        problem.data, problem.kernel, problem.reml, maximin, SAMPLED_ROWS
     )
 
 
@@ -92,14 +92,14 @@ def _reordered(
 def fit_sampled_vecchia(problem: Problem, maximin: Maximin, n_rows: int) -> tuple[Kernel, Maximin]:
     """A quick estimate from `n_rows` rows, and the order that suits it."""
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
-    theta, tol = kernel.theta, max(0.3, 3 * _rough_tol(data, _SAMPLED_ROWS))
+    theta, tol = kernel.theta, max(0.3, 3 * _rough_tol(data, SAMPLED_ROWS))
     if not problem.head_start:
         sample = _sample(problem, maximin)
         starts = best_start(sample, kernel, [*data_starts(data, kernel), theta])
         if not starts:
             raise SingularCovariance
         theta = fisher_scoring(sample, entries, starts[0], tol, max_iter=30).theta
-        maximin, theta = _reordered(problem, maximin, theta, tol, _WIDE_STRETCH, _FEW_STEPS)
+        maximin, theta = _reordered(problem, maximin, theta, tol, WIDE_STRETCH, _FEW_STEPS)
         if len(data.sites) <= FEW_SITES:  # That sample was of all the rows.
             return fitted_kernel(kernel, theta), maximin
     sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, n_rows, narrow=False)
@@ -114,7 +114,7 @@ def _hills(problem: Problem, tol: float) -> tuple[Maximin, Floats, list[Floats]]
     data, kernel, head_start = problem.data, problem.kernel, problem.head_start
     if head_start and head_start.order and len(head_start.order.order) == len(data.sites):
         return head_start.order, kernel.theta, []
-    maximin, rough = first_order(data, kernel), max(tol, _rough_tol(data, _SAMPLED_ROWS))
+    maximin, rough = first_order(data, kernel), max(tol, _rough_tol(data, SAMPLED_ROWS))
     optima = climbs(_sample(problem, maximin), data, kernel, rough)
     rivals = _rivals(optima, data.values.size, rough)
     return *_reordered(problem, maximin, highest(optima).theta, rough, _STRETCH), rivals
@@ -129,7 +129,7 @@ def is_settled(problem: Problem) -> bool:
     if not (problem.head_start and stencils) or len(data.sites) <= _ALWAYS_EXACT:
         return False
     at = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())(kernel.theta)
-    return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < _SLIGHT_GAIN * data.values.size
+    return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < SLIGHT_GAIN * data.values.size
 
 
 def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
@@ -145,7 +145,7 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
         assert stencils is not None
         narrow = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())
         near = highest([fisher_scoring(narrow, entries, x, 1.0) for x in (theta, *rivals)])
-        if last or maximin.suits(whitening := _whitening(problem, near.theta), _WIDE_STRETCH):
+        if last or maximin.suits(whitening := _whitening(problem, near.theta), WIDE_STRETCH):
             break
         maximin, theta, rivals = Maximin(data.sites.points, whitening), near.theta, []
     # A maximum on a bound may be only local, so climb again from the data's starts. A nugget on

@@ -25,6 +25,9 @@ from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.operators.products._averaged import averaged_between
 from skcovprec.solvers._contract import Factorization
 
+SWAYING = 0.7
+"""A row sways the trend if estimating that leaves under this share of its precision."""
+
 
 class Posterior(Conditioned):
     """Means, variances and draws under the model of `matrix`. Replicates are columns.
@@ -145,7 +148,7 @@ class Posterior(Conditioned):
         precision = diagonal - self.trend.variance(self._solved_basis)
         if self._by_subsets:
             # Where a row sways the trend, the difference magnifies the subsets' error: solve there.
-            swaying = np.flatnonzero(precision < 0.7 * diagonal)
+            swaying = np.flatnonzero(precision < SWAYING * diagonal)
             units = np.equal.outer(np.arange(len(diagonal)), swaying) * 1.0
             if len(swaying):
                 precision[swaying] += self.factorization.quadratic_forms(units) - diagonal[swaying]
@@ -218,6 +221,13 @@ class Posterior(Conditioned):
         unexplained = targets.basis - self.matrix.cross_product(points, self._solved_basis)
         return covariance + unexplained @ self.trend.coef_cov @ unexplained.T
 
+    def _kriged_draws(self, targets: Targets, at_data: Floats) -> Floats:
+        """Universal kriging of each column of simulated data."""
+        coef = self.trend.coef_cov @ (self._solved_basis.T @ at_data)
+        weights = self.factorization.solve(at_data) - self._solved_basis @ coef
+        advance("draws")
+        return targets.basis @ coef + self.matrix.cross_product(targets.points, weights)
+
     def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
         """Simulate everywhere, and krige the simulated data."""
         data, model, m = self.data, self.matrix.covariance.stationary, len(targets.points)
@@ -230,10 +240,6 @@ class Posterior(Conditioned):
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             at_data, at_targets = np.vsplit(simulate(count, rng), [len(data.sites)])
-            coef = self.trend.coef_cov @ (self._solved_basis.T @ at_data)
-            weights = self.factorization.solve(at_data) - self._solved_basis @ coef
-            kriged = targets.basis @ coef + self.matrix.cross_product(targets.points, weights)
-            advance("draws")
-            return at_targets - kriged
+            return at_targets - self._kriged_draws(targets, at_data)
 
         return draw_in_batches(draw, count, rng, len(everywhere))

@@ -9,12 +9,12 @@ from skcovprec.inference.prediction._subset_kriging import CLOSE, Effort, Subset
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
 
 # Without a site the gap is wider than at the checks, and the error also enters the mean.
-_THOROUGH = Effort(160, CLOSE.enough / 10)
+THOROUGH = Effort(160, CLOSE.enough / 10)
 
 
 def _left_out(sites: Sites, covariance: Covariance, noise: Floats) -> Floats:
     """Each site's variance given the others, with its noise."""
-    subsets, out = SubsetKriging(sites, covariance, noise, effort=_THOROUGH), np.empty(len(sites))
+    subsets, out = SubsetKriging(sites, covariance, noise, effort=THOROUGH), np.empty(len(sites))
 
     def fill(members: Ints, subset: Subset) -> None:
         inverse = lapack.dtrtri(subset.lower.T)[0]  # The transpose of L⁻¹.

@@ -1,0 +1,396 @@
+"""`Cokriging`: several variables that inform each other."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.metrics import r2_score
+from sklearn.utils._param_validation import StrOptions
+from sklearn.utils.validation import _num_samples, check_is_fitted, validate_data
+
+from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._seeds import seed_from
+from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.base._columns import Columns
+from skcovprec.estimators.base._fitted_model import FittedModel
+from skcovprec.estimators.base._gp import BaseGP
+from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.base._predicting import PredictingEstimator, squeezed
+from skcovprec.estimators.base._several_inputs import (
+    check_sills,
+    check_thresholds,
+    check_values,
+    one_for_each,
+    read_several,
+    variable_names,
+)
+from skcovprec.estimators.base._shared_docs import with_shared_entries
+from skcovprec.estimators.report._cokriging import (
+    cokriging_report,
+    convergence_warnings,
+    interval_warnings,
+)
+from skcovprec.estimators.report._data_notes import exploded
+from skcovprec.inference._working_memory import coregional_fit_bytes
+from skcovprec.inference.calibration._local_scale import LocalScale, residuals_of
+from skcovprec.inference.cokriging._estimation import CoregionalFit, Request, fit_coregional
+from skcovprec.inference.cokriging._marginal import Marginal, Prepared, SideBySide, Together
+from skcovprec.inference.cokriging._structures import given_structures, marginal_kernel
+from skcovprec.inference.cokriging._variables import Variable, Variables
+from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.prediction._predictive import JointPredictive
+from skcovprec.kernels._contract import require_stationary
+from skcovprec.kernels._translate import translate
+from skcovprec.solvers._cases import is_dense
+from skcovprec.solvers._contract import Solver
+from skcovprec.solvers._dense import DenseSolver
+from skcovprec.solvers._pcg import PCGSolver
+from skcovprec.solvers._registry import make_solver
+
+_SHARED = BaseGP._parameter_constraints
+_AS_ELSEWHERE = "trend", "coords", "metric", "optimizer", "n_jobs", "random_state", "verbose"
+_FEWER_VALUES = "Pass fewer rows of X, or fewer variables."
+
+
+class Cokriging(PredictingEstimator):
+    """Kriging of several variables at once, under a linear model of coregionalisation.
+
+    The covariance of variables i and j is the sum over structures k of
+    `coregionalization_[k, i, j]` times the correlation `kernel_[k]`. The values of one sample also
+    share a nugget. Each variable has its own trend, and all is estimated by maximum likelihood.
+    Large data go through the fast products and the filter, so the model stays exact.
+
+    Parameters
+    ----------
+    kernel : kernel or list of kernels, default=None
+        The correlation of each structure. A sum counts as a list, and constant factors and a
+        `WhiteKernel` are dropped, since the matrices stand for them. None is isotropic Matérns
+        with ν estimated: one, or up to three where the likelihood calls for them.
+    coregionalization : array-like of shape (n_structures + 1, n_variables, n_variables)
+        A matrix for each structure and then the nugget's, to start from or to keep. None, the
+        default, estimates them whatever `optimizer` is.
+    <trend>
+    <coords>
+    <metric>
+    solver : {"auto", "dense", "pcg"}, DenseSolver or PCGSolver, default="auto"
+        "auto" is dense up to 2,000 values.
+    optimizer : "auto" or None, default="auto"
+        None keeps `kernel`, and `coregionalization` if it is given.
+    <n_jobs, random_state and verbose>
+    error_bars : {"model", "local"}, default="model"
+        "local" multiplies each variable's `std` by a factor that follows its held-out errors
+        around each place. The mean does not change.
+    warp : {"log", "boxcox", "normal-score"}, float, None or a list of these, default=None
+        The Gaussian field is this transform of each variable, and the matrices are on its scale.
+        Every prediction is in the units of `y`. A list has an entry for each variable.
+
+    Attributes
+    ----------
+    kernel_ : list of kernels
+    coregionalization_ : ndarray of shape (n_structures + 1, n_variables, n_variables)
+        The covariance matrix of the variables in each structure. The last is the nugget's.
+    warp_ : list
+        The warp of each variable. For "boxcox" it is the power, or "log".
+    trend_coef_ : ndarray of shape (n_variables, n_terms)
+        Intercept, trend terms and covariates, in the user's units.
+    variable_names_ : list of str
+        The columns of `y` if it had names, and else "y0", "y1" and so on.
+    n_iter_ : int
+        Evaluations of the objective in the last stage of the fit.
+    converged_ : bool
+    solver_ : str
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+
+    Notes
+    -----
+    Results have a column for each variable, where the methods' own pages speak of replicates.
+
+    Where `X` is the place of a sample that lacks a variable, the prediction of that variable is
+    for that very sample, and draws on the nugget of its other values. Anywhere else, and with
+    `include_noise=False`, it is as for the other estimators.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((120, 2))
+    >>> field = np.sin(9 * X[:, 0]) * np.cos(7 * X[:, 1])
+    >>> Y = np.column_stack([field, 50 - 20 * field]) + rng.normal(0, [0.05, 1], (120, 2))
+    >>> Y[20:, 0] = np.nan  # The first variable was measured at 20 sites only.
+    >>> mean = Cokriging().fit(X, Y).predict(X[20:])
+    >>> print(mean.shape, np.corrcoef(mean[:, 0], field[20:])[0, 1].round(2))
+    (100, 2) 1.0
+    """
+
+    __doc__ = with_shared_entries(__doc__)
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
+        **{name: _SHARED[name] for name in (*_AS_ELSEWHERE, "error_bars")},
+        "kernel": [Kernel, list, tuple, None],
+        "coregionalization": ["array-like", None],
+        "solver": [StrOptions({"auto", "dense", "pcg"}), DenseSolver, PCGSolver],
+        "warp": [*_SHARED["warp"], list, tuple],
+    }
+
+    def __init__(
+        self,
+        kernel: Kernel | list[Kernel] | None = None,
+        *,
+        coregionalization: ArrayLike | None = None,
+        trend: str | None = "constant",
+        coords: Any = None,
+        metric: str = "euclidean",
+        solver: str | Solver = "auto",
+        optimizer: str | None = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+        error_bars: str = "model",
+        warp: Any = None,
+    ) -> None:
+        self.kernel = kernel
+        self.coregionalization = coregionalization
+        self.trend = trend
+        self.coords = coords
+        self.metric = metric
+        self.solver = solver
+        self.optimizer = optimizer
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+        self.error_bars = error_bars
+        self.warp = warp
+
+    def _choose_solver(self, table: Dataset, kernels: list[Kernel] | None) -> Solver:
+        structures = [translate(kernel, table.sites.axes) for kernel in kernels or ()]
+        choice, n = self.solver, int(np.sum(~np.isnan(table.values)))
+        if choice == "auto":
+            choice = (
+                "dense" if is_dense("auto", n, all(x.stationary for x in structures)) else "pcg"
+            )
+        solver = make_solver(choice, ("dense", "pcg"), random_state=seed_from(self.random_state))
+        if iterative := isinstance(solver, PCGSolver):
+            list(map(require_stationary, structures))
+            if solver.filter not in ("auto", "adaptive"):
+                raise ValueError(f"Cokriging has the adaptive filter only, not {solver.filter!r}.")
+        size = table.values.shape[1], len(structures) or 2, self.optimizer is not None
+        remedy = _FEWER_VALUES if iterative else "Use solver='auto'."
+        n_bytes = coregional_fit_bytes(table.sites, n, *size, iterative)
+        require_memory(n_bytes, f"A fit to {n:,} values", remedy)
+        return solver
+
+    def _fit(self, table: Dataset, names: list[str]) -> CoregionalFit:
+        kernels = None if self.kernel is None else given_structures(self.kernel)
+        sills = check_sills(self.coregionalization, kernels, len(names))
+        solver, optimize = self._choose_solver(table, kernels), self.optimizer is not None
+        table = table.gridded if isinstance(solver, PCGSolver) else table
+        kept = None if optimize else sills
+        members = [
+            Variable.of(table, j, name, self.trend, warp, kept is None or kept[-1, j, j] > 0)
+            for j, (name, warp) in enumerate(
+                zip(names, one_for_each(self.warp, names), strict=True)
+            )
+        ]
+        units = None if kept is None else np.sqrt(kept.sum(axis=0).diagonal())
+        variables = Variables.join(table, members, units)
+        sills = None if sills is None else sills / np.outer(variables.units, variables.units)
+        return fit_coregional(variables, Request(kernels, sills, optimize), solver)
+
+    def _model_of(
+        self, fit: CoregionalFit, j: int, inputs: Inputs, columns: Columns
+    ) -> FittedModel:
+        member = fit.posterior.variables.members[j]
+        kernel = marginal_kernel(fit.kernels, fit.sills[:, j, j])
+        marginal, values = Marginal(fit.posterior, j, kernel), inputs.values[member.rows, j]
+        scale = None
+        if self.error_bars == "local" and member.data.residual_variance:
+            scale = LocalScale.learn(residuals_of(marginal, kernel))
+        reach = (float(values.min()), float(values.max())) if member.warp else None
+        return FittedModel(
+            inputs.encoding, columns, kernel, marginal, marginal, scale, member.warp, reach
+        )
+
+    def fit(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None = None) -> Self:
+        """Estimate the model, and condition on the data.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Coordinates and covariates. A row is a sample. Rows at one place are one sample if no
+            variable is in two of them.
+        y : array-like of shape (n_samples, n_variables)
+            In any units, with NaN or a mask where a variable was not measured.
+        noise_var : array-like that broadcasts to the shape of `y`, default=None
+            Known error variance of each value. It is not part of a prediction's `std`.
+
+        Returns
+        -------
+        self : object
+            If the fit fails or is interrupted, the estimator stays as it was.
+        """
+        self._validate_params()
+        inputs, before = read_several(self, X, y, noise_var), dict(vars(self))
+        names, columns = variable_names(y, inputs.values.shape[1]), inputs.columns(self.coords)
+        try:
+            with self._running("fit", _FEWER_VALUES):
+                validate_data(self, X, skip_check_array=True)
+                fit = self._fit(inputs.dataset(columns, self.metric), names)
+                models = [self._model_of(fit, j, inputs, columns) for j in range(len(names))]
+        except BaseException:
+            self.__dict__ = before
+            raise
+        self._fitted, self._models, self._n_rows = fit, models, len(inputs.values)
+        self.kernel_, self.coregionalization_ = fit.kernels, fit.sills
+        self.variable_names_, self.solver_ = names, fit.solver.name
+        self.warp_ = [model.warp and model.warp.setting for model in models]
+        self.trend_coef_ = np.hstack(
+            [
+                x.data.trend.to_user_units() @ (x.data.offset + x.posterior.trend.coef)
+                for x in models
+            ]
+        ).T
+        self.n_iter_ = fit.top.optimum.n_iter if fit.top else 0
+        self.converged_ = fit.top.optimum.converged if fit.top else True
+        for message in convergence_warnings(fit, own_bounds=self.kernel is None):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        for message in interval_warnings(fit):
+            warnings.warn(message, stacklevel=2)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def _fitted_model(self) -> FittedModel:
+        return self._models[0]
+
+    def _fitted_models(self) -> list[FittedModel]:
+        return self._models
+
+    def _stored_parameters(self) -> dict[str, Any]:
+        settled = {"kernel": self.kernel_, "coregionalization": self.coregionalization_}
+        return self.get_params(deep=False) | settled | {"warp": self.warp_}
+
+    def _checked(self, mean: Floats) -> Floats:
+        for name, column, model in zip(self.variable_names_, mean.T, self._models, strict=True):
+            for message in exploded(column, model.value_range):
+                warnings.warn(f"{name}: {message}", stacklevel=3)
+        return squeezed(mean)
+
+    def _predictive(self, X: ArrayLike, include_noise: bool) -> SideBySide:
+        rows = self._split(X)
+        targets = [model.targets(*rows) for model in self._models]
+        together = Together([model.posterior for model in self._models], targets, include_noise)
+        each = zip(self._models, together.members, targets, strict=True)
+        return SideBySide(
+            [
+                replace(x, field=Prepared(x.posterior, member)).predictor.at(own, include_noise)
+                for x, member, own in each
+            ]
+        )
+
+    def _averages(self, boxes: Any, covariates: Floats) -> JointPredictive:
+        return SideBySide([model.predictor.over(boxes, covariates) for model in self._models])
+
+    def predict_exceedance(self, X: ArrayLike, threshold: ArrayLike) -> Floats:
+        """The chance that a new measurement of each variable at each point is above `threshold`.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        threshold : float or array-like of shape (n_variables,), (m, 1) or (m, n_variables)
+            In the units of `y`.
+
+        Returns
+        -------
+        chance : ndarray of shape (m, n_variables)
+        """
+        predictive = self._predictive(X, include_noise=True)
+        thresholds = check_thresholds(threshold, _num_samples(X), len(self._models))
+        with self._running("predict_exceedance"):
+            return squeezed(predictive.exceedance(thresholds))
+
+    def loo_predict(self, leave: str = "sample") -> tuple[Floats, Floats]:
+        """Predict each measured value from the rest, without estimating the model again.
+
+        Parameters
+        ----------
+        leave : {"sample", "value"}, default="sample"
+            "sample" leaves out all the values of a sample together, which tests a map. "value"
+            keeps the sample's other variables, which tests how well a gap in it is filled.
+
+        Returns
+        -------
+        mean, std : ndarray of shape (n_samples, n_variables)
+            In the order of the rows given to `fit`, with NaN where `y` has it.
+        """
+        check_is_fitted(self)
+        if leave not in ("sample", "value"):
+            raise ValueError(f"leave must be 'sample' or 'value', got {leave!r}.")
+        posterior, out = (
+            self._fitted.posterior,
+            np.full((2, self._n_rows, len(self._models)), np.nan),
+        )
+        variables = posterior.variables
+        with self._running("loo_predict"):
+            everyone = np.arange(len(variables.samples))
+            mean, variance = posterior.samples_left_out(everyone, leave == "sample")
+            for j, (model, unit) in enumerate(zip(self._models, variables.units, strict=True)):
+                own = variables.samples.labels[0][variables.positions[j]]
+                known = unit * mean[own, j, None], unit**2 * variance[own, j]
+                field = Prepared(model.posterior, without_rows=known)
+                moments = np.hstack(replace(model, field=field).predictor.left_out().moments())
+                out[:, variables.members[j].rows, j] = model.data.in_user_order(moments).T
+        return squeezed(out[0]), squeezed(out[1])
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The mean over the variables of R², each from the rows in which it was measured.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        y : array-like of shape (m, n_variables)
+        sample_weight : array-like of shape (m,), default=None
+
+        Returns
+        -------
+        score : float
+            A variable with fewer than two values has no part in it.
+        """
+        truth = check_values(self, y)
+        mean = self.predict(X).reshape(-1, len(self._models))
+        if truth.shape != mean.shape:
+            raise ValueError(f"y must have shape {mean.shape}, got {truth.shape}.")
+        weights = np.ones(len(mean)) if sample_weight is None else np.asarray(sample_weight)
+        scores = [
+            r2_score(truth[known, j], mean[known, j], sample_weight=weights[known])
+            for j, known in enumerate(~np.isnan(truth.T))
+            if known.sum() > 1
+        ]
+        return float(np.mean(scores)) if scores else np.nan
+
+    def log_marginal_likelihood(self) -> float:
+        """The fitted model's log-likelihood, with its constants and the trends profiled out.
+
+        Returns
+        -------
+        log_likelihood : float
+            It is that of the values after any warp. With the iterative solver it is a random
+            estimate, whose error `summary()` gives.
+        """
+        check_is_fitted(self)
+        with self._running("log_marginal_likelihood"):
+            return self._fitted.log_likelihood()[0]
+
+    def summary(self) -> str:
+        """Each variable's sill, range, nugget and validation; then the model and its estimates."""
+        return self._report(validated=True)
+
+    def _report(self, validated: bool) -> str:
+        check_is_fitted(self)
+        with self._running("summary"):
+            local = self.error_bars == "local"
+            each = [(x.kernel, x.scale, x.posterior) for x in self._models]
+            return cokriging_report(self._fitted, each, validated, local)

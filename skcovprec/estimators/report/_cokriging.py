@@ -1,0 +1,205 @@
+"""The warnings and the `summary()` of a model of several variables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._runtime._sizes import DENSE_LIMIT, FEW_SITES
+from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.estimators.report._overview import (
+    labelled,
+    score_text,
+    variogram_lines,
+    warped_scale,
+)
+from skcovprec.estimators.report._summary import (
+    Report,
+    aligned_table,
+    convergence,
+    estimates_table,
+    listed,
+    trend_table,
+)
+from skcovprec.inference.calibration._local_scale import LocalScale
+from skcovprec.inference.cokriging._estimation import CoregionalFit
+from skcovprec.inference.cokriging._search import VALUES_PER_PARAMETER
+from skcovprec.inference.cokriging._variables import Variables
+from skcovprec.inference.optimize._objective import invert_information
+from skcovprec.inference.prediction._conditioned import Conditioned
+from skcovprec.inference.prediction._predictive import KnownNormal
+from skcovprec.inference.prediction._scores import held_out_scores
+
+Member = tuple[Kernel, LocalScale | None, Conditioned]
+"""A variable's own kernel, its local error bars, and its field."""
+
+_NEGLIGIBLE = 1e-4  # A structure with under this share of a variable's sill shows no correlation.
+
+
+def convergence_warnings(fit: CoregionalFit, own_bounds: bool) -> list[str]:
+    """With `own_bounds` the kernels are the default ones, and `summary()` marks their bounds."""
+    if fit.top is None:
+        return []
+    optimum, space = fit.top.optimum, fit.top.space
+    each = zip(space.entries[: space.n_own], optimum.theta, optimum.on_bound, strict=False)
+    messages = [
+        f"The estimate of {p.name} is at its bound {p.value(theta):.3g}. A better one may lie "
+        f"beyond it. Widen {p.own_name.rpartition('.')[2]}_bounds, or use fewer structures."
+        for p, theta, held in each
+        if held and not own_bounds
+    ]
+    if not optimum.converged:
+        messages.append(
+            f"The fit did not converge in {optimum.n_iter} steps; it stopped at {fit.kernels}. Try "
+            "fewer structures or variables, or fix the kernels' smoothness."
+        )
+    return messages
+
+
+def _pairs_with(variables: Variables, least: int, most: int) -> list[str]:
+    """The pairs of variables that from `least` to `most` samples have in common."""
+    counts, names = variables.shared_counts, [member.name for member in variables.members]
+    found = np.argwhere(np.triu((counts >= least) & (counts <= most), 1))
+    return [f"{names[i]} and {names[j]}" for i, j in found]
+
+
+def interval_warnings(fit: CoregionalFit) -> list[str]:
+    """Why the error bars of an estimated model may be too narrow."""
+    if fit.top is None:
+        return []
+    variables, count = fit.posterior.variables, len(fit.top.optimum.theta)
+    n, sizes = len(variables.data.values), variables.shared_counts.diagonal()
+    narrow = "The error bars take the model as known, so they are too narrow."
+    if n < VALUES_PER_PARAMETER * count:
+        return [
+            f"Only {n} values estimate {count} parameter(s) of the covariance. {narrow} Give more "
+            "rows, or fewer variables or structures."
+        ]
+    if sizes.min() < VALUES_PER_PARAMETER:
+        name = variables.members[sizes.argmin()].name
+        return [f"Only {sizes.min()} values estimate the covariances of {name}. {narrow}"]
+    return [
+        f"Fewer than {VALUES_PER_PARAMETER} samples have both {pair}, so the correlation of their "
+        "nuggets is poorly known. Where one completes a sample of the other, std is too narrow."
+        for pair in _pairs_with(variables, 1, VALUES_PER_PARAMETER - 1)
+    ]
+
+
+def _validated_samples(variables: Variables, most: int) -> Ints:
+    """About `most`, spread over the sites of each variable."""
+    if len(variables.samples) <= most:
+        return np.arange(len(variables.samples))
+    chosen = np.empty(0, np.int64)
+    for has in sorted(variables.samples.measured.T, key=np.sum):
+        if has[chosen].sum() < most / 2:
+            chosen = np.union1d(chosen, np.flatnonzero(has)[:: -(-has.sum() // most)])
+    return chosen
+
+
+def validation_texts(fit: CoregionalFit, scales: Sequence[LocalScale | None]) -> list[str]:
+    """For each variable, with each sample left out as a whole."""
+    posterior, variables = fit.posterior, fit.posterior.variables
+    most = FEW_SITES if posterior.factorization.iterative else DENSE_LIMIT
+    chosen, texts = _validated_samples(variables, most), []
+    try:
+        mean, variance = posterior.samples_left_out(chosen, whole=True)
+    except ValueError:
+        return ["none, as some row cannot be left out"] * len(scales)
+    for j, (member, scale) in enumerate(zip(variables.members, scales, strict=True)):
+        samples, data = variables.samples.labels[0][variables.positions[j]], member.data
+        rows = np.flatnonzero(np.isin(samples, chosen))
+        at, unit = np.searchsorted(chosen, samples[rows]), variables.units[j]
+        factor = scale.left_out()[rows, None] if scale else 1.0
+        std = np.sqrt(unit**2 * variance[at, j, None] + data.noise[rows, None] / factor**2)
+        truth = data.values[rows] + data.basis[rows] @ data.offset
+        field = KnownNormal(unit * mean[at, j, None], std, factor)
+        errors, crps, inside = held_out_scores(truth, field, member.warp)
+        scores = score_text(np.sqrt(np.mean(errors**2)), crps.mean(), inside.mean())
+        texts.append(f"{scores}, at {len(rows):,} samples, each left out in turn")
+    return texts
+
+
+def _matrix_lines(title: str, names: list[str], matrix: Floats, totals: Floats) -> list[str]:
+    """Each variable's variance, and its correlations with those before it."""
+    variances, rows = matrix.diagonal(), [["", "variance", "share", *names[:-1]]]
+    shown = variances > _NEGLIGIBLE * totals
+    for i, name in enumerate(names):
+        cells = [
+            f"{matrix[i, j] / np.sqrt(variances[i] * variances[j]):.2f}"
+            if j < i and shown[i] and shown[j]
+            else ""
+            for j in range(len(names) - 1)
+        ]
+        rows.append([name, f"{variances[i]:.4g}", f"{variances[i] / totals[i]:.1%}", *cells])
+    return ["", title, *aligned_table(rows)]
+
+
+def _estimate_lines(fit: CoregionalFit) -> list[str]:
+    if fit.top is None or not fit.top.space.n_own:
+        return []
+    own = slice(fit.top.space.n_own)
+    cov = invert_information(fit.top.optimum.last.information)[own, own]
+    theta = np.concatenate([kernel.theta for kernel in fit.kernels])
+    return ["", *estimates_table(fit.top.space.entries[own], theta, cov, None)]
+
+
+def _trend_lines(names: list[str], fields: Sequence[Conditioned]) -> list[str]:
+    labels, coefs, variances = [], [], []
+    for name, field in zip(names, fields, strict=True):
+        to_user = field.data.trend.to_user_units()
+        labels += [f"{term} ({name})" for term in field.data.trend.names]
+        coefs.append(to_user @ (field.data.offset + field.trend.coef))
+        variances.extend((to_user @ field.trend.coef_cov @ to_user.T).diagonal())
+    return ["", *trend_table(labels, np.vstack(coefs), np.diag(variances))] if labels else []
+
+
+def _notes(fit: CoregionalFit, scales: Sequence[LocalScale | None], local: bool) -> list[str]:
+    variables, notes = fit.posterior.variables, []
+    if fit.n_probes:
+        notes.append(
+            f"The exact score equations were solved with {fit.n_probes} random probes. The "
+            "parameters' intervals are from the information of Vecchia's likelihood."
+        )
+    notes += fit.posterior.factorization.approximations()
+    if fit.top and (apart := _pairs_with(variables, 0, 0)):
+        notes.append(
+            f"No sample has both {', or both '.join(apart)}. Their nuggets are taken to be "
+            "independent, given those of any other variables."
+        )
+    if any(member.warp for member in variables.members):
+        notes.append(
+            "The matrices, the means' coefficients and the likelihood are those of the warped "
+            "values. Predictions and the validation are in the units of y."
+        )
+    for member, scale in zip(variables.members if local else (), scales, strict=False):
+        unchanged = "error_bars='local': the data give no reason to change the model's error bars."
+        notes.append(f"{member.name}: {scale.describe() if scale else unchanged}")
+    return notes
+
+
+def cokriging_report(
+    fit: CoregionalFit, members: Sequence[Member], validated: bool, local: bool
+) -> Report:
+    variables, (_, scales, fields) = fit.posterior.variables, zip(*members, strict=True)
+    names, lines = [member.name for member in variables.members], []
+    texts = validation_texts(fit, scales) if validated else []
+    for j, (member, field) in enumerate(zip(variables.members, fields, strict=True)):
+        covariance, count = field.matrix.covariance.stationary, len(member.data.values)
+        lines += [f"{member.name}, {count:,} values"]
+        lines += variogram_lines(covariance, variables.sites, warped_scale(member.warp))
+        lines += [labelled("validation", texts[j]), ""] if validated else [""]
+    value, error = fit.log_likelihood()
+    lines += [
+        f"Cokriging: {len(names)} variable(s) in {len(variables.samples):,} samples, "
+        f"solver {fit.solver.name}",
+        f"log-likelihood: {value:.4f}" + (f" ± {error:.2g}" if error > 0 else ""),
+        convergence(fit.top.optimum) if fit.top else "the model was not estimated",
+    ]
+    titles = [f"kernel_[{k}]: {kernel}" for k, kernel in enumerate(fit.kernels)]
+    total = fit.sills.sum(axis=0)
+    for title, matrix in zip([*titles, "nugget", "all together"], [*fit.sills, total], strict=True):
+        lines += _matrix_lines(f"{title}, with correlations", names, matrix, total.diagonal())
+    lines += _estimate_lines(fit) + _trend_lines(names, fields)
+    lines += listed("Cautions:", interval_warnings(fit))
+    lines += listed("Approximations:", _notes(fit, scales, local) or ["None."])
+    return Report("\n".join(lines))

@@ -1,0 +1,1 @@
+"""Several variables at once, under a linear model of coregionalisation."""

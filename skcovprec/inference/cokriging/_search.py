@@ -1,0 +1,158 @@
+"""Finding the highest maximum of a cheap likelihood, and the number of structures."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skcovprec._runtime._typing import Floats
+from skcovprec.inference.cokriging._likelihoods import CoregionalVecchia, DenseLikelihood
+from skcovprec.inference.cokriging._parameters import ModelSpace
+from skcovprec.inference.cokriging._variables import Variables
+from skcovprec.inference.data._starting_values import data_starts
+from skcovprec.inference.gaussian._vecchia_search import SLIGHT_GAIN
+from skcovprec.inference.optimize._objective import Optimum, Secants
+from skcovprec.inference.optimize._scoring import fisher_scoring
+from skcovprec.inference.optimize._starts import highest
+from skcovprec.kernels._coregional import Coregional
+from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.kernels._parameters import parameters
+
+Likelihood = DenseLikelihood | CoregionalVecchia
+
+VALUES_PER_PARAMETER = 10
+"""With fewer, a fit warns, and the default model gets no further structure."""
+
+MOST_STRUCTURES = 3
+"""Of the default model. Each adds a product to every step of a solve."""
+
+_TRIAL_STEPS = 8  # After these, the ways to split a structure are compared.
+_MOST_STEPS = 200
+# The factors on the range and on the smoothness that set the halves of a structure apart.
+_SPLITS = {"length": 2.5, "shape": 1.6}
+
+
+@dataclass(frozen=True, eq=False)
+class Top:
+    """Where a climb in `space` ended."""
+
+    space: ModelSpace
+    optimum: Optimum
+
+    @property
+    def covariance(self) -> Coregional:
+        return self.space.covariance(self.optimum.theta)
+
+
+def climb(
+    likelihood: Likelihood,
+    space: ModelSpace,
+    theta: Floats,
+    tol: float,
+    max_iter: int = _MOST_STEPS,
+    secants: Secants = (),
+) -> Top:
+    optimum = fisher_scoring(
+        lambda x: space.chained(likelihood(x, space.covariance(x))),
+        space.entries,
+        theta,
+        tol,
+        max_iter,
+        secants=secants,
+    )
+    return Top(space, optimum)
+
+
+def kernel_starts(variables: Variables, kernels: Sequence[Kernel]) -> list[Floats]:
+    """The kernels' parameters, with ranges from short to long."""
+    whole = reduce(add, kernels)
+    data = replace(variables.data, sites=variables.sites)
+    return data_starts(data, whole) if whole.n_dims else [np.empty(0)]
+
+
+def _first_sills(variables: Variables, space: ModelSpace, own: Floats) -> Floats:
+    """The variables' correlation, in equal shares for the structures, and a small nugget."""
+    table = variables.samples.tabulated(variables.data.values)[..., 0]
+    norms = np.linalg.norm(table, axis=0).clip(min=1e-150)
+    correlation = 0.9 * (table / norms).T @ (table / norms)
+    np.fill_diagonal(correlation, table.any(axis=0))
+    nugget = correlation * np.outer(space.roughness, space.roughness) / 4
+    sills = np.array([*[correlation / len(space.kernels)] * len(space.kernels), nugget])
+    points = variables.sites.points[:100]
+    for sill, x in zip(sills, space.covariance(space.theta(sills, own)).structures, strict=False):
+        sill /= abs(x.prior_variance(points, False).mean()) or 1.0
+    return sills
+
+
+def _best_start(
+    likelihood: Likelihood, variables: Variables, space: ModelSpace, starts: list[Floats]
+) -> list[Floats]:
+    """The most promising at the overall variance that suits it, or none if all are singular."""
+    found, half = [], len(variables.data.values) / 2
+    for theta in starts:
+        with suppress(SingularCovariance):
+            at = likelihood(theta, space.covariance(theta))
+            ratio = max(1 + space.along_scale(at) / half, 1e-8)
+            scaled = space.theta(ratio * space.sills(theta), theta[: space.n_own])
+            found.append((at.height + half * (ratio - 1 - np.log(ratio)), scaled))
+    return [max(found, key=lambda pair: pair[0])[1]] if found else []
+
+
+def from_starts(
+    likelihood: Likelihood,
+    variables: Variables,
+    space: ModelSpace,
+    given: bool,
+    sills: Floats | None,
+    tol: float,
+) -> Top:
+    """From the data's best start, and from the kernels and any `sills` if they are `given`."""
+    present = np.concatenate([kernel.theta for kernel in space.kernels])
+    owns = kernel_starts(variables, space.kernels) if space.n_own else [present]
+    groups = [[space.theta(_first_sills(variables, space, own), own) for own in owns]]
+    if sills is not None:
+        groups.append([space.theta(sills)])
+    elif given and space.n_own:
+        groups.append([space.theta(_first_sills(variables, space, present))])
+    starts = [x for group in groups for x in _best_start(likelihood, variables, space, group)]
+    if not starts:
+        raise SingularCovariance
+    return Top(space, highest([climb(likelihood, space, x, tol).optimum for x in starts]))
+
+
+def _splits(variables: Variables, top: Top) -> Iterator[tuple[ModelSpace, Floats]]:
+    """Starts with one structure more, in which two halves of one differ in range or smoothness."""
+    kernels, sills = top.space.kernels_at(top.optimum.theta), top.space.sills(top.optimum.theta)
+    for k, kernel in enumerate(kernels):
+        space = ModelSpace(variables, [*kernels, kernel], True, top.space.roughness)
+        halves = np.insert(sills, -1, sills[k] / 2, axis=0)
+        halves[k] /= 2
+        for role, factor in _SPLITS.items():
+            shift = np.log(factor) * np.array([p.role == role for p in parameters(kernel)])
+            own = [x.theta - shift * (j == k) for j, x in enumerate(kernels)]
+            if role == "length" or len(kernels) == 1:
+                yield space, space.theta(halves, np.concatenate([*own, kernel.theta + shift]))
+
+
+def with_more_structures(likelihood: Likelihood, variables: Variables, top: Top, tol: float) -> Top:
+    """Add structures, up to one for each variable, while Akaike's criterion says that they pay."""
+    n = len(variables.data.values)
+    while len(top.space.kernels) < min(len(variables.members), MOST_STRUCTURES):
+        trials = []
+        for space, theta in _splits(variables, top):
+            if n >= VALUES_PER_PARAMETER * len(theta):
+                with suppress(SingularCovariance):
+                    trials.append(climb(likelihood, space, theta, tol, _TRIAL_STEPS))
+        if not trials:
+            break
+        best = max(trials, key=lambda trial: trial.optimum.last.height)
+        best = climb(likelihood, best.space, best.optimum.theta, tol, secants=best.optimum.secants)
+        price = (len(best.optimum.theta) - len(top.optimum.theta)) * likelihood.thinning
+        if best.optimum.last.height - top.optimum.last.height < max(price, SLIGHT_GAIN * n):
+            break
+        top = best
+    return top
