@@ -84,7 +84,7 @@ class PCGSolver(Solver):
         self.tau = tau
         self.block = block
 
-    def _check(self) -> None:
+    def _check_settings(self) -> None:
         if not (0 < self.tol < 1 and self.max_iter >= 1):
             raise ValueError(f"PCGSolver needs 0 < tol < 1 and max_iter >= 1, got {self}.")
         if self.n_probes != "auto" and int(self.n_probes) < 2:
@@ -96,7 +96,7 @@ class PCGSolver(Solver):
     def factor(
         self, matrix: CovarianceMatrix, previous: Factorization | None = None
     ) -> Factorization:
-        self._check()
+        self._check_settings()
         covariance = require_stationary(matrix.covariance)
         case, noise = choose_case("pcg", matrix, self.filter == "auto"), matrix.total_noise
         if case is Case.LINE:

@@ -26,7 +26,7 @@ class CoregionalSolver(Solver):
     def factor(
         self, matrix: CovarianceMatrix, previous: Factorization | None = None
     ) -> Factorization:
-        self.settings._check()
+        self.settings._check_settings()
         known = previous if isinstance(previous, _Factorization) else None
         return _Factorization(self.settings, matrix, known, self.stencils)
 
