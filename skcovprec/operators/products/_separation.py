@@ -39,7 +39,7 @@ class _Cardinal(Profile):
 
 def _nodes(dilation: Factor, longest: float, count: int) -> list[tuple[float, Factor]]:
     """Each gᵣ with its Lᵣ, for squared lags up to `longest`."""
-    least = min(float(np.log(max(dilation.profile(np.array(_MARGIN * longest)), 1e-300))), -1e-9)
+    least = min(float(np.log(dilation.profile(np.array(_MARGIN * longest)).clip(1e-300))), -1e-9)
     points = chebpts2(count)
     series = np.linalg.inv(chebvander(points, count - 1)).T.tolist()
     cardinals = (

@@ -118,7 +118,7 @@ class _Compressed:
             if self.lags:
                 allowed = factor_tolerance(self.model.covariance, self.model.tolerance)
                 weights = _low_rank(factor, *self.lags, allowed)
-                side, n_sides = self.level >= len(self.lags[0]), 2
+                side, n_sides = (self.level >= len(self.lags[0])).astype(np.int64), 2
             n, rank = len(self.level), weights.shape[1]
             slots = (self.place * n_sides + side)[:, None] * rank + np.arange(rank)
             entries = weights[self.level].ravel(), slots.ravel(), rank * np.arange(n + 1)
