@@ -1,12 +1,12 @@
 """Fitting and cross-validating a model with a family."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.cli._validation import each_way
 from skcovprec.estimators.base._access import fitted_model
 from skcovprec.estimators.latent._access import mixture_at, mixture_left_out
 from skcovprec.estimators.latent._classifier import LatentGPClassifier
@@ -127,21 +127,12 @@ def _singly(fitted: Any, rows: Rows) -> LatentHeldOut:
 
 def validate_latent(fitted: Any, rows: Rows, targets: Any) -> list[LatentHeldOut]:
     """With the kernel kept as fitted. No row is predicted from another at its own place."""
-    data, results, failures = fitted_model(fitted).data, [], []
+    data = fitted_model(fitted).data
     place = places(data.in_user_order(data.sites.points))
     ways = [lambda: _in_folds(fitted, rows, targets, place)]
     if len(place) <= _FEW_ROWS and np.mean(np.bincount(place)[place] > 1) < 0.1:
         ways.insert(0, lambda: _singly(fitted, rows))
-    for way in ways:
-        try:
-            with warnings.catch_warnings():  # The fit to all the rows has said what there is.
-                warnings.simplefilter("ignore")
-                results.append(way())
-        except ValueError as error:
-            failures.append(error)
-    if failures:
-        warnings.warn(f"The map could not be cross-validated in full: {failures[0]}", stacklevel=2)
-    return results
+    return each_way(ways)
 
 
 def latent_score_lines(results: list[LatentHeldOut]) -> list[str]:

@@ -1,9 +1,9 @@
 """How well the fitted model predicts data that it is not shown."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from skcovprec.inference.prediction._warped import WarpedNormal
 from skcovprec.io._models import frozen
 from skcovprec.model_selection import GapKFold
 from skcovprec.plot._calibration import rank_bounds, rank_coverage
+
+Result = TypeVar("Result")
 
 _FEW_SITES = 5000  # Beyond these, one fold holds enough, and a second would cost another solve.
 _RANDOM_FOLDS = 5
@@ -143,10 +145,9 @@ class _Validation:
         return self._in_folds("as far as the targets", splitter.split(self.X))
 
 
-def validate(fitted: Any, X: Any, y: Floats, targets: Any, noise: Floats | None) -> list[HeldOut]:
-    """With the kernel kept as fitted. The last result is the most like the real task."""
-    validation, results, failures = _Validation(fitted, X, y, noise), [], []
-    ways = [validation.singly] * (len(y) <= _FEW_SITES) + [lambda: validation.like(targets)]
+def each_way(ways: Iterable[Callable[[], Result]]) -> list[Result]:
+    """The results of those ways of validating that work. One that fails is a warning."""
+    results, failures = [], []
     for way in ways:
         try:
             with warnings.catch_warnings():  # The fit to all the rows has said what there is.
@@ -157,6 +158,12 @@ def validate(fitted: Any, X: Any, y: Floats, targets: Any, noise: Floats | None)
     if failures:
         warnings.warn(f"The map could not be cross-validated in full: {failures[0]}", stacklevel=2)
     return results
+
+
+def validate(fitted: Any, X: Any, y: Floats, targets: Any, noise: Floats | None) -> list[HeldOut]:
+    """With the kernel kept as fitted. The last result is the most like the real task."""
+    check = _Validation(fitted, X, y, noise)
+    return each_way([check.singly] * (len(y) <= _FEW_SITES) + [lambda: check.like(targets)])
 
 
 def score_lines(results: list[HeldOut]) -> list[str]:
