@@ -195,3 +195,11 @@ def test_neighbors_asks_for_a_moving_neighbourhood(run, refusal):
     assert (model.kriging, model.n_neighbors) == ("nearest", 8)
     assert_allclose(pd.read_csv("out.csv")["mean"], model.fit(X, FIELD).predict(PLACES), atol=1e-4)
     assert "--neighbors" in refusal(f"{QUICK} --neighbors 8 --estimator tapered")
+
+
+def test_a_map_that_extrapolates_beyond_the_values_says_so(run):
+    write(FIELD)
+    assert "extrapolates" not in run(QUICK).out
+    table = pd.read_csv("a.csv")
+    table.assign(v=FIELD / 100 + table["x"])[table["x"] < table["x"].quantile(0.4)].to_csv("a.csv")
+    assert "the map extrapolates" in run(f"{QUICK} --trend linear --extrapolate").out

@@ -30,7 +30,7 @@ def opening(gp):
 )
 def test_sill_range_and_nugget(field, metric, expected):
     gp = DifferenceFilterGP(3 * field + WhiteKernel(1), metric=metric, optimizer=None)
-    text = opening(gp.fit(X[:50], y[:50]))
+    text = opening(gp.fit(30 * X[:50], y[:50]))
     assert text.startswith(f"sill 4 range {expected}") and "nugget 1, 25.0% of the sill" in text
 
 
@@ -61,3 +61,10 @@ def test_a_gaussian_familys_noise_is_its_nugget():
     gp = LatentGPRegressor().fit(X[:80], y[:80])
     nugget = float(re.search(r"nugget +([\d.e-]+),", opening(gp))[1])
     assert nugget == pytest.approx(gp.family_params_["noise_variance"], rel=0.01)
+
+
+def test_a_sill_that_the_data_never_reach_is_not_the_nuggets_measure():
+    points = np.array([[0.0, 0], [2, 0], [0, 1], [2, 1], [1, 0.5]])
+    gp = DifferenceFilterGP(3000 * Matern(1000, nu=0.5) + WhiteKernel(1), optimizer=None)
+    text = opening(gp.fit(points, y[:5]))
+    assert "the variogram reaches 4. nugget 1, 25.0% of that" in text

@@ -10,6 +10,7 @@ from skcovprec.inference.data._warps import Warp
 from skcovprec.kernels._covariance import Covariance
 
 _PRACTICAL = 0.05  # The correlation at the practical range.
+_UNREACHED = 0.5  # With this correlation across half of the data, no variogram shows the sill.
 _DISTANCES = np.geomspace(1e-9, 1e5, 4000)  # Where it is looked for, in extents of the data.
 
 
@@ -67,7 +68,13 @@ def variogram_lines(covariance: Covariance | None, sites: Sites, scale: str = ""
     if field > 0:
         text = f"{_ranges(covariance, sites)} (to a correlation of {_PRACTICAL})"
         lines.append(labelled("range", text))
-    share = f", {nugget / (field + nugget):.1%} of the sill" if nugget else ""
+    across = float(covariance.at(list(np.diag(np.ptp(sites.points, axis=0) / 2))).min())
+    sill, name = field + nugget, "the sill"
+    if _UNREACHED * field < across < field:
+        sill, name = sill - across, "that"
+        text = "Both lie far beyond the data, across half of which the variogram reaches"
+        lines.append(labelled("", f"{text} {_number(sill)}."))
+    share = f", {nugget / sill:.1%} of {name}" if nugget else ""
     return [*lines, labelled("nugget", _number(nugget) + share)]
 
 
