@@ -74,14 +74,14 @@ class SampleStencils:
 
 
 @compiled
-def _fill_neighbours(ranking: Ranking, points: Floats, limits: Ints, out: Ints) -> None:
-    """The nearest points of rank under each of `limits`, then a few from each coarser level."""
+def _fill_neighbours(ranking: Ranking, points: Floats, limits: Ints, far: bool, out: Ints) -> None:
+    """The nearest points of rank under each of `limits`, and if `far` some of coarser levels."""
     count, rows = out.shape[1], ranking.tree.rows
     per_level = max(1, count // _NEIGHBOURS_PER_FAR)
     found = np.empty(count + 2 * per_level + 2, np.int64)
     for row in range(len(points)):
         limit, filled = limits[row], count
-        if limit > per_level * THINNING**_FAR_LEVELS:
+        if far and limit > per_level * THINNING**_FAR_LEVELS:
             filled = count - _FAR_LEVELS * per_level
         nearest_earlier(ranking, points[row], limit, found[:filled])
         for k in range(count):
@@ -112,21 +112,26 @@ class SampleOrder:
         tree = build_tree(self._space[members], LEAF_SIZE)
         return members, Ranking.of(tree, np.argsort(self.rank[members]))
 
-    def _neighbours(self, members: Ints, ranking: Ranking, chosen: Ints, count: int) -> Ints:
+    def _neighbours(
+        self, members: Ints, ranking: Ranking, chosen: Ints, count: int, far: bool
+    ) -> Ints:
         limits = np.searchsorted(np.sort(self.rank[members]), self.rank[chosen])
         points, out = self._space[chosen], np.empty((len(chosen), count), np.int64)
         thread_map(
-            lambda span: _fill_neighbours(ranking, points[span], limits[span], out[span]),
+            lambda span: _fill_neighbours(ranking, points[span], limits[span], far, out[span]),
             spans(len(chosen), 2048),
         )
         return np.where(out < 0, -1, members[out])
 
-    def stencils(self, count: int, chosen: Ints | None = None) -> SampleStencils:
-        """With `count` neighbours for each variable, for all the samples or the `chosen` ones."""
+    def stencils(self, count: int, far: bool, chosen: Ints | None = None) -> SampleStencils:
+        """With `count` neighbours for each variable, for all the samples or the `chosen` ones.
+
+        With `far`, the farthest give way to samples of three coarser levels.
+        """
         chosen = np.arange(len(self.samples)) if chosen is None else chosen
         p, found = self.samples.measured.shape[1], []
         for members, ranking in self._searches:
-            found.append(self._neighbours(members, ranking, chosen, count))
+            found.append(self._neighbours(members, ranking, chosen, count, far))
         index, last = np.column_stack([*found, chosen]).astype(np.int32), count * len(found)
         slots = np.r_[np.arange(p * count) % last, np.full(p, last)]
         variables = np.r_[np.arange(p).repeat(count), np.arange(p)]

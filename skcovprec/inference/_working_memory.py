@@ -49,4 +49,4 @@ def coregional_fit_bytes(
         return 8.0 * n_values**2 * (5 + estimate * (3 * n_structures + 1))
     n_entries = estimate * (n_structures + 1) * p * (p + 1) // 2
     products = n_structures * iterative_fit_bytes(sites, 2 * estimate, 2 * p)
-    return products + n_values * (_PER_NEIGHBOUR * max(48, 12 * p) + _PER_ENTRY * n_entries)
+    return products + n_values * (_PER_NEIGHBOUR * max(64, 15 * p) + _PER_ENTRY * n_entries)

@@ -187,7 +187,7 @@ def test_scores_are_the_slopes_and_vecchia_with_every_neighbour_is_exact(layout)
     variables = kept("dense").fit(X, Y)._fitted.posterior.variables
     space = ModelSpace(variables, KERNELS, True, np.ones(3))
     theta = space.theta(SILLS / np.outer(variables.units, variables.units))
-    stencils = SampleOrder(variables.samples, np.eye(2)).stencils(33)
+    stencils = SampleOrder(variables.samples, np.eye(2)).stencils(33, False)
     dense, vecchia = (
         space.chained(likelihood(theta, space.covariance(theta)))
         for likelihood in (DenseLikelihood(variables), CoregionalVecchia(variables, stencils))

@@ -140,7 +140,8 @@ def _estimate_lines(fit: CoregionalFit) -> list[str]:
     own = slice(fit.top.space.n_own)
     cov = invert_information(fit.top.optimum.last.information)[own, own]
     theta = np.concatenate([kernel.theta for kernel in fit.kernels])
-    return ["", *estimates_table(fit.top.space.entries[own], theta, cov, None)]
+    probes = None if fit.probe_cov is None else fit.probe_cov[own, own]
+    return ["", *estimates_table(fit.top.space.entries[own], theta, cov, probes)]
 
 
 def _trend_lines(names: list[str], fields: Sequence[Conditioned]) -> list[str]:

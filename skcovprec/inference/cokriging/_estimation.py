@@ -1,34 +1,33 @@
 """From the data of several variables to their fitted model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Bools, Floats
-from skcovprec.geometry._samples import SampleOrder
+from skcovprec.geometry._samples import SampleOrder, SampleStencils
 from skcovprec.geometry._stencils import N_NEIGHBOURS
 from skcovprec.inference.cokriging._likelihoods import CoregionalVecchia, DenseLikelihood
 from skcovprec.inference.cokriging._parameters import ModelSpace, local_roughness
 from skcovprec.inference.cokriging._posterior import CoregionalPosterior
+from skcovprec.inference.cokriging._probed import ProbedLikelihood
 from skcovprec.inference.cokriging._search import (
     Likelihood,
     Top,
     climb,
     from_starts,
     kernel_starts,
+    tol_for,
     with_more_structures,
 )
 from skcovprec.inference.cokriging._solver import CoregionalSolver
 from skcovprec.inference.cokriging._structures import default_structure
 from skcovprec.inference.cokriging._variables import Variables
-from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia_search import SAMPLED_ROWS, WIDE_STRETCH
-from skcovprec.inference.optimize._objective import Evaluation
 from skcovprec.kernels._coregional import Coregional
-from skcovprec.kernels._parameters import Parameter
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._coregional_matrix import CoregionalMatrix
 from skcovprec.solvers._contract import Solver
@@ -38,7 +37,9 @@ from skcovprec.solvers._pcg import PCGSolver
 _ROUGH_TOL, _DENSE_TOL = 0.5, 0.02
 # The values in a stencil, and the fewest neighbours of each variable: for the filter, and for a
 # search. A stencil's cost grows as the cube of its size.
-_WIDE, _NARROW = (48, 12), (20, 8)
+_WIDE, _NARROW = (64, 14), (24, 8)
+# In log-likelihood a value. Far neighbours also speed up solves, so they win a tie this close.
+_FAR_ALLOWANCE = 1e-3
 _COMPLETION_SWEEPS = 50
 
 
@@ -53,13 +54,14 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class CoregionalFit:
-    """`top` is None if nothing was estimated."""
+    """`top` is None if nothing was estimated. `probe_cov` is what probes add to its error."""
 
     kernels: list[Kernel]
     posterior: CoregionalPosterior
     solver: Solver
     top: Top | None = None
     n_probes: int = 0
+    probe_cov: Floats | None = None
 
     @property
     def sills(self) -> Floats:
@@ -92,62 +94,65 @@ def _completed(nugget: Floats, known: Bools) -> Floats:
     return nugget
 
 
-class _Probed(GaussianLikelihood):
-    """The exact score equations in a `ModelSpace`, with traces from probes."""
+def _stencil_shape(variables: Variables, order: SampleOrder, model: Coregional) -> tuple[int, bool]:
+    """The filter's number of neighbours, and whether some should be far.
 
-    def __init__(self, variables: Variables, top: Top, solver: Solver) -> None:
-        matrix = CoregionalMatrix(variables.samples, top.covariance, variables.data.noise)
-        super().__init__(variables.data, top.space.kernels[0], matrix, solver, reml=False)
-        self._space = top.space
-
-    def covariance(self, theta: Floats) -> Coregional:
-        return self._space.covariance(theta)
-
-    def _entries(self) -> list[Parameter]:
-        return self._space.entries
-
-    def __call__(self, theta: Floats) -> Evaluation:
-        self._latest = super().__call__(theta)
-        return self._space.chained(self._latest)
-
-    def _with_full_traces(self, latest: Evaluation) -> Evaluation:
-        return self._space.chained(super()._with_full_traces(self._latest))
+    Far ones pay where noise keeps the near ones from screening the rest, as the likelihood shows.
+    """
+    count, theta = _n_neighbours(variables, _WIDE), np.empty(0)
+    near, far = (
+        CoregionalVecchia.sampled(variables, order, SAMPLED_ROWS, count, x)(theta, model.fixed())
+        for x in (False, True)
+    )
+    return count, far.height > near.height - _FAR_ALLOWANCE * len(variables.data.values)
 
 
 def _search(variables: Variables, request: Request, dense: bool) -> tuple[Top, SampleOrder | None]:
     """The top of a cheap likelihood, and the order that suits it if that was Vecchia's."""
     kernels = request.kernels or [default_structure(variables.sites)]
     space = ModelSpace(variables, kernels, request.optimize, local_roughness(variables))
-    p = len(variables.members)
-    even = np.tile(np.eye(p), (len(kernels) + 1, 1, 1))
+    even = np.tile(np.eye(len(variables.members)), (len(kernels) + 1, 1, 1))
     start = space.covariance(space.theta(even, np.mean(kernel_starts(variables, kernels), axis=0)))
     likelihood: Likelihood = DenseLikelihood(variables)
     order, count = None, _n_neighbours(variables, _NARROW)
     stationary = all(structure.stationary for structure in start.structures)
     if not dense or (stationary and len(variables.data.values) > FEW_SITES):
         order = SampleOrder(variables.samples, _whitening(variables, start))
-        likelihood = CoregionalVecchia.sampled(variables, order, SAMPLED_ROWS, count)
+        likelihood = CoregionalVecchia.sampled(variables, order, SAMPLED_ROWS, count, True)
     tol = _ROUGH_TOL * np.sqrt(likelihood.thinning)
     top = from_starts(likelihood, variables, space, bool(request.kernels), request.sills, tol)
     if request.kernels is None and request.optimize:
         top = with_more_structures(likelihood, variables, top, tol)
-    if order is None:
-        return top, None
-    if not order.maximin.suits(whitening := _whitening(variables, top.covariance), WIDE_STRETCH):
-        order = SampleOrder(variables.samples, whitening)
-    if likelihood.thinning > 1:
-        whole = CoregionalVecchia(variables, order.stencils(count))
-        top = climb(whole, top.space, top.optimum.theta, 4 * _ROUGH_TOL)
+    if order and not order.maximin.suits(x := _whitening(variables, top.covariance), WIDE_STRETCH):
+        order = SampleOrder(variables.samples, x)
     return top, order
 
 
-def _conditioned(
-    variables: Variables, kernels: Sequence[Kernel], sills: Floats
-) -> tuple[Coregional, CoregionalMatrix]:
-    covariance = Coregional(
-        tuple(translate(x, variables.sites.axes).fixed() for x in kernels), sills
-    )
-    return covariance, CoregionalMatrix(variables.samples, covariance, variables.data.noise)
+def _refined(variables: Variables, top: Top, order: SampleOrder) -> tuple[Top, SampleStencils]:
+    """The top of Vecchia's likelihood with the filter's stencils: on a sample, then on all."""
+    shape, n = _stencil_shape(variables, order, top.covariance), len(variables.samples)
+    if n > 2 * SAMPLED_ROWS:
+        some = CoregionalVecchia.sampled(variables, order, SAMPLED_ROWS, *shape)
+        top = climb(some, top.space, top.optimum.theta, _ROUGH_TOL * np.sqrt(some.thinning))
+    stencils, tol = order.stencils(*shape), tol_for(top.space, 2 * _ROUGH_TOL)
+    return climb(
+        CoregionalVecchia(variables, stencils), top.space, top.optimum.theta, tol
+    ), stencils
+
+
+def _covariance(variables: Variables, kernels: Sequence[Kernel], sills: Floats) -> Coregional:
+    return Coregional(tuple(translate(x, variables.sites.axes).fixed() for x in kernels), sills)
+
+
+def _settled(variables: Variables, top: Top) -> tuple[list[Kernel], Coregional]:
+    kernels, sills = top.space.kernels_at(top.optimum.theta), top.space.sills(top.optimum.theta)
+    sills[-1] = _completed(sills[-1], variables.shared_counts > 0)
+    return kernels, _covariance(variables, kernels, sills)
+
+
+def _conditioned(variables: Variables, model: Coregional, solver: Solver) -> CoregionalPosterior:
+    matrix = CoregionalMatrix(variables.samples, model, variables.data.noise)
+    return CoregionalPosterior(variables, matrix, solver.factor(matrix))
 
 
 def _require_enough(variables: Variables) -> None:
@@ -166,37 +171,26 @@ def fit_coregional(variables: Variables, request: Request, solver: Solver) -> Co
 
     A `PCGSolver` gets the filter of several variables. Any other solver follows a dense fit.
     """
-    count = _n_neighbours(variables, _WIDE)
-    if not request.optimize and request.sills is not None:
-        kernels = request.kernels or [default_structure(variables.sites)]
-        covariance, matrix = _conditioned(variables, kernels, request.sills)
+    if request.kernels and request.sills is not None and not request.optimize:
+        model = _covariance(variables, request.kernels, request.sills)
         if isinstance(solver, PCGSolver):
-            kept = SampleOrder(variables.samples, _whitening(variables, covariance))
-            solver = CoregionalSolver(solver, kept.stencils(count))
-        posterior = CoregionalPosterior(variables, matrix, solver.factor(matrix))
-        return CoregionalFit(kernels, posterior, solver)
+            kept = SampleOrder(variables.samples, _whitening(variables, model))
+            solver = CoregionalSolver(
+                solver, kept.stencils(*_stencil_shape(variables, kept, model))
+            )
+        return CoregionalFit(request.kernels, _conditioned(variables, model, solver), solver)
 
     _require_enough(variables)
     top, order = _search(variables, request, not isinstance(solver, PCGSolver))
-    exact = None
-    if order is not None:
-        stencils = order.stencils(count)
-        vecchia = CoregionalVecchia(variables, stencils)
-        top = climb(
-            vecchia, top.space, top.optimum.theta, 2 * _ROUGH_TOL, secants=top.optimum.secants
-        )
-        if isinstance(solver, PCGSolver):
-            solver = CoregionalSolver(solver, stencils)
-            exact = _Probed(variables, top, solver)
-            top = replace(top, optimum=exact.maximise(top.optimum.theta, top.optimum.secants))
-    if exact is None:
+    if order:
+        top, stencils = _refined(variables, top, order)
+    if not isinstance(solver, PCGSolver):
         top = climb(DenseLikelihood(variables), top.space, top.optimum.theta, _DENSE_TOL)
-    kernels, sills = top.space.kernels_at(top.optimum.theta), top.space.sills(top.optimum.theta)
-    sills[-1] = _completed(sills[-1], variables.shared_counts > 0)
-    covariance, matrix = _conditioned(variables, kernels, sills)
-    if exact is None:
-        posterior = CoregionalPosterior(variables, matrix, solver.factor(matrix))
-        return CoregionalFit(kernels, posterior, solver, top)
-    factorization, matrix = exact.factor(covariance), exact.matrix
-    posterior = CoregionalPosterior(variables, matrix, factorization, exact.solution)
-    return CoregionalFit(kernels, posterior, solver, top, exact.traces.n_probes)
+        kernels, model = _settled(variables, top)
+        return CoregionalFit(kernels, _conditioned(variables, model, solver), solver, top)
+    exact = ProbedLikelihood(variables, top, CoregionalSolver(solver, stencils))
+    top = exact.climb(top)
+    kernels, model = _settled(variables, top)
+    factorization = exact.factor(model)
+    posterior = CoregionalPosterior(variables, exact.matrix, factorization, exact.solution)
+    return CoregionalFit(kernels, posterior, exact.solver, top, *exact.probes(top))

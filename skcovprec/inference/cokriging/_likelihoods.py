@@ -70,12 +70,15 @@ class CoregionalVecchia:
 
     @classmethod
     def sampled(
-        cls, variables: Variables, order: SampleOrder, size: int, n_neighbours: int
+        cls, variables: Variables, order: SampleOrder, size: int, count: int, far: bool
     ) -> "CoregionalVecchia":
-        """From about `size` samples, among which a rare variable has its share."""
+        """From about `size` samples, among which a rare variable has its share.
+
+        `count` and `far` are as in `SampleOrder.stencils`.
+        """
         measured, ranked = variables.samples.measured, order.maximin.order
         if len(measured) <= size:
-            return cls(variables, order.stencils(n_neighbours))
+            return cls(variables, order.stencils(count, far))
         rarest = np.where(measured, measured.sum(axis=0), np.inf).argmin(axis=1)[ranked]
         counts, kinds = np.zeros(len(measured)), np.unique(rarest)
         for members in (ranked[rarest == kind] for kind in kinds):
@@ -85,7 +88,7 @@ class CoregionalVecchia:
             needed = variables.samples.labels[0][variables.data.spanning_rows()]
             counts[needed] = counts[needed].clip(min=1.0)
         chosen = np.flatnonzero(counts)
-        return cls(variables, order.stencils(n_neighbours, chosen), counts[chosen])
+        return cls(variables, order.stencils(count, far, chosen), counts[chosen])
 
     @property
     def thinning(self) -> float:

@@ -109,25 +109,33 @@ class ModelSpace:
         """The slope in the logarithm of the overall variance, from a score in the matrices."""
         return float(at.score[self.n_own :] @ self.sills(at.theta)[:, *self._lower].ravel())
 
+    def _rates(self, theta: Floats) -> Floats:
+        """The slope of each factor's entries in their own entries of `theta`."""
+        return self._knees * np.cosh(theta[self.n_own :]).reshape(len(self.kernels) + 1, -1)
+
+    def jacobian(self, theta: Floats) -> Floats:
+        """The slopes in `theta` of the parameters that the derivatives of `Coregional` are in."""
+        (rows, columns), blocks = self._lower, [np.eye(self.n_own)]
+        for factor, rate in zip(self._factors(theta), self._rates(theta), strict=True):
+            half = (rows[:, None] == rows) * factor[columns][:, columns]
+            blocks.append((half + (columns[:, None] == rows) * factor[rows][:, columns]) * rate)
+        return block_diag(*blocks)
+
     def chained(self, at: Evaluation) -> Evaluation:
         """From the derivatives of `Coregional`, which are in the matrices' entries, to `theta`.
 
         A maximum often has a singular matrix. The information in its factor is then zero, and the
         curvature comes from the slope that pushes the matrix against the boundary.
         """
-        (rows, columns), factors = self._lower, self._factors(at.theta)
-        rates = self._knees * np.cosh(at.theta[self.n_own :]).reshape(len(factors), -1)
-        scores = at.score[self.n_own :].reshape(len(factors), -1)
-        jacobians, bends = [np.eye(self.n_own)], [np.zeros((self.n_own,) * 2)]
-        for factor, rate, score in zip(factors, rates, scores, strict=True):
-            half = (rows[:, None] == rows) * factor[columns][:, columns]
-            jacobians.append((half + (columns[:, None] == rows) * factor[rows][:, columns]) * rate)
-            slope = np.zeros(factor.shape)
+        (rows, columns), rates = self._lower, self._rates(at.theta)
+        bends = [np.zeros((self.n_own,) * 2)]
+        for rate, score in zip(rates, at.score[self.n_own :].reshape(rates.shape), strict=True):
+            slope = np.zeros(self._floor.shape)
             slope[rows, columns] = score
             values, vectors = np.linalg.eigh(-slope - slope.T)
             push = vectors * values.clip(min=0.0) @ vectors.T
             bends.append(push[rows][:, rows] * (columns[:, None] == columns) * np.outer(rate, rate))
-        jacobian = block_diag(*jacobians)
+        jacobian = self.jacobian(at.theta)
         information = jacobian.T @ at.information @ jacobian + block_diag(*bends)
         information += _DAMPING * np.eye(len(information))
         return Evaluation(at.theta, at.value, jacobian.T @ at.score, information)

@@ -48,6 +48,11 @@ class Top:
         return self.space.covariance(self.optimum.theta)
 
 
+def tol_for(space: ModelSpace, tol: float) -> float:
+    """The length of a step that moves each parameter as far as `tol` would move each of four."""
+    return tol * float(np.sqrt(max(len(space.entries) / 4, 1)))
+
+
 def climb(
     likelihood: Likelihood,
     space: ModelSpace,

@@ -14,6 +14,9 @@ from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._pcg import FilteredFactorization, PCGSolver
 
+_PROBE_SHARE = 0.1  # The probes' error, in standard errors. It adds 1% to an estimate's variance.
+_MOST_PROBES = 64  # The error that is left with these is reported, and is part of the intervals.
+
 
 class CoregionalSolver(Solver):
     """The `settings` of a `PCGSolver`, with the filter that has these `stencils`."""
@@ -67,6 +70,15 @@ class _Factorization(FilteredFactorization):
 
     def _summary(self) -> Traces:
         return replace(super()._summary(), information=self._information)
+
+    def _probes_wanted(self, traces: Traces) -> int:
+        """Enough for the mean over all directions, since among dozens one is always the worst."""
+        assert traces.covariance is not None
+        scale = np.sqrt(traces.information.diagonal()).clip(min=1e-150)
+        unit = np.outer(scale, scale)
+        inverse = np.linalg.pinv(traces.information / unit, 1e-9, hermitian=True)
+        share = np.vdot(inverse, traces.covariance / unit) / (4 * len(scale) * _PROBE_SHARE**2)
+        return int(min(np.ceil(traces.n_probes * share), _MOST_PROBES))
 
     def _add_probes(self, wanted: int) -> None:
         first, nothing = self._samples.shape[1], np.empty((self._matrix.shape[0], 0))

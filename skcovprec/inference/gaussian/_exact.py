@@ -19,14 +19,14 @@ from skcovprec.inference.optimize._objective import (
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._family import family
-from skcovprec.kernels._parameters import Parameter, parameters
+from skcovprec.kernels._parameters import parameters
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
 
 # How near the top a climb stops, in standard errors. Random probes blur it by about 0.06, and the
 # last step, which is taken unseen, leaves a small part of its length.
-_DIRECT_TOL, _PROBED_TOL = 1e-5, 0.15
-_MOST_PROBED_STEPS = 30  # From the top of Vecchia's likelihood, a few are usual.
+_DIRECT_TOL, PROBED_TOL = 1e-5, 0.15
+MOST_PROBED_STEPS = 30  # From the top of Vecchia's likelihood, a few are usual.
 
 
 class GaussianLikelihood:
@@ -61,9 +61,6 @@ class GaussianLikelihood:
 
     def covariance(self, theta: Floats) -> AnyCovariance:
         return self._family(theta)
-
-    def _entries(self) -> list[Parameter]:
-        return parameters(self.kernel)
 
     def factor(self, covariance: AnyCovariance) -> Factorization:
         self.matrix = self.matrix.updated(covariance)
@@ -104,7 +101,7 @@ class GaussianLikelihood:
 
     def maximise(self, theta: Floats, secants: Secants = ()) -> Optimum:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
-        first, entries = self(theta), self._entries()
+        first, entries = self(theta), parameters(self.kernel)
         objective = resumed(self, first)
         if first.value is not None:
             return fisher_scoring(objective, entries, theta, _DIRECT_TOL, secants=secants)
@@ -112,8 +109,8 @@ class GaussianLikelihood:
             objective,
             entries,
             theta,
-            _PROBED_TOL,
-            _MOST_PROBED_STEPS,
+            PROBED_TOL,
+            MOST_PROBED_STEPS,
             self._with_full_traces,
             secants,
         )

@@ -126,7 +126,7 @@ def fisher_scoring(
     climb = _Climb(objective, Steps(entries, secants), theta)
     while True:
         theta, remaining = climb.steps.propose(climb.at, WIDEST_STEP)
-        if sharpen and remaining < _NEAR_TOP_GAIN:
+        if sharpen and remaining < max(_NEAR_TOP_GAIN, tol**2 / 2):
             climb.at, sharpen = sharpen(climb.at), None
         elif remaining < tol**2 / 2 or climb.stuck or climb.n_iter >= max_iter:
             return climb.optimum(theta, remaining, tol)
