@@ -128,6 +128,18 @@ def _values(table: Table, j: int, family: str | None) -> tuple[Floats, Floats, t
     return np.array([codes.get(cell, np.nan) for cell in cells]), np.zeros(len(cells)), labels
 
 
+def _any_of_several(table: Table, names: list[str]) -> tuple[Floats, Floats, tuple[str, ...]]:
+    """As `_values`, for the first. It has zero where only others are known, so those rows stay."""
+    first, *others = (table.numbers(table.find(name)) for name in names)
+    values = np.where(np.isnan(first) & ~np.isnan(others).all(axis=0), 0.0, first)
+    return values, np.zeros(len(values)), ()
+
+
+def dialect_of(options: Namespace) -> Dialect:
+    marks = options.encoding, options.separator, options.decimal
+    return Dialect(*marks, options.sheet, tuple(options.nodata), options.date_order)
+
+
 def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data:
     """A saved `model` gives the coordinates if the options do not, and says what holds classes."""
     stored_coords, stored_classes = (model.coords, model.classes) if model else ([], [])
@@ -146,7 +158,11 @@ def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data
         for j in map(table.find, columns)
         if table.holds_classes(j) or matching(stored_classes, table.names[j])
     ]
-    values, sides, words = _values(table, table.find(options.value), options.family)
+    values, sides, words = (
+        _any_of_several(table, options.values)
+        if options.values
+        else _values(table, table.find(options.value), options.family)
+    )
     found = [*coords, *map(table.find, others)]
     rows = table.complete_rows(found, dates, classes, {found[-1]: values})
     labels, count = list(rows.columns), len(coords)

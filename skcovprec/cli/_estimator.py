@@ -44,6 +44,9 @@ def saved_model(options: Namespace) -> Model | None:
         if getattr(options, name):
             raise ValueError(f"--model settles the {name} option too. Leave out one of them.")
     model = read_model(options.model)
+    if len(model.values) != len(getattr(options, "values", ())):
+        held = f"the variables {', '.join(model.values)}" if model.values else "one variable"
+        raise ValueError(f"{options.model} is a model of {held}. Give krige as many in --value.")
     for name, stored in (("log", model.log), ("lonlat", model.estimator.metric == "lonlat")):
         if getattr(options, name) and not stored:
             raise ValueError(
@@ -53,7 +56,7 @@ def saved_model(options: Namespace) -> Model | None:
     return model
 
 
-def _dataset(options: Namespace, coordinates: Any, y: Floats) -> Dataset:
+def plain_dataset(options: Namespace, coordinates: Any, y: Floats) -> Dataset:
     """Without covariates: enough to choose a warp, and to scale a kernel."""
     sites = Sites.from_coordinates(as_numbers(coordinates), "lonlat" if options.lonlat else "")
     timed = any(dtype.kind == "M" for dtype in coordinates.dtypes)
@@ -63,7 +66,7 @@ def _dataset(options: Namespace, coordinates: Any, y: Floats) -> Dataset:
     return dataset.screened("keep", options.outliers or "downweight")
 
 
-def _kernel(name: str, dataset: Dataset, anisotropic: bool) -> Kernel:
+def scaled_named_kernel(name: str, dataset: Dataset, anisotropic: bool) -> Kernel:
     """Variance × correlation + nugget, with starts and bounds in the units of the data."""
     kind, shape = _KERNELS[name]
     variance = float(np.var(dataset.values)) or 1.0
@@ -119,10 +122,10 @@ def _new_estimator(options: Namespace, coordinates: Any, y: Floats, sample: Floa
     trend = {None: "constant", "none": None}.get(options.trend, options.trend)
     if choice == "auto" and not options.kernel:
         names = ["exponential", "matern32", "matern"]
-    dataset = _dataset(options, coordinates, y)
+    dataset = plain_dataset(options, coordinates, y)
     models = [
         kind(
-            name and _kernel(name, dataset.warped(warp), options.anisotropic),
+            name and scaled_named_kernel(name, dataset.warped(warp), options.anisotropic),
             trend=trend,
             warp=warp,
             **_automatic(choice, options),
@@ -142,8 +145,8 @@ def _latent_estimator(options: Namespace, coordinates: Any, y: Floats) -> Any:
     if options.kernel or options.anisotropic:
         name = options.kernel[0] if options.kernel else "matern" if plain else "exponential"
         unscreened = Namespace(**vars(options) | {"outliers": "keep"})
-        dataset = _dataset(unscreened, coordinates, y if plain else np.zeros(len(y)))
-        kernel = _kernel(name, dataset, options.anisotropic).k1
+        dataset = plain_dataset(unscreened, coordinates, y if plain else np.zeros(len(y)))
+        kernel = scaled_named_kernel(name, dataset, options.anisotropic).k1
     trend = {None: "constant", "none": None}.get(options.trend, options.trend)
     if options.family == "classes":
         return skcovprec.LatentGPClassifier(kernel, trend=trend)
@@ -173,13 +176,18 @@ def make_estimator(
         estimator = _latent_estimator(options, coordinates, y)
     else:
         estimator = _new_estimator(options, coordinates, y, y if sample is None else sample)
+    return with_settings(estimator, options, coordinates)
+
+
+def with_settings(estimator: Any, options: Namespace, coordinates: Any) -> Any:
+    """With what the options say of any estimator, and with `--set`."""
     settings = {
         "coords": list(range(coordinates.shape[1])),
         "metric": "lonlat" if options.lonlat else "euclidean",
         "n_jobs": options.jobs,
         "random_state": options.seed,
     }
-    fixed = {*settings, "kernel", "candidates", "estimator", "warp", "family"}
+    fixed = {*settings, "kernel", "candidates", "estimator", "warp", "family", "coregionalization"}
     free = sorted(estimator.get_params(deep=False).keys() - fixed)
     for name, _ in options.set:
         if name not in free:

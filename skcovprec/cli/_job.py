@@ -6,6 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -220,17 +221,20 @@ class Job:
         with reworded(with_flags), progress("kriging", self.bars):
             return self.outputs.predict(fitted, targets, seed)
 
+    def _draw(self, path: Path, maps: Any, name: str) -> None:
+        if self.options.family:
+            classes = self.outputs.classes if isinstance(self.outputs, ClassOutputs) else {}
+            draw_latent(path, maps, self.first, name, classes)
+        else:
+            draw(path, maps, self.first, name, self.options.log)
+
     def finish(self, write: Callable[[str], None], maps: Callable[[], Any], name: str) -> None:
         """Write the output, the model, and last the picture, whose failure costs least."""
         options, fit = self.options, self.first
 
         def picture(path: str) -> None:
             with atomic(path) as scratch:
-                if options.family:
-                    classes = self.outputs.classes if isinstance(self.outputs, ClassOutputs) else {}
-                    draw_latent(scratch, maps(), fit, name, classes)
-                else:
-                    draw(scratch, maps(), fit, name, options.log)
+                self._draw(scratch, maps(), name)
 
         def model(path: str) -> None:
             if fit is None:

@@ -8,8 +8,9 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
+from skcovprec.cli._cokrige import CokrigingJob, several_values
 from skcovprec.cli._covariates import RasterCovariate, raster_covariates
-from skcovprec.cli._data import Data, read_data
+from skcovprec.cli._data import Data, dialect_of, read_data
 from skcovprec.cli._data_crs import georeferenced
 from skcovprec.cli._family import suits_logarithms
 from skcovprec.cli._job import Job
@@ -35,7 +36,6 @@ from skcovprec.io._paths import readable
 from skcovprec.io._placement import placement_of
 from skcovprec.io._raster_reader import raster_driver
 from skcovprec.io._raster_writer import write_raster
-from skcovprec.io._table import Dialect
 from skcovprec.io._table_writer import write_table
 from skcovprec.plot import MapDisplay
 
@@ -100,8 +100,7 @@ def _settle_family(job: Job, data: Data) -> None:
 
 def _read(job: Job, rasters: list[RasterCovariate]) -> tuple[Data, Places]:
     options = job.options
-    marks = options.encoding, options.separator, options.decimal
-    dialect = Dialect(*marks, options.sheet, tuple(options.nodata), options.date_order)
+    dialect = dialect_of(options)
     data = read_data(options, dialect, job.model)
     _settle_family(job, data)
     at_raster = options.at is not None and bool(raster_driver(readable(options.at)))
@@ -195,7 +194,8 @@ def _maps(job: Job, data: Data, places: Places, results: Floats) -> MapDisplay:
 
 
 def run(options: Namespace) -> None:
-    job = Job(options)
+    options.values = several_values(options)
+    job = CokrigingJob(options) if options.values else Job(options)
     if raster_driver(readable(options.input)):
         raise ValueError(f"{options.input} is a raster. `skcovprec fill` fills its gaps.")
     _add_covariates_of_model(job)
@@ -206,6 +206,7 @@ def run(options: Namespace) -> None:
     job.require_room(len(places.points), "Predict at fewer places.")
     targets = choose_targets(job, data, places, rasters)
     data = with_raster_covariates(data, rasters)
+    data = job.with_values(data) if isinstance(job, CokrigingJob) else data
     X, X_target = _model_inputs(job, data, targets)
     job.say(
         f"Kriging {data.name!r} from {len(X):,} rows of {', '.join(X)} to {len(X_target):,} places."

@@ -276,7 +276,12 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
         metavar="X,Y",
         help="columns of numbers or dates, by name or number; default: the geometry",
     )
-    add("--value", required=True, metavar="NAME", help="the column to map")
+    add(
+        "--value",
+        required=True,
+        metavar="NAME",
+        help="the column to map; several, with commas, are cokriged",
+    )
     add("--noise", metavar="NAME", help="the column of each row's known error variance")
     add(
         "--exposure",

@@ -34,13 +34,13 @@ from skcovprec.estimators.report._cokriging import (
     convergence_warnings,
     interval_warnings,
 )
-from skcovprec.estimators.report._data_notes import exploded
+from skcovprec.estimators.report._data_notes import exploded, unwarped_zeros, wild_values
 from skcovprec.inference._working_memory import coregional_fit_bytes
 from skcovprec.inference.calibration._local_scale import LocalScale, residuals_of
 from skcovprec.inference.cokriging._estimation import CoregionalFit, Request, fit_coregional
 from skcovprec.inference.cokriging._marginal import Marginal, Prepared, SideBySide, Together
 from skcovprec.inference.cokriging._structures import given_structures, marginal_kernel
-from skcovprec.inference.cokriging._variables import Variable, Variables
+from skcovprec.inference.cokriging._variables import Treatment, Variable, Variables
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.prediction._predictive import JointPredictive
 from skcovprec.kernels._contract import require_stationary
@@ -87,6 +87,10 @@ class Cokriging(PredictingEstimator):
     warp : {"log", "boxcox", "normal-score"}, float, None or a list of these, default=None
         The Gaussian field is this transform of each variable, and the matrices are on its scale.
         Every prediction is in the units of `y`. A list has an entry for each variable.
+    outliers : {"keep", "downweight"}, default="keep"
+        "downweight" gives a lone wild value of any variable a large error, and warns.
+    copies : {"keep", "merge"}, default="keep"
+        "merge" counts once the values of a variable that repeat both a place and its value.
 
     Attributes
     ----------
@@ -95,6 +99,8 @@ class Cokriging(PredictingEstimator):
         The covariance matrix of the variables in each structure. The last is the nugget's.
     warp_ : list
         The warp of each variable. For "boxcox" it is the power, or "log".
+    outliers_ : list of ndarray of int
+        For each variable, the rows that were given a large error.
     trend_coef_ : ndarray of shape (n_variables, n_terms)
         Intercept, trend terms and covariates, in the user's units.
     variable_names_ : list of str
@@ -128,7 +134,7 @@ class Cokriging(PredictingEstimator):
 
     __doc__ = with_shared_entries(__doc__)
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
-        **{name: _SHARED[name] for name in (*_AS_ELSEWHERE, "error_bars")},
+        **{name: _SHARED[name] for name in (*_AS_ELSEWHERE, "error_bars", "outliers", "copies")},
         "kernel": [Kernel, list, tuple, None],
         "coregionalization": ["array-like", None],
         "solver": [StrOptions({"auto", "dense", "pcg"}), DenseSolver, PCGSolver],
@@ -150,6 +156,8 @@ class Cokriging(PredictingEstimator):
         verbose: bool = False,
         error_bars: str = "model",
         warp: Any = None,
+        outliers: str = "keep",
+        copies: str = "keep",
     ) -> None:
         self.kernel = kernel
         self.coregionalization = coregionalization
@@ -163,6 +171,8 @@ class Cokriging(PredictingEstimator):
         self.verbose = verbose
         self.error_bars = error_bars
         self.warp = warp
+        self.outliers = outliers
+        self.copies = copies
 
     def _choose_solver(self, table: Dataset, kernels: list[Kernel] | None) -> Solver:
         structures = [translate(kernel, table.sites.axes) for kernel in kernels or ()]
@@ -189,7 +199,13 @@ class Cokriging(PredictingEstimator):
         table = table.gridded if isinstance(solver, PCGSolver) else table
         kept = None if optimize else sills
         members = [
-            Variable.of(table, j, name, self.trend, warp, kept is None or kept[-1, j, j] > 0)
+            Variable.of(
+                table,
+                j,
+                name,
+                Treatment(self.trend, warp, self.copies, self.outliers),
+                kept is None or kept[-1, j, j] > 0,
+            )
             for j, (name, warp) in enumerate(
                 zip(names, one_for_each(self.warp, names), strict=True)
             )
@@ -254,6 +270,15 @@ class Cokriging(PredictingEstimator):
         ).T
         self.n_iter_ = fit.top.optimum.n_iter if fit.top else 0
         self.converged_ = fit.top.optimum.converged if fit.top else True
+        members = fit.posterior.variables.members
+        self.outliers_ = [member.wild for member in members]
+        for member, column in zip(members, inputs.values.T, strict=True):
+            zeros = [] if member.warp else unwarped_zeros(column[member.rows])
+            for message in wild_values(member.wild, column[:, None]) + zeros:
+                text = message.replace(
+                    "AutoKriging(warp='auto'), or warp='boxcox',", "warp='boxcox'"
+                )
+                warnings.warn(f"{member.name}: {text}", stacklevel=2)
         for message in convergence_warnings(fit, own_bounds=self.kernel is None):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         for message in interval_warnings(fit):
@@ -279,17 +304,23 @@ class Cokriging(PredictingEstimator):
                 warnings.warn(f"{name}: {message}", stacklevel=3)
         return squeezed(mean)
 
-    def _predictive(self, X: ArrayLike, include_noise: bool) -> SideBySide:
+    def _each_variable(
+        self, X: ArrayLike, include_noise: bool, warped: bool
+    ) -> list[JointPredictive]:
+        """They share one cokriging. Unless `warped`, they are those of the Gaussian fields."""
         rows = self._split(X)
         targets = [model.targets(*rows) for model in self._models]
         together = Together([model.posterior for model in self._models], targets, include_noise)
         each = zip(self._models, together.members, targets, strict=True)
-        return SideBySide(
-            [
-                replace(x, field=Prepared(x.posterior, member)).predictor.at(own, include_noise)
-                for x, member, own in each
-            ]
-        )
+        return [
+            replace(
+                x, field=Prepared(x.posterior, member), warp=x.warp if warped else None
+            ).predictor.at(own, include_noise)
+            for x, member, own in each
+        ]
+
+    def _predictive(self, X: ArrayLike, include_noise: bool) -> JointPredictive:
+        return SideBySide(self._each_variable(X, include_noise, warped=True))
 
     def _averages(self, boxes: Any, covariates: Floats) -> JointPredictive:
         return SideBySide([model.predictor.over(boxes, covariates) for model in self._models])
@@ -391,6 +422,6 @@ class Cokriging(PredictingEstimator):
     def _report(self, validated: bool) -> str:
         check_is_fitted(self)
         with self._running("summary"):
+            fields, scales = [x.posterior for x in self._models], [x.scale for x in self._models]
             local = self.error_bars == "local"
-            each = [(x.kernel, x.scale, x.posterior) for x in self._models]
-            return cokriging_report(self._fitted, each, validated, local)
+            return cokriging_report(self._fitted, fields, scales, validated, local)

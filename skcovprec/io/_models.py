@@ -19,6 +19,8 @@ from skcovprec.estimators.base._access import (
     storable_class,
     stored_parameters,
 )
+from skcovprec.estimators.base._several_inputs import check_sills, one_for_each
+from skcovprec.inference.cokriging._structures import given_structures
 from skcovprec.io._paths import PathLike, atomic, readable
 
 FORMAT, FORMAT_VERSION = "skcovprec-model", 2
@@ -48,7 +50,8 @@ _SIGNS_OF_DAMAGE = (
 class Model:
     """An estimator that keeps its kernel, the columns it was fitted to, and `--log`.
 
-    `classes` are those of the covariates that held classes.
+    `classes` are those of the covariates that held classes. `values` name the variables of a
+    `Cokriging`.
     """
 
     estimator: Any
@@ -56,6 +59,7 @@ class Model:
     covariates: list[str]
     log: bool
     classes: list[str]
+    values: list[str]
 
 
 def _encode(value: Any) -> Any:
@@ -155,6 +159,7 @@ def write_model(estimator: Any, path: PathLike, log: bool) -> None:
         "coords": [str(columns.names[j]) for j in columns.coordinates],
         "covariates": [str(columns.names[j]) for j in columns.covariates],
         **({"classes": classes} if classes else {}),
+        **({"values": estimator.variable_names_} if name == "Cokriging" else {}),
         "log": log,
         "estimator": name,
         "parameters": _encode(parameters)["dict"],
@@ -187,11 +192,20 @@ def _model(document: Any) -> Model:
             estimator = kind(**parameters, optimizer=None)
             check_parameters(estimator)
             with np.errstate(all="ignore"):
-                if np.isnan(estimator.kernel.theta).any():
+                each = (
+                    estimator.kernel if isinstance(estimator.kernel, list) else [estimator.kernel]
+                )
+                if any(np.isnan(kernel.theta).any() for kernel in each):
                     raise ValueError("its kernel has a negative or missing parameter")
             classes = list(map(str, document.get("classes", ())))
+            values = list(map(str, document["values"])) if name == "Cokriging" else []
+            if name == "Cokriging":
+                one_for_each(estimator.warp, values)
+                structures = given_structures(estimator.kernel)
+                if check_sills(estimator.coregionalization, structures, len(values)) is None:
+                    raise ValueError("it has no coregionalization")
             return Model(
-                estimator, list(map(str, coords)), list(map(str, covariates)), log, classes
+                estimator, list(map(str, coords)), list(map(str, covariates)), log, classes, values
             )
     raise ValueError("it needs the entries estimator, parameters, coords, covariates and log")
 
@@ -251,7 +265,7 @@ def save_model(estimator: Any, path: PathLike) -> None:
     ----------
     estimator : fitted estimator of skcovprec
         Of an `AutoKriging`, the winner is stored. Of a Markov chain, the posterior mean. Of a
-        `LatentGPRegressor`, the family's parameters too.
+        `LatentGPRegressor`, the family's parameters too, and of a `Cokriging` the matrices.
     path : path-like
 
     Examples

@@ -2,6 +2,7 @@
 
 from skcovprec.plot._calibration import CalibrationDisplay
 from skcovprec.plot._chains import ChainDisplay
+from skcovprec.plot._cross_variogram import CrossVariogramDisplay
 from skcovprec.plot._ellipses import EllipseDisplay
 from skcovprec.plot._maps import MapDisplay
 from skcovprec.plot._spectrum import SpectrumDisplay
@@ -10,6 +11,7 @@ from skcovprec.plot._variogram import VariogramDisplay
 __all__ = [
     "CalibrationDisplay",
     "ChainDisplay",
+    "CrossVariogramDisplay",
     "EllipseDisplay",
     "MapDisplay",
     "SpectrumDisplay",

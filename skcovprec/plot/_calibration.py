@@ -8,11 +8,16 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_array, check_consistent_length
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators.base._access import field_moments, fitted_model
+from skcovprec.estimators.base._access import (
+    field_moments,
+    fields_together,
+    fitted_models,
+    variable_number,
+)
 from skcovprec.estimators.base._inputs import refuse_masked
-from skcovprec.inference.prediction._warped import WarpedNormal
 from skcovprec.metrics import coverage_score
 from skcovprec.plot._axes import axes_for
+from skcovprec.rasters._statistics import in_value_units
 
 _LEVELS = np.r_[0.01, np.arange(1, 20) / 20, 0.99]
 
@@ -87,18 +92,34 @@ class CalibrationDisplay:
         return cls(_LEVELS.copy(), coverage).plot(**plot_kwargs)
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: ArrayLike, y: ArrayLike, **plot_kwargs: Any) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        variable: str | int | None = None,
+        **plot_kwargs: Any,
+    ) -> Self:
         """Draw from a fitted estimator, and rows `X` and `y` that it was not fitted to.
 
         Under a warp the intervals lie between quantiles. A value that many share, such as zero,
-        then counts by the part of its chance that is inside.
+        then counts by the part of its chance that is inside. Of a `Cokriging`, `variable` is the
+        name or the number of the one whose values are `y`.
         """
-        warped = getattr(estimator, "warp_", None) is not None
-        if (warp := fitted_model(estimator).warp if warped else None) is None:
+        j, warp = variable_number(estimator, variable), None
+        if getattr(estimator, "warp_", None) is not None:
+            warp = fitted_models(estimator)[j or 0].warp
+        if warp is None and j is None:
             return cls.from_predictions(y, *estimator.predict(X, return_std=True), **plot_kwargs)
         refuse_masked(y=y)
         check_consistent_length(X, y)
         truth = check_array(y, dtype=float, ensure_2d=False, input_name="y")
-        values = WarpedNormal(warp, field_moments(estimator, X))
+        field = field_moments(estimator, X) if j is None else fields_together(estimator, X)[j]
+        values = in_value_units(field, warp)
+        if truth.size != values.mean().size:
+            raise ValueError(
+                f"y must have shape {values.mean().squeeze().shape}, got {truth.shape}."
+            )
         bounds = rank_bounds(values.exceedance, truth.reshape(values.mean().shape))
         return cls(*coverage_curve(bounds)).plot(**plot_kwargs)

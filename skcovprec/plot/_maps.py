@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators.base._access import fitted_model
+from skcovprec.estimators.base._access import fitted_model, variable_number
 from skcovprec.estimators.base._predicting import PredictingEstimator
 from skcovprec.geometry._grid import detect_grid
 from skcovprec.plot._axes import axes_for
@@ -140,9 +140,17 @@ class MapDisplay:
         return cls(mean, std, X, sites=sites).plot(**plot_kwargs)
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: ArrayLike, **plot_kwargs: Any) -> Self:
-        """Predict with a fitted estimator at the places `X`, and draw the result."""
+    def from_estimator(
+        cls, estimator: Any, X: ArrayLike, *, variable: str | int | None = None, **plot_kwargs: Any
+    ) -> Self:
+        """Predict with a fitted estimator at the places `X`, and draw the result.
+
+        Of a `Cokriging`, `variable` is the name or the number of the one to draw.
+        """
+        j = variable_number(estimator, variable)
         mean, std = estimator.predict(X, return_std=True)
+        if j is not None:
+            mean, std = mean[:, j], std[:, j]
         if isinstance(
             chosen := getattr(estimator, "best_estimator_", estimator), PredictingEstimator
         ):

@@ -10,7 +10,7 @@ from sklearn.utils import check_array, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.estimators.base._access import fitted_model, split_rows
+from skcovprec.estimators.base._access import fitted_model, fitted_models, split_rows
 from skcovprec.estimators.base._inputs import refuse_masked
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import translate
@@ -19,7 +19,7 @@ from skcovprec.plot._axes import axes_for
 _MOST_PAIRS, _PILOT = 1_000_000, 1500
 
 
-def _pairs(space: Floats, max_lag: float) -> Ints:
+def pairs_within(space: Floats, max_lag: float) -> Ints:
     """All pairs within `max_lag`, or if they are too many those of a random sample of sites."""
     order = np.random.default_rng(0).permutation(len(space))
     size = min(_PILOT, len(space))
@@ -28,6 +28,18 @@ def _pairs(space: Floats, max_lag: float) -> Ints:
         if size == len(space) or len(pairs) > _MOST_PAIRS / 4:
             return pairs
         size = min(2 * size, len(space))
+
+
+def reach_of(space: Floats, max_lag: float | None) -> float:
+    """`max_lag`, or a third of the diagonal of the data."""
+    reach = float(np.linalg.norm(np.ptp(space, axis=0)) / 3 if max_lag is None else max_lag)
+    if not 0 < reach < np.inf:
+        raise ValueError(f"max_lag must be positive, and the sites apart; got {reach}.")
+    return reach
+
+
+def lag_bins(distance: Floats, reach: float, n_bins: int) -> Ints:
+    return (np.ceil(distance / reach * n_bins).astype(int) - 1).clip(0, n_bins - 1)
 
 
 def _bearings(coordinates: Floats, a: Ints, b: Ints, sphere: bool) -> Floats:
@@ -39,7 +51,7 @@ def _bearings(coordinates: Floats, a: Ints, b: Ints, sphere: bool) -> Floats:
     return np.degrees(np.arctan2(north, east))
 
 
-def _model_curve(covariance: Covariance, lags: Floats, n_spatial: int, at: Floats) -> Floats:
+def model_curve(covariance: Covariance, lags: Floats, n_spatial: int, at: Floats) -> Floats:
     """The model's semivariance at the distances `at`, averaged over the pairs' directions."""
     lags = lags[np.any(lags[:, :n_spatial], axis=1)]
     if not len(lags):
@@ -143,6 +155,8 @@ class VariogramDisplay:
         refuse_masked(y=y)
         check_consistent_length(X, y)
         chosen = getattr(estimator, "best_estimator_", estimator)
+        if len(fitted_models(chosen)) > 1:
+            raise TypeError("The variograms of a Cokriging are drawn by CrossVariogramDisplay.")
         fitted, (coordinates, covariates) = fitted_model(chosen), split_rows(chosen, X)
         posterior, targets = fitted.posterior, fitted.targets(coordinates, covariates)
         points, axes = targets.points, posterior.data.sites.axes
@@ -153,13 +167,11 @@ class VariogramDisplay:
         values = fitted.warp.forward(values) if fitted.warp else values
         residuals = values - targets.basis @ (posterior.data.offset + posterior.trend.coef)
         space = points[:, :3] if axes.sphere else points
-        reach = float(np.linalg.norm(np.ptp(space, axis=0)) / 3 if max_lag is None else max_lag)
-        if not 0 < reach < np.inf:
-            raise ValueError(f"max_lag must be positive, and the sites apart; got {reach}.")
-        a, b = _pairs(space, reach).T
+        reach = reach_of(space, max_lag)
+        a, b = pairs_within(space, reach).T
         distance = np.linalg.norm(space[a] - space[b], axis=1)
         halves = np.mean((residuals[a] - residuals[b]) ** 2, axis=1) / 2
-        bins = (np.ceil(distance / reach * n_bins).astype(int) - 1).clip(0, n_bins - 1)
+        bins = lag_bins(distance, reach, n_bins)
         groups = [np.ones(len(a), bool)]
         if directions is not None:
             if points.shape[1] < 2 or not len(directions):
@@ -172,7 +184,7 @@ class VariogramDisplay:
         )
         pairs, at = np.where(counts > 0, counts, np.nan), reach * np.linspace(0, 1, 101) ** 2
         noise, width = posterior.data.noise.mean(), space.shape[1]
-        model = [_model_curve(covariance, points[a[g]] - points[b[g]], width, at) for g in groups]
+        model = [model_curve(covariance, points[a[g]] - points[b[g]], width, at) for g in groups]
         return cls(
             lags / pairs, sums / pairs, counts, at, noise + np.array(model), directions
         ).plot(ax)

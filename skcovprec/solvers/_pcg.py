@@ -293,12 +293,15 @@ class FilteredFactorization(Factorization):
             samples = [self._probe(batch, nothing, nothing)[0] for batch in batches]
         self._samples = np.hstack([self._samples, *samples])
 
+    def _fewest_probes(self, n_columns: int) -> int:
+        return _FEWEST_PROBES
+
     def solve_with_traces(self, rhs: Floats, guess: Floats | None) -> tuple[Floats, Traces]:
         """With as many probes as the step before. `rhs` shares the products of the first."""
-        asked = self._settings.n_probes
-        wanted = len(self._solved) or (_FEWEST_PROBES if asked == "auto" else int(asked))
+        asked, fewest = self._settings.n_probes, self._fewest_probes(rhs.shape[1])
+        wanted = len(self._solved) or (fewest if asked == "auto" else int(asked))
         room = 0 if has_workers() else self._batch - rhs.shape[1]
-        first = slice(0, min(wanted, max(room, _FEWEST_PROBES)))
+        first = slice(0, min(wanted, max(room, fewest)))
         start = self._precondition(rhs) if guess is None else guess
         self._samples, solution, products = self._probe(first, rhs, start)
         self._add_probes(wanted)

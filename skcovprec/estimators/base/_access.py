@@ -80,3 +80,22 @@ def field_moments(estimator: PredictingEstimator, X: ArrayLike | None) -> KnownN
             return KnownNormal(*model.predictor.at(targets, True).stretched_moments())
         moments = np.broadcast_arrays(*model.predictor.left_out().stretched_moments())
         return KnownNormal(*map(model.data.in_user_order, moments))
+
+
+def fields_together(estimator: Any, X: ArrayLike) -> list[KnownNormal]:
+    """As `field_moments`, for each variable of a `Cokriging`."""
+    fields = estimator._each_variable(X, include_noise=True, warped=False)
+    with estimator._running("predict"):
+        return [KnownNormal(*field.stretched_moments()) for field in fields]
+
+
+def variable_number(estimator: Any, variable: str | int | None) -> int | None:
+    """The column of `variable` in the results of a `Cokriging`, or None if they have only one."""
+    names = getattr(estimator, "variable_names_", [])
+    if variable is None and len(names) < 2:
+        return None
+    if variable not in [*names, *range(len(names))]:
+        known = f"one of {names}, or its number" if names else "None, except for a Cokriging"
+        raise ValueError(f"variable must be {known}; got {variable!r}.")
+    number = names.index(variable) if isinstance(variable, str) else variable
+    return number if len(names) > 1 else None

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._sizes import DENSE_LIMIT, FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
@@ -29,9 +28,6 @@ from skcovprec.inference.optimize._objective import invert_information
 from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._predictive import KnownNormal
 from skcovprec.inference.prediction._scores import held_out_scores
-
-Member = tuple[Kernel, LocalScale | None, Conditioned]
-"""A variable's own kernel, its local error bars, and its field."""
 
 _NEGLIGIBLE = 1e-4  # A structure with under this share of a variable's sill shows no correlation.
 
@@ -107,7 +103,9 @@ def validation_texts(fit: CoregionalFit, scales: Sequence[LocalScale | None]) ->
         return ["none, as some row cannot be left out"] * len(scales)
     for j, (member, scale) in enumerate(zip(variables.members, scales, strict=True)):
         samples, data = variables.samples.labels[0][variables.positions[j]], member.data
-        rows = np.flatnonzero(np.isin(samples, chosen))
+        rows = np.flatnonzero(
+            np.isin(samples, chosen) & ~np.isin(member.rows[data.rows], member.wild)
+        )
         at, unit = np.searchsorted(chosen, samples[rows]), variables.units[j]
         factor = scale.left_out()[rows, None] if scale else 1.0
         std = np.sqrt(unit**2 * variance[at, j, None] + data.noise[rows, None] / factor**2)
@@ -167,6 +165,13 @@ def _notes(fit: CoregionalFit, scales: Sequence[LocalScale | None], local: bool)
             f"No sample has both {', or both '.join(apart)}. Their nuggets are taken to be "
             "independent, given those of any other variables."
         )
+    for member in variables.members:
+        if count := len(member.wild):
+            notes.append(
+                f"{member.name}: {count:,} lone wild value(s) have a large error and no score."
+            )
+        if count := member.data.merged.shape[1]:
+            notes.append(f"{member.name}: {count:,} value(s) are copies of others, and count once.")
     if any(member.warp for member in variables.members):
         notes.append(
             "The matrices, the means' coefficients and the likelihood are those of the warped "
@@ -179,9 +184,14 @@ def _notes(fit: CoregionalFit, scales: Sequence[LocalScale | None], local: bool)
 
 
 def cokriging_report(
-    fit: CoregionalFit, members: Sequence[Member], validated: bool, local: bool
+    fit: CoregionalFit,
+    fields: Sequence[Conditioned],
+    scales: Sequence[LocalScale | None],
+    validated: bool,
+    local: bool,
 ) -> Report:
-    variables, (_, scales, fields) = fit.posterior.variables, zip(*members, strict=True)
+    """`fields` and `scales` have an entry for each variable."""
+    variables = fit.posterior.variables
     names, lines = [member.name for member in variables.members], []
     texts = validation_texts(fit, scales) if validated else []
     for j, (member, field) in enumerate(zip(variables.members, fields, strict=True)):

@@ -134,7 +134,7 @@ def _refined(variables: Variables, top: Top, order: SampleOrder) -> tuple[Top, S
     if n > 2 * SAMPLED_ROWS:
         some = CoregionalVecchia.sampled(variables, order, SAMPLED_ROWS, *shape)
         top = climb(some, top.space, top.optimum.theta, _ROUGH_TOL * np.sqrt(some.thinning))
-    stencils, tol = order.stencils(*shape), tol_for(top.space, 2 * _ROUGH_TOL)
+    stencils, tol = order.stencils(*shape), tol_for(top.space, 4 * _ROUGH_TOL)
     return climb(
         CoregionalVecchia(variables, stencils), top.space, top.optimum.theta, tol
     ), stencils

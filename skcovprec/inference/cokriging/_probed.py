@@ -5,12 +5,14 @@ from dataclasses import replace
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.cokriging._search import Top, tol_for
 from skcovprec.inference.cokriging._variables import Variables
-from skcovprec.inference.gaussian._exact import MOST_PROBED_STEPS, PROBED_TOL, GaussianLikelihood
+from skcovprec.inference.gaussian._exact import MOST_PROBED_STEPS, GaussianLikelihood
 from skcovprec.inference.optimize._objective import Evaluation, invert_information
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.kernels._coregional import Coregional
 from skcovprec.operators._coregional_matrix import CoregionalMatrix
 from skcovprec.solvers._contract import Solver
+
+_TOL = 0.4  # In standard errors. The last step is taken unseen, and leaves about a third of that.
 
 
 class ProbedLikelihood(GaussianLikelihood):
@@ -37,7 +39,7 @@ class ProbedLikelihood(GaussianLikelihood):
         def sharpen(_: Evaluation) -> Evaluation:
             return space.chained(self._with_full_traces(latest[0]))
 
-        theta, tol = start.optimum.theta, tol_for(space, PROBED_TOL)
+        theta, tol = start.optimum.theta, tol_for(space, _TOL)
         limits = tol, MOST_PROBED_STEPS, sharpen, start.optimum.secants
         return replace(start, optimum=fisher_scoring(objective, space.entries, theta, *limits))
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skcovprec._runtime._lanes import LANES
 from skcovprec._runtime._parallel import spans
 from skcovprec._runtime._typing import Floats
 from skcovprec.filters._coregional import coregional_filter, coregional_slopes
@@ -15,6 +16,7 @@ from skcovprec.solvers._contract import Factorization, Solver, Traces
 from skcovprec.solvers._pcg import FilteredFactorization, PCGSolver
 
 _PROBE_SHARE = 0.1  # The probes' error, in standard errors. It adds 1% to an estimate's variance.
+_FEWEST_PROBES = 5
 _MOST_PROBES = 64  # The error that is left with these is reported, and is part of the intervals.
 
 
@@ -70,6 +72,10 @@ class _Factorization(FilteredFactorization):
 
     def _summary(self) -> Traces:
         return replace(super()._summary(), information=self._information)
+
+    def _fewest_probes(self, n_columns: int) -> int:
+        """They fill the lanes of a product that the `n_columns` of the data leave."""
+        return max(-n_columns % LANES, _FEWEST_PROBES)
 
     def _probes_wanted(self, traces: Traces) -> int:
         """Enough for the mean over all directions, since among dozens one is always the worst."""

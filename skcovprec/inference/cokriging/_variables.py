@@ -23,19 +23,31 @@ from skcovprec.operators._coregional_matrix import value_sites
 _SAME_PLACE = 1e-9  # Of the extent of the data: what converting coordinates may change them by.
 
 
+@dataclass(frozen=True)
+class Treatment:
+    """The estimator's parameters of these names, for one variable."""
+
+    trend: str | None
+    warp: WarpSetting
+    copies: str
+    outliers: str
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """One variable on its own, after any `warp`. It was measured in the user's `rows`."""
+    """One variable on its own, after any `warp`.
+
+    It was measured in the user's `rows`, of which the `wild` ones have a large error.
+    """
 
     name: str
     rows: Ints
     data: Observations
     warp: Warp | None
+    wild: Ints
 
     @classmethod
-    def of(
-        cls, table: Dataset, j: int, name: str, trend: str | None, warp: WarpSetting, nugget: bool
-    ) -> "Variable":
+    def of(cls, table: Dataset, j: int, name: str, how: Treatment, nugget: bool) -> "Variable":
         """Column `j` of a `table` whose values and noise have a column for each variable."""
         rows = np.flatnonzero(~np.isnan(table.values[:, j]))
         if not len(rows):
@@ -48,15 +60,17 @@ class Variable:
             table.labels,
         )
         try:
-            own = own.warped(warp)
-            data = own.observations(trend or ("constant" if table.has_classes else None), nugget)
+            own = own.screened(how.copies, how.outliers).warped(how.warp)
+            data = own.observations(
+                how.trend or ("constant" if table.has_classes else None), nugget
+            )
         except ValueError as error:
             number = r"(?:(?<=\brow )|(?<=\brows )|(?<=\d and ))\d+"
             text = re.sub(number, lambda found: str(rows[int(found[0])]), str(error))
             text = text.replace("the kernel has no noise term", "its nugget is zero")
             text = text.replace("Add WhiteKernel() to the kernel", "Give it one")
             raise ValueError(f"{name}: {text}") from None
-        return cls(name, rows, data, own.warp)
+        return cls(name, rows, data, own.warp, rows[own.wild])
 
 
 def _sample_numbers(points: Floats, measured: Bools) -> Ints:

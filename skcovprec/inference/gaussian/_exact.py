@@ -25,7 +25,7 @@ from skcovprec.solvers._contract import Factorization, Solver, Traces
 
 # How near the top a climb stops, in standard errors. Random probes blur it by about 0.06, and the
 # last step, which is taken unseen, leaves a small part of its length.
-_DIRECT_TOL, PROBED_TOL = 1e-5, 0.15
+_DIRECT_TOL, _PROBED_TOL = 1e-5, 0.15
 MOST_PROBED_STEPS = 30  # From the top of Vecchia's likelihood, a few are usual.
 
 
@@ -109,7 +109,7 @@ class GaussianLikelihood:
             objective,
             entries,
             theta,
-            PROBED_TOL,
+            _PROBED_TOL,
             MOST_PROBED_STEPS,
             self._with_full_traces,
             secants,
