@@ -24,6 +24,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
+from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skcovprec import Cokriging, DifferenceFilterGP
 from skcovprec.plot import CrossVariogramDisplay, MapDisplay
@@ -39,7 +40,7 @@ left.scatter(*sites[~hidden].T.to_numpy(), s=18, label="lead too")
 left.set(title="Samples", aspect="equal", xticks=[179_000, 181_000])
 left.legend(loc="upper left", fontsize="small")
 right.scatter(metals["zinc"], metals["lead"], s=18)
-right.set(xscale="log", yscale="log", xlabel="zinc, ppm", ylabel="lead, ppm")
+right.set(xlabel="zinc, ppm", ylabel="lead, ppm")
 plt.show()
 
 # %%
@@ -76,10 +77,13 @@ print(gp.summary())
 # Check it against the hidden lead
 # --------------------------------
 # At the place of a sample that lacks a variable, the prediction is for that very sample, and uses
-# its other values. We compare it with kriging from the lead alone.
+# its other values. We compare it with kriging from the lead alone, with the same variogram.
 
 truth = soil["lead"][hidden]
-alone = DifferenceFilterGP(warp="log").fit(sites[~hidden], soil["lead"][~hidden])
+*sills, nugget = gp.coregionalization_[:, 0, 0]
+kernel = sum((a * b for a, b in zip(gp.kernel_, sills, strict=True)), WhiteKernel(nugget))
+alone = DifferenceFilterGP(kernel, optimizer=None, warp="log")
+alone.fit(sites[~hidden], soil["lead"][~hidden])
 predictions = {
     "Kriging": alone.predict(sites[hidden]),
     "Cokriging": gp.predict(sites[hidden])[:, 0],

@@ -82,7 +82,8 @@ class SeveralOutputs(Outputs):
         return results[:: self._each.n_layers], results[1 :: self._each.n_layers]
 
     def dataset(self, results: Any, raster: Any) -> Any:
-        variables, parts = {}, np.split(results, len(self.names))
+        variables: dict[str, Any] = {}
+        parts = np.split(results, len(self.names))
         for name, prefix, part in zip(self.names, self._prefixes, parts, strict=True):
             own = self._each.dataset(part, raster.assign_attrs(long_name=name))
             variables |= {f"{prefix}_{key}": variable for key, variable in own.items()}

@@ -56,6 +56,12 @@ _AS_ELSEWHERE = "trend", "coords", "metric", "optimizer", "n_jobs", "random_stat
 _FEWER_VALUES = "Pass fewer rows of X, or fewer variables."
 
 
+def marginal_of(model: FittedModel) -> Marginal:
+    """The field of one variable's model, which leads to the joint one."""
+    assert isinstance(model.posterior, Marginal)
+    return model.posterior
+
+
 class Cokriging(PredictingEstimator):
     """Kriging of several variables at once, under a linear model of coregionalisation.
 
@@ -310,11 +316,11 @@ class Cokriging(PredictingEstimator):
         """They share one cokriging. Unless `warped`, they are those of the Gaussian fields."""
         rows = self._split(X)
         targets = [model.targets(*rows) for model in self._models]
-        together = Together([model.posterior for model in self._models], targets, include_noise)
+        together = Together(list(map(marginal_of, self._models)), targets, include_noise)
         each = zip(self._models, together.members, targets, strict=True)
         return [
             replace(
-                x, field=Prepared(x.posterior, member), warp=x.warp if warped else None
+                x, field=Prepared(marginal_of(x), member), warp=x.warp if warped else None
             ).predictor.at(own, include_noise)
             for x, member, own in each
         ]
@@ -371,7 +377,7 @@ class Cokriging(PredictingEstimator):
             for j, (model, unit) in enumerate(zip(self._models, variables.units, strict=True)):
                 own = variables.samples.labels[0][variables.positions[j]]
                 known = unit * mean[own, j, None], unit**2 * variance[own, j]
-                field = Prepared(model.posterior, without_rows=known)
+                field = Prepared(marginal_of(model), without_rows=known)
                 moments = np.hstack(replace(model, field=field).predictor.left_out().moments())
                 out[:, variables.members[j].rows, j] = model.data.in_user_order(moments).T
         return squeezed(out[0]), squeezed(out[1])

@@ -7,9 +7,8 @@ import numpy as np
 from sklearn.utils import check_scalar
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators._cokriging import Cokriging
+from skcovprec.estimators._cokriging import Cokriging, marginal_of
 from skcovprec.estimators.base._access import fitted_models
-from skcovprec.inference.cokriging._marginal import Marginal
 from skcovprec.inference.cokriging._posterior import CoregionalPosterior
 from skcovprec.plot._axes import axes_for
 from skcovprec.plot._variogram import lag_bins, model_curve, pairs_within, reach_of
@@ -129,15 +128,14 @@ class CrossVariogramDisplay:
         if not isinstance(estimator, Cokriging):
             raise TypeError(f"Cross-variograms need a Cokriging, not a {type(estimator).__name__}.")
         check_scalar(n_bins, "n_bins", int, min_val=1)
-        first = fitted_models(estimator)[0].posterior
-        assert isinstance(first, Marginal)
+        first = marginal_of(fitted_models(estimator)[0])
         if not first.matrix.covariance.stationary:
             raise ValueError(f"A variogram needs stationary kernels, not {estimator.kernel_}.")
         sites, p = first.joint.variables.sites, len(estimator.variable_names_)
         reach = reach_of(sites.points[:, :3] if sites.axes.sphere else sites.points, max_lag)
         at = reach * np.linspace(0, 1, 101) ** 2
         sums, model = np.empty((p, p, 3, n_bins)), np.empty((p, p, len(at)))
-        for i, j in zip(*np.tril_indices(p), strict=True):
+        for i, j in np.argwhere(np.tri(p)).tolist():
             sums[i, j], model[i, j] = sums[j, i], model[j, i] = _panel(
                 first.joint, i, j, reach, n_bins, at
             )

@@ -148,8 +148,12 @@ def _trend_lines(names: list[str], fields: Sequence[Conditioned]) -> list[str]:
         to_user = field.data.trend.to_user_units()
         labels += [f"{term} ({name})" for term in field.data.trend.names]
         coefs.append(to_user @ (field.data.offset + field.trend.coef))
-        variances.extend((to_user @ field.trend.coef_cov @ to_user.T).diagonal())
-    return ["", *trend_table(labels, np.vstack(coefs), np.diag(variances))] if labels else []
+        variances.append((to_user @ field.trend.coef_cov @ to_user.T).diagonal())
+    return (
+        ["", *trend_table(labels, np.vstack(coefs), np.diag(np.hstack(variances)))]
+        if labels
+        else []
+    )
 
 
 def _notes(fit: CoregionalFit, scales: Sequence[LocalScale | None], local: bool) -> list[str]:

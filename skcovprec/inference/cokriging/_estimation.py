@@ -34,7 +34,7 @@ from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._pcg import PCGSolver
 
 # How near the top a climb stops, in standard errors: as a start, and as the dense estimate.
-_ROUGH_TOL, _DENSE_TOL = 0.5, 0.02
+_ROUGH_TOL, _DENSE_TOL = 0.5, 0.05
 # The values in a stencil, and the fewest neighbours of each variable: for the filter, and for a
 # search. A stencil's cost grows as the cube of its size.
 _WIDE, _NARROW = (64, 14), (24, 8)

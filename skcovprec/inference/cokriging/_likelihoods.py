@@ -98,4 +98,5 @@ class CoregionalVecchia:
     def __call__(self, theta: Floats, covariance: Coregional) -> Evaluation:
         rows = self._data.noise, self._stencils, self._counts, self._columns
         sums = coregional_sums(covariance, self._samples, *rows)
-        return vecchia_evaluation(theta, sums, *self._data.basis.shape, False)
+        n, q = self._data.basis.shape
+        return vecchia_evaluation(theta, sums, n, q, reml=False)

@@ -30,7 +30,8 @@ class ProbedLikelihood(GaussianLikelihood):
 
     def climb(self, start: Top) -> Top:
         """From the top of Vecchia's likelihood."""
-        space, latest = self._space, []
+        space = self._space
+        latest: list[Evaluation] = []
 
         def objective(theta: Floats) -> Evaluation:
             latest[:] = [self(theta)]

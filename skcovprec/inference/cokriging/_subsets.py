@@ -78,7 +78,8 @@ class CoregionalSubsets:
 
     def _over_tiles(self, places: Floats, task: Callable[[Ints, Ints], None]) -> None:
         """Call `task(members, values)` for each tile that holds some of `places`."""
-        tiles, spare = self._tiling.tiles(places), []
+        tiles = self._tiling.tiles(places)
+        spare: list[list[Scratch]] = []
 
         def run(span: slice) -> None:
             try:
