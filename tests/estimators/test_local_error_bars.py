@@ -14,6 +14,9 @@ from skcovprec import (
     TaylorMaternGMRF,
     simulate,
 )
+from skcovprec.estimators.base._access import fitted_model
+from skcovprec.inference.calibration._local_scale import residuals_of
+from skcovprec.inference.calibration._roughness import Roughness
 from skcovprec.kernels import Matern
 from skcovprec.metrics import crps_score
 
@@ -125,3 +128,14 @@ def test_with_a_warp_the_mean_does_not_change_either():
     assert_allclose([draws.mean(axis=1), draws.std(axis=1)], [mean, std], rtol=0.04)
     assert_allclose(gp.predict_exceedance(NEW[:5], gp.predict_quantiles(NEW[:5], [0.9])[:, 0]), 0.1)
     assert_allclose(gp.set_params(error_bars="model").fit(X, y).predict(NEW[:5]), mean)
+
+
+def test_the_edge_of_a_gap_is_lopsided_and_a_lone_gap_is_not():
+    cells = np.argwhere(np.ones((20, 20))).astype(float)
+    values = np.random.default_rng(0).normal(size=len(cells))
+    model = fitted_model(DifferenceFilterGP(Matern(3.0, nu=0.5), optimizer=None).fit(cells, values))
+    residuals = residuals_of(model.posterior, model.kernel)
+    places = residuals.whitened(model.data.sites.embed(np.array([[9.5, 9.5], [20, 9], [900, 9]])))
+    around = Roughness(residuals, 1).pyramid(np.ones(len(cells), bool)).around(places)
+    inside, edge, far = around.lopsided
+    assert inside < 1e-6 and 0.6 < edge < 0.9 and far > 0.999

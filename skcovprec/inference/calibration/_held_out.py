@@ -1,6 +1,7 @@
 """Errors at sites that are held out, singly and in gaps of many widths."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -48,11 +49,11 @@ def held_out_errors(roughness: Roughness) -> HeldOut:
         hidden[roughness.order] = (rng.permutation(runs[-1] + 1) < share * (runs[-1] + 1))[runs]
         folds.append((hidden, rng.permutation(np.flatnonzero(hidden))[:_TESTED_PER_FOLD]))
 
-    def test(fold: tuple[Bools, Ints]) -> tuple[Ints, Floats, Floats, Floats]:
+    def test(fold: tuple[Bools, Ints]) -> tuple[Any, ...]:
         hidden, rows = fold
-        around = roughness.pyramid(~hidden).around(residuals.space[rows], with_neighbours=True)
-        return rows, residuals.sizes(rows, around.neighbours), around.sizes, around.distances
+        *around, near = roughness.pyramid(~hidden).around(residuals.space[rows], True)
+        return rows, residuals.sizes(rows, near), *around
 
-    rows, errors, sizes, distances = map(np.concatenate, zip(*thread_map(test, folds), strict=True))
+    rows, errors, *around = map(np.concatenate, zip(*thread_map(test, folds), strict=True))
     advance("error bars")
-    return HeldOut(rows, errors, Surroundings(sizes, distances, rows[:0]))
+    return HeldOut(rows, errors, Surroundings._make([*around, rows[:0]]))

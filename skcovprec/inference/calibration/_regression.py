@@ -2,7 +2,8 @@
 
 Its logarithm is linear in the logarithms of those errors, with coefficients that are not
 negative and change gradually with depth. Each part is shrunk by its own noise (James and
-Stein), so that few or stationary data get one factor, or none.
+Stein), so that few or stationary data get one factor, or none. Where the factor is itself
+uncertain, as deep in a gap, it is raised.
 """
 
 import numpy as np
@@ -24,6 +25,10 @@ _N_STEPS = 10
 _LEVEL = 0.95  # The coverage that sets the overall factor.
 # A part is dropped unless it is this many times what noise alone would give, in squares.
 _SHRINK_VARIATION, _SHRINK_LEVEL = 2.0, 4.0
+_LOPSIDED_DEPTH = 1.5  # A place with data on one side alone errs as one this much deeper does.
+# A variance v in the log factor raises the 95% point of the errors by about (1.96² - 1) v / 2 in
+# its logarithm. The errors that it was fitted to fall short by as much again.
+_ALLOWANCE, _MOST_DOUBT = 1.96**2 - 1, 0.15
 _FADE = np.log([2.0, 16.0])  # Between these multiples of the deepest test, the factor fades to one.
 
 
@@ -49,8 +54,10 @@ def _prior_precision(n_knots: int, n_sizes: int) -> Floats:
     )
 
 
-def _variation(design: Floats, n_knots: int, errors: Floats, weights: Floats) -> Floats:
-    """Coefficients of the log factor about its mean, by a gamma regression of the errors."""
+def _variation(
+    design: Floats, n_knots: int, errors: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    """Coefficients of the log factor about its mean, and their covariance: a gamma regression."""
     is_level = np.arange(design.shape[1]) < n_knots
     prior = _prior_precision(n_knots, design.shape[1] // n_knots - 1)
     information = (design.T * weights) @ design / _DISPERSION
@@ -64,7 +71,8 @@ def _variation(design: Floats, n_knots: int, errors: Floats, weights: Floats) ->
     coef -= is_level * np.average(design @ coef, weights=weights)
     free = np.ix_(*[is_level | (coef > 0)] * 2)
     freedom = np.trace(np.linalg.solve((information + prior)[free], information[free])) - 1
-    return coef * _shrunk(coef @ information @ coef, _SHRINK_VARIATION * freedom)
+    kept = _shrunk(coef @ information @ coef, _SHRINK_VARIATION * freedom)
+    return kept * coef, kept**2 * np.linalg.inv(information + prior)
 
 
 class ScaleRegression:
@@ -78,7 +86,7 @@ class ScaleRegression:
         self._knots, self._deepest = np.linspace(low, high, count), depths.max()
         self._centre = np.average(np.log(held.around.sizes + self._floor), 0, weights)
         design = self._design(held.around)
-        self._coef = _variation(design, count, held.errors, weights)
+        self._coef, self._coef_cov = _variation(design, count, held.errors, weights)
         self._limits = np.quantile(design @ self._coef, [0.002, 0.998])  # It does not extrapolate.
         log_ratios = np.log(held.errors + 1e-9 * self._floor) - design @ self._coef
         overall, variance = _level(log_ratios, weights)
@@ -94,7 +102,8 @@ class ScaleRegression:
         return not self._coef.any() and not self._levels.any()
 
     def _depths(self, around: Surroundings) -> Floats:
-        return np.log(around.distances + self._spacing / 4).mean(axis=1)
+        distance = np.log(around.distances + self._spacing / 4).mean(axis=1)
+        return distance + _LOPSIDED_DEPTH * around.lopsided
 
     def _design(self, around: Surroundings) -> Floats:
         """A hat function of depth for each knot, then each of those times each size of error."""
@@ -105,7 +114,8 @@ class ScaleRegression:
         return np.hstack([hats, (hats[:, :, None] * sizes[:, None]).reshape(len(hats), -1)])
 
     def __call__(self, around: Surroundings) -> Floats:
-        depths = self._depths(around)
-        logarithm = (self._design(around) @ self._coef).clip(*self._limits)
+        depths, design = self._depths(around), self._design(around)
+        doubt = np.einsum("ij,ij->i", design @ self._coef_cov, design).clip(max=_MOST_DOUBT)
+        logarithm = (design @ self._coef).clip(*self._limits) + _ALLOWANCE * doubt
         logarithm += np.interp(depths, self._knots, self._levels)
         return np.exp(logarithm * np.interp(depths, self._deepest + _FADE, [1.0, 0.0]))

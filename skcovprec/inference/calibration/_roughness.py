@@ -28,10 +28,14 @@ class _Level(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """For each of some places: the mean size of error at each scale, and the nearest sites."""
+    """For each of some places: the mean size of error at each scale, and the nearest sites.
+
+    `lopsided` is near zero where those surround the place, and near one where they lie to one side.
+    """
 
     sizes: Floats
     distances: Floats
+    lopsided: Floats
     neighbours: Ints
 
 
@@ -70,9 +74,11 @@ class Pyramid:
             neighbours.append(level.sites[found[:, : _N_CLOSEST if j else _N_NEAR]])
             if j == 0:
                 sizes.append(_tapered_mean(*(x[:, closest] for x in near)))
-                nearest = distances[:, :_N_CLOSEST]
+                nearest, lags = distances[:, :_N_CLOSEST], level.tree.data[found] - places[:, None]
+                pull = _tapered_mean(*near[:2], np.dstack([distances, lags]))
+                lopsided = np.linalg.norm(pull[:, 1:], axis=1) / pull[:, 0].clip(min=1e-300)
         stencil = without_repeats(np.hstack(neighbours)) if with_neighbours else neighbours[0]
-        return Surroundings(np.hstack(sizes), nearest, stencil)
+        return Surroundings(np.hstack(sizes), nearest, lopsided, stencil)
 
 
 class Roughness:
