@@ -14,6 +14,8 @@ from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._folds import make_folds
+from skcovprec.estimators.auto._time import with_time_last
+from skcovprec.estimators.base._columns import Columns
 from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._sites import repeats
@@ -25,8 +27,8 @@ from skcovprec.inference.selection._race import (
     Candidate,
     Outcome,
     Race,
-    first_candidates,
 )
+from skcovprec.inference.selection._space_time_race import SpaceTimeRace
 
 SHARED = (
     "coords",
@@ -42,6 +44,7 @@ SHARED = (
 
 # A long range can take hundreds of probes to pin down, and a map gains nothing by it.
 _MANY_SITES, _FEW_PROBES = 20_000, 6
+_MANY_REPORTS = 10_000  # Beyond these, exact steps in space and time would be most of a fit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,7 @@ class Choice:
     winner: BaseGP
     outcome: Outcome
     validation: str
+    rule: str
     head_start: HeadStart | None
 
 
@@ -75,14 +79,22 @@ def specification(estimator: BaseGP) -> Specification:
 
 
 def _race(
-    auto: Any, inputs: Inputs, estimators: list[BaseGP], X_target: Any
-) -> tuple[Outcome, str]:
-    """Given `estimators` are raced under each warp in turn."""
-    dataset = inputs.dataset(inputs.columns(auto.coords), auto.metric)
+    auto: Any, inputs: Inputs, estimators: list[BaseGP], X_target: Any, timed: Columns | None
+) -> tuple[Outcome, str, str]:
+    """The outcome, how it was validated, and the rule that chose the winner.
+
+    Given `estimators` are raced under each warp in turn.
+    """
+    dataset = inputs.dataset(timed or inputs.columns(auto.coords), auto.metric)
     n_bytes = iterative_fit_bytes(dataset.gridded.sites, 0, dataset.values.shape[1] + 1)
     require_memory(n_bytes, f"A fit to {len(dataset.sites):,} sites", FEWER_SITES)
     dataset = dataset.screened(auto.copies, auto.outliers)
     dataset = dataset.gridded if len(dataset.sites) > DENSE_LIMIT else dataset
+    kind = SpaceTimeRace if timed and not estimators else Race
+    if kind is SpaceTimeRace:
+        dataset = replace(
+            dataset, sites=replace(dataset.sites, axes=replace(dataset.sites.axes, timed=True))
+        )
     warps = default_warps(dataset) if auto.warp == "auto" else [auto.warp]
     given = [
         Candidate(
@@ -97,16 +109,20 @@ def _race(
     elif len(np.unique(repeats(data.sites.points))) < FEWEST_RACED:
         obstacle = f"no race was run on under {FEWEST_RACED} sites."
     if obstacle:
-        return Outcome((given or first_candidates(dataset, warps[0]))[:1], 0), obstacle
-    folds, validation = make_folds(auto, inputs, dataset, X_target)
-    race = Race(dataset, folds)
-    return race.run(given) if given else race.run_default(warps), validation
+        return Outcome((given or kind.first_candidates(dataset, warps[0]))[:1], 0), obstacle, ""
+    folds, validation = make_folds(auto, inputs, dataset, X_target, timed)
+    race = kind(dataset, folds)
+    return race.run(given) if given else race.run_default(warps), validation, race.rule
 
 
 def choose(auto: Any, inputs: Inputs, X_target: Any) -> Choice:
     """Race the candidates of the `AutoKriging` that is `auto`."""
     estimators = [] if auto.candidates is None else _given_estimators(auto.candidates)
-    outcome, validation = _race(auto, inputs, estimators, X_target)
+    columns = inputs.columns(auto.coords)
+    timed = with_time_last(inputs.X, inputs.table[:, columns.coordinates], columns, auto.metric)
+    if estimators and timed != columns:  # Given kernels take the coordinates in the given order.
+        timed = None
+    outcome, validation, rule = _race(auto, inputs, estimators, X_target, timed)
     if errors := outcome.errors:
         message = f"{len(errors)} of the candidates could not be tried. The first: {errors[0]}"
         warnings.warn(message, FitFailedWarning, stacklevel=3)
@@ -119,5 +135,9 @@ def choose(auto: Any, inputs: Inputs, X_target: Any) -> Choice:
         if len(inputs.table) > _MANY_SITES:
             winner.set_params(kernel=with_long_ratio_fixed(winner.kernel), n_probes=_FEW_PROBES)
     winner.set_params(warp=best.model.warp, **{name: getattr(auto, name) for name in SHARED})
+    if timed and timed != columns:
+        winner.set_params(coords=timed.coordinates)
+    if timed and not estimators and len(inputs.table) > _MANY_REPORTS:
+        winner.set_params(likelihood="filter")
     head_start = HeadStart(best.trial.order) if best.trial and not estimators else None
-    return Choice(winner, outcome, validation, head_start)
+    return Choice(winner, outcome, validation, rule, head_start)

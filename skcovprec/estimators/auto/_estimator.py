@@ -16,6 +16,7 @@ from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import PredictingEstimator
 from skcovprec.estimators.report._race import held_out_line, race_results, race_table
+from skcovprec.inference.selection._race import Race
 
 
 def _of_the_winner(name: str) -> Any:
@@ -109,6 +110,7 @@ class AutoKriging(PredictingEstimator):
         "warp": [StrOptions({"auto"}), *BaseGP._parameter_constraints["warp"]],
     }
 
+    _rule = Race.rule  # For an estimator that was pickled without it.
     kernel_ = _of_the_winner("kernel_")
     trend_coef_ = _of_the_winner("trend_coef_")
     theta_cov_ = _of_the_winner("theta_cov_")
@@ -180,6 +182,7 @@ class AutoKriging(PredictingEstimator):
         validate_data(self, X, y, skip_check_array=True)
         self.best_estimator_, self.best_index_ = winner, choice.outcome.winner
         self.cv_results_, self._validation = race_results(choice.outcome), choice.validation
+        self._rule = choice.rule
         return self
 
     @property
@@ -204,5 +207,5 @@ class AutoKriging(PredictingEstimator):
     def _report(self, validated: bool) -> str:
         winner, results = self._winner, self.cv_results_
         scores = held_out_line(results, self.best_index_) if validated else []
-        race = race_table(results, self.best_index_, self._validation)
+        race = race_table(results, self.best_index_, self._validation, self._rule)
         return report_around(winner, validated, [*scores, "", *race])

@@ -11,7 +11,7 @@ from skcovprec.estimators.base._encoding import with_days
 from skcovprec.estimators.base._inputs import refuse_masked
 
 
-def target_coordinates(X_target: Any, X: Any, columns: Columns) -> Floats:
+def _as_given(X_target: Any, X: Any, columns: Columns) -> Floats:
     """Its coordinates. It has the columns of `X`, or its coordinates alone."""
     refuse_masked(X_target=X_target)
     X_target, wanted, width = (
@@ -33,3 +33,11 @@ def target_coordinates(X_target: Any, X: Any, columns: Columns) -> Floats:
             f"{len(wanted)} coordinate(s) alone."
         )
     return table[:, wanted] if table.shape[1] == width else table
+
+
+def target_coordinates(
+    X_target: Any, X: Any, columns: Columns, reordered: Columns | None = None
+) -> Floats:
+    """Its coordinates, in the order of `reordered` if that is given."""
+    order = [columns.coordinates.index(j) for j in (reordered or columns).coordinates]
+    return _as_given(X_target, X, columns)[:, order]

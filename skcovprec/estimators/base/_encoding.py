@@ -30,7 +30,7 @@ def _is_frame(X: Any) -> bool:
 
 def with_days(X: Any) -> Any:
     """`X` with its dates as days. Anything but a `DataFrame` is left as it is."""
-    if not (dates := _date_columns(X)):
+    if not (dates := date_columns(X)):
         return X
     X = X.copy(deep=False)
     for j in dates:
@@ -38,7 +38,7 @@ def with_days(X: Any) -> Any:
     return X
 
 
-def _date_columns(X: Any) -> tuple[int, ...]:
+def date_columns(X: Any) -> tuple[int, ...]:
     return tuple(j for j, kind in enumerate(X.dtypes) if _is_date(kind)) if _is_frame(X) else ()
 
 
@@ -109,7 +109,7 @@ class Encoding:
                     f"{len(X):,} rows, so it is no covariate of classes. Leave it out, or make "
                     "it numbers."
                 )
-        return cls(_date_columns(X), found)
+        return cls(date_columns(X), found)
 
     def apply(self, X: Any) -> Any:
         """`X` with its dates as days, and each class as its number."""
@@ -120,7 +120,7 @@ class Encoding:
                 )
             return X
         # Days and plain numbers would be mixed unnoticed.
-        if changed := set(self.dates) ^ set(_date_columns(X)):
+        if changed := set(self.dates) ^ set(date_columns(X)):
             then, now = ("dates", "numbers") if min(changed) in self.dates else ("numbers", "dates")
             name = X.columns[min(changed)]
             raise ValueError(f"The column {name!r} held {then} in fit, and now holds {now}.")

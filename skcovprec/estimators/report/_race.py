@@ -36,7 +36,7 @@ def held_out_line(results: dict[str, Any], winner: int) -> list[str]:
     return [] if np.isnan(crps) else [labelled("", text)]
 
 
-def race_table(results: dict[str, Any], winner: int, validation: str) -> list[str]:
+def race_table(results: dict[str, Any], winner: int, validation: str, rule: str) -> list[str]:
     """The race, as lines of `summary()`."""
     heading = wrap(f"AutoKriging: {validation}", 88)
     if np.isnan(results["crps"]).all():
@@ -72,8 +72,4 @@ def race_table(results: dict[str, Any], winner: int, validation: str) -> list[st
         )
         model = name, str(results["trend"][k]), str(results["n_parameters"][k])
         rows.append([*model, *scores])
-    rule = (
-        "Within one standard error of the best, the simplest candidate is chosen, unless another's "
-        "variogram fits at long lags where its own does not."
-    )
     return [*heading, "", *aligned_table(rows), *wrap(rule, 88)]

@@ -8,7 +8,9 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import choose_stencils
-from skcovprec.geometry._sites import repeats
+from skcovprec.geometry._sites import Sites, repeats
+from skcovprec.geometry._station_stencils import StationOrder
+from skcovprec.geometry._stations import are_stations
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
@@ -18,7 +20,7 @@ from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import best_start, climbs, fitted_kernel, highest
 from skcovprec.inference.optimize._steps import WIDEST_STEP, Steps
-from skcovprec.kernels._covariance import SingularCovariance
+from skcovprec.kernels._covariance import Covariance, SingularCovariance
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import stationary_covariance
 
@@ -28,6 +30,7 @@ _RIVAL_SHORTFALL = 0.25  # In log-likelihood a value. A sample may misrank maxim
 _STRETCH, WIDE_STRETCH = 1.3, 1.8
 _FEW_STEPS = 6  # From the top of a similar likelihood, these bring a candidate near enough.
 SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
+_RACED_TOL = 0.5  # In standard errors. The last tenths would double the time of such a climb.
 _ALWAYS_EXACT = 10_000  # Up to this many sites, the exact steps take about a second.
 
 
@@ -37,11 +40,22 @@ def _rivals(optima: list[Optimum], n_values: int, tol: float) -> list[Floats]:
     return [o.theta for o in optima if 1 + tol**2 < top - o.last.height < most]
 
 
+def _station_order(sites: Sites, covariance: Covariance) -> StationOrder | None:
+    """For many reports of stations, under a covariance that has a factor of the time alone."""
+    time, factors = sites.points.shape[1] - 1, (f for t in covariance.terms for f in t.factors)
+    if not any({entry[0] for entry in factor.form} == {time} for factor in factors):
+        return None
+    if len(sites) <= FEW_SITES or sites.grid or not are_stations(sites.points):
+        return None
+    return StationOrder(sites.points, covariance.whitening(sites.points))
+
+
 def with_stencils(
     data: Observations, kernel: Kernel, maximin: Maximin | None = None
 ) -> Observations:
     """The data with the neighbours that suit `kernel`."""
     points, covariance = data.sites.points, stationary_covariance(kernel, data.sites.axes)
+    maximin = maximin or _station_order(data.sites, covariance)
     stencils = choose_stencils(covariance, points, data.noise, maximin)
     return replace(data, sites=replace(data.sites, stencils=stencils))
 
@@ -49,8 +63,8 @@ def with_stencils(
 def first_order(data: Observations, kernel: Kernel) -> Maximin:
     """The order of the sites that a search for `kernel` begins with."""
     start = kernel.clone_with_theta(np.mean(data_starts(data, kernel), axis=0))
-    points = data.sites.points
-    return Maximin(points, stationary_covariance(start, data.sites.axes).whitening(points))
+    points, covariance = data.sites.points, stationary_covariance(start, data.sites.axes)
+    return _station_order(data.sites, covariance) or Maximin(points, covariance.whitening(points))
 
 
 def _rough_tol(data: Observations, n_rows: int) -> float:
@@ -139,6 +153,12 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
     """
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
     maximin, theta, rivals = _hills(problem, tol)
+    if problem.head_start and isinstance(maximin, StationOrder):
+        # It was raced with these very neighbours, and fewer would lead it away from the top.
+        data = with_stencils(data, kernel, maximin)
+        assert data.sites.stencils is not None
+        full = VecchiaLikelihood(data, kernel, problem.reml, data.sites.stencils)
+        return data, fisher_scoring(full, entries, theta, max(tol, _RACED_TOL))
     for last in False, False, True:  # All the rows may show an anisotropy that a sample did not.
         data = with_stencils(data, kernel.clone_with_theta(theta), maximin)
         stencils = data.sites.stencils

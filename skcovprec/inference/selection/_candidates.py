@@ -26,6 +26,11 @@ _SHAPES: dict[str, tuple[type, dict[str, Any]]] = {
 }
 
 
+def affordable(kernels: dict[str, Kernel], n_sites: int) -> dict[str, Kernel]:
+    """Those whose parameters so many sites can tell."""
+    return {name: k for name, k in kernels.items() if k.n_dims <= n_sites / _SITES_PER_PARAMETER}
+
+
 def default_kernels(data: Observations, anisotropic: bool) -> dict[str, Kernel]:
     """By the name of their shape: those that the data are plenty for, or else the simplest."""
     points = data.sites.points
@@ -36,8 +41,7 @@ def default_kernels(data: Observations, anisotropic: bool) -> dict[str, Kernel]:
         name: scaled_kernel(data.sites, data_variance(data), kind, anisotropic, **shape)
         for name, (kind, shape) in _SHAPES.items()
     }
-    most = len(points) / _SITES_PER_PARAMETER
-    allowed = {name: kernel for name, kernel in kernels.items() if kernel.n_dims <= most}
+    allowed = affordable(kernels, len(points))
     return allowed if allowed or anisotropic else dict([next(iter(kernels.items()))])
 
 
@@ -46,7 +50,7 @@ def with_long_ratio_fixed(kernel: Kernel) -> Kernel:
 
     The data cannot tell that range from its variance, and a fit would wander for dozens of steps.
     """
-    shape = kernel.k1.k2
+    shape = kernel.k1.k2  # In a sum of two fields, this is the second.
     if isinstance(shape, TwoScaleMatern):
         extents = np.reshape(shape.length_scale_bounds, (-1, 2))[:, 1] / LONGEST_RANGE
         if np.any(shape.ratio * np.asarray(shape.length_scale) > extents / 2):

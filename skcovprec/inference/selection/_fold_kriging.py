@@ -11,6 +11,7 @@ from skcovprec._runtime._progress import advance
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._folds import Fold
+from skcovprec.geometry._station_stencils import StationOrder
 from skcovprec.geometry._stencils import Maximin, without_repeats
 from skcovprec.geometry._tree import search_space
 from skcovprec.inference.data._observations import Observations
@@ -38,7 +39,7 @@ def _dense(
     return posterior.mean_and_variance(Targets(data.sites.points[test], data.basis[test]), True)
 
 
-def _neighbours(data: Observations, maximin: Maximin, train: Ints, test: Ints) -> Ints:
+def _near_and_far(data: Observations, maximin: Maximin, train: Ints, test: Ints) -> Ints:
     """The nearest training sites, then ever sparser ones, which reach every side of a gap."""
     ranked = maximin.order[np.isin(maximin.order, train, kind="table")]
     space = maximin.once("space", lambda: search_space(data.sites.points, maximin.whitening))
@@ -50,7 +51,15 @@ def _neighbours(data: Observations, maximin: Maximin, train: Ints, test: Ints) -
         tree = KDTree(space[sites], balanced_tree=False, compact_nodes=False)
         found.append(sites[tree.query(space[test], ranks)[1]])
         size //= _THINNING
-    index = without_repeats(np.hstack(found))
+    return without_repeats(np.hstack(found))
+
+
+def _neighbours(data: Observations, maximin: Maximin, train: Ints, test: Ints) -> Ints:
+    """A row for each test site, filled up with -1."""
+    if isinstance(maximin, StationOrder):
+        index = maximin.neighbours(train, test)
+    else:
+        index = _near_and_far(data, maximin, train, test)
     index = np.take_along_axis(index, np.argsort(index < 0, axis=1, kind="stable"), 1)
     return index[:, : np.max(np.sum(index >= 0, axis=1), initial=1)]
 

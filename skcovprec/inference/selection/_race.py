@@ -8,10 +8,12 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._parallel import worker_map
 from skcovprec._runtime._progress import advance
+from skcovprec._runtime._typing import Ints
 from skcovprec.geometry._folds import Fold, coarse_blocks
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import default_kernel
+from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import HeadStart, Problem, Specification
 from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.gaussian._vecchia_search import first_order
@@ -67,18 +69,11 @@ class Outcome:
     errors: Sequence[ValueError] = ()
 
 
-def _default(
+def default_candidate(
     name: str, kernel: Kernel | None, warp: WarpSetting, trend: str = "constant"
 ) -> Candidate:
     """By REML, without which a trend shrinks the error bars of a small sample."""
     return Candidate(name, Specification(kernel, trend, reml=True, warp=warp))
-
-
-def first_candidates(dataset: Dataset, warp: WarpSetting) -> list[Candidate]:
-    """The default candidates of the first round, simplest first."""
-    data = dataset.warped(warp).observations()
-    kernels = default_kernels(data, anisotropic=False) | layered_kernels(data)
-    return [_default(name, kernel, warp) for name, kernel in kernels.items()]
 
 
 def _attempt(job: tuple[Problem, list[Fold], Maximin | None]) -> Trial | ValueError:
@@ -91,14 +86,36 @@ def _attempt(job: tuple[Problem, list[Fold], Maximin | None]) -> Trial | ValueEr
 class Race:
     """Tries candidates on the same `folds`, which hold rows of `dataset`."""
 
+    rule = (
+        "Within one standard error of the best, the simplest candidate is chosen, unless another's "
+        "variogram fits at long lags where its own does not."
+    )
+
     def __init__(self, dataset: Dataset, folds: list[Fold]) -> None:
         self._dataset, self._folds = dataset, folds
         self._data = data = dataset.observations()
         large = len(data.sites) > DENSE_TRIAL
-        self._maximin = first_order(data, default_kernel(data)) if large else None
-        region = np.zeros(data.n_rows, np.int64)
-        region[data.rows] = coarse_blocks(data.sites, _REGIONS)
-        self._regions = np.concatenate([region[fold.test] for fold in folds])
+        self._maximin = first_order(data, self._ordering_kernel()) if large else None
+        self._regions = self._independent_regions()
+
+    @staticmethod
+    def _first_kernels(data: Observations) -> dict[str, Kernel]:
+        return default_kernels(data, anisotropic=False) | layered_kernels(data)
+
+    @classmethod
+    def first_candidates(cls, dataset: Dataset, warp: WarpSetting) -> list[Candidate]:
+        """The default candidates of the first round, simplest first."""
+        kernels = cls._first_kernels(dataset.warped(warp).observations())
+        return [default_candidate(name, kernel, warp) for name, kernel in kernels.items()]
+
+    def _ordering_kernel(self) -> Kernel:
+        return default_kernel(self._data)
+
+    def _independent_regions(self) -> Ints:
+        """A label for each test site of each fold in turn."""
+        region = np.zeros(self._data.n_rows, np.int64)
+        region[self._data.rows] = coarse_blocks(self._data.sites, _REGIONS)
+        return np.concatenate([region[fold.test] for fold in self._folds])
 
     def _run_round(
         self, candidates: Sequence[Candidate]
@@ -144,7 +161,10 @@ class Race:
             if (shape := candidates[ran[k]].name.partition(",")[0]) in kernels:
                 plain.setdefault(shape, candidates[ran[k]])
         variants = [
-            replace(_default(f"{shape}, anisotropic", kernels[shape], warp), order=x.found_order)
+            replace(
+                default_candidate(f"{shape}, anisotropic", kernels[shape], warp),
+                order=x.found_order,
+            )
             for shape, x in plain.items()
         ]
         tried, rest = self._run_round(variants[:1])[0], variants[1:]
@@ -155,7 +175,9 @@ class Race:
                 return tried
             for k, other in enumerate(others):
                 start = stretched_like(rest[k].kernel, other.kernel, leader.kernel, tried[0].kernel)
-                rest[k] = replace(_default(rest[k].name, start, warp), order=tried[0].found_order)
+                rest[k] = replace(
+                    default_candidate(rest[k].name, start, warp), order=tried[0].found_order
+                )
         return tried + self._run_round(rest)[0]
 
     def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
@@ -164,7 +186,9 @@ class Race:
         leaders = [candidates[ran[k]] for k in sorted({int(np.argmin(table.crps)), table.winner})]
         variants = [
             replace(
-                _default(x.name, x.kernel, x.model.warp, "linear"), order=x.found_order, refit=True
+                default_candidate(x.name, x.kernel, x.model.warp, "linear"),
+                order=x.found_order,
+                refit=True,
             )
             for x in leaders
         ]
@@ -172,7 +196,7 @@ class Race:
 
     def _choose_warp(self, warps: Sequence[WarpSetting]) -> tuple[Candidate, list[Candidate]]:
         """The simplest candidate under the best of `warps`, and under the others."""
-        tried, errors = self._run_round([first_candidates(self._dataset, x)[0] for x in warps])
+        tried, errors = self._run_round([self.first_candidates(self._dataset, x)[0] for x in warps])
         if len(errors) == len(tried):
             raise errors[0]
         ran, table = self._standings(tried)
@@ -185,7 +209,7 @@ class Race:
         first, others = self._choose_warp(warps)
         candidates = [
             first,
-            *self._run_round(first_candidates(self._dataset, first.model.warp)[1:])[0],
+            *self._run_round(self.first_candidates(self._dataset, first.model.warp)[1:])[0],
         ]
         candidates += self._with_anisotropy(candidates)
         candidates += self._with_trend(candidates)
