@@ -9,16 +9,27 @@ release whose package is in the folder that SKCOVPREC_RELEASED names.
 import argparse
 import contextlib
 import io
+import os
+import sys
 import time
+from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
+from sklearn.base import clone
 
 import skcovprec
 from benchmarks.harness import DATA, machine, measure, print_table
 
 CITIES = {"lst_madrid": 0.813, "lst_st_petersburg": 0.479}  # With SSGP-toolbox's mean MAE.
+# Of kriging from near sites with the true covariance, in sets 2a-1 to 2a-9.
+KAUST_RMSE = 0.7013, 0.2299, 0.0477, 0.6142, 0.2240, 0.0428, 0.9036, 0.9353, 0.8902
 
 
 def _one_layer(values, times, layer, area):
@@ -103,8 +114,114 @@ def alboran():
     )
 
 
-JOBS = {"cities": cities, "alboran": alboran}
-TIMED = ["cities", "alboran"]
+def _pm10():
+    data = np.load(DATA / "pm10_germany.npz")
+    days, stations = np.nonzero(np.isfinite(data["pm10"]))
+    dates = np.datetime64("2005-01-01", "ns") + days * np.timedelta64(1, "D")
+    X = pd.DataFrame({"x": data["X"][stations, 0], "y": data["X"][stations, 1], "date": dates})
+    return X, data["pm10"][days, stations], len(data["X"])
+
+
+def pm10():
+    """The kernel is fitted once to all the stations, as gstat's variogram was."""
+    from skcovprec.model_selection import SpaceTimeKFold
+
+    X, y, n_stations = _pm10()
+    auto, errors = skcovprec.AutoKriging(random_state=0).fit(X, y), np.empty(len(y))
+    kept = {"kernel": auto.kernel_, "optimizer": None, "error_bars": "model"}
+    gp = clone(auto.best_estimator_).set_params(**kept)
+    for train, test in SpaceTimeKFold(n_stations).split(X):
+        errors[test] = gp.fit(X.iloc[train], y[train]).predict(X.iloc[test]) - y[test]
+    scores = f"{np.sqrt(np.mean(errors**2)):.3f}", f"{np.abs(errors).mean():.3f}"
+    rows = [[auto.cv_results_["name"][auto.best_index_], *scores], ["gstat", "6.05", "4.04"]]
+    print_table(["PM10, each station left out", "RMSE", "MAE"], rows)
+
+
+def _timed_fit(X, y, X_test, folder=None):
+    """Mean and std, seconds, and CPU seconds, with the package in `folder` if that is given."""
+    if folder:
+        for name in [name for name in sys.modules if name.split(".")[0] == "skcovprec"]:
+            del sys.modules[name]
+        sys.path.insert(0, folder)
+    package = import_module("skcovprec")
+    assert package.__file__.startswith(folder or "")
+    few = np.random.default_rng(0).random((2100, 2))  # This loads the compiled loops.
+    package.DifferenceFilterGP().fit(few, few[:, 0] + few[::-1, 1]).predict(few, return_std=True)
+    start, cpu = time.perf_counter(), time.process_time()
+    auto = package.AutoKriging(random_state=0).fit(X, y, X_target=X_test)
+    moments = auto.predict(X_test, return_std=True)
+    costs = time.perf_counter() - start, time.process_time() - cpu
+    return *moments, *costs, auto.cv_results_["name"][auto.best_index_]
+
+
+def kaust(sets=range(1, 10), released=False):
+    data, rows = np.load(DATA / "kaust2022_2a.npz"), []
+    folders = [None, os.path.abspath(os.environ["SKCOVPREC_RELEASED"])] if released else [None]
+    for number in sets:
+        scheme, field = divmod(number - 1, 3)
+        X = np.column_stack(
+            [np.tile(data["X"][field], (100, 1)), np.repeat(np.arange(100.0), 1000)]
+        )
+        y, test, first = data["z"][field].ravel(), data["test"][field, scheme].ravel(), None
+        for folder in folders:
+            run = measure(_timed_fit, X[~test], y[~test], X[test], folder)
+            mean, std, seconds, cpu, name = run.result
+            errors, first = mean - y[test], first or seconds
+            ratio = np.sqrt(np.mean(errors**2)) / KAUST_RMSE[number - 1]
+            scores = f"{ratio:.3f}", f"{np.mean(np.abs(errors) < 1.96 * std):.3f}"
+            costs = f"{seconds:.1f}", f"{cpu:.1f}", f"{run.peak_mb:.0f}"
+            label = f"released, {seconds / first:.1f}× as long" if folder else name
+            rows.append([f"2a-{number}", label, *scores, *costs])
+    print_table(["set", "model", "RMSE over reference", "coverage", "s", "CPU s", "peak MB"], rows)
+
+
+def _network(n_dates):
+    """Forty stations under a moving pattern, each with a bias, and a tenth of the reports lost."""
+    rng = np.random.default_rng(0)
+    places = rng.random((40, 2))
+    shocks = rng.normal(size=(n_dates, 40)) @ np.linalg.cholesky(np.exp(-cdist(places, places))).T
+    values = lfilter([0.8], [1, -0.6], shocks, axis=0) + rng.normal(0, 0.3, 40)
+    y = values.ravel() + rng.normal(0, 0.2, values.size)
+    X = np.column_stack([np.tile(places, (n_dates, 1)), np.repeat(np.arange(n_dates), 40)])
+    lost = rng.random(len(y)) < 0.1
+    return X[~lost], y[~lost], X[lost]
+
+
+def _small_stack(n_dates):
+    rng = np.random.default_rng(0)
+    weather, clouds = gaussian_filter(rng.normal(size=(2, n_dates, 40, 40)), (0, 0, 4, 4))
+    values = np.where(clouds > 0.03, np.nan, rng.normal(size=(40, 40)) + 10 * weather)
+    skcovprec.fill_gaps(values[:3], across=0)  # This loads the compiled loops.
+    start = time.process_time()
+    skcovprec.fill_gaps(values, across=0)
+    return time.process_time() - start
+
+
+def growth():
+    """The memory is that of the whole process."""
+    rows = []
+    for name, count in ("40 stations, AutoKriging", 365), ("a stack of 40 × 40 cells", 12):
+        runs = [
+            measure(_small_stack, n) if "stack" in name else measure(_timed_fit, *_network(n))
+            for n in (count, 10 * count)
+        ]
+        few, many = (run.result if "stack" in name else run.result[3] for run in runs)
+        ratios = f"{many / few:.1f}×", f"{runs[1].peak_mb / runs[0].peak_mb:.1f}×"
+        rows.append([name, f"{10 * count:,}", f"{many:.1f}", f"{runs[1].peak_mb:.0f}", *ratios])
+    print_table(["", "dates", "CPU s", "peak MB", "ten times the dates: time", "memory"], rows)
+
+
+JOBS = {
+    "cities": cities,
+    "alboran": alboran,
+    "growth": growth,
+    "kaust-one": partial(kaust, [4]),
+    "kaust": kaust,
+    "released": partial(kaust, [4], released=True),
+    "released-all": partial(kaust, released=True),
+    "pm10": pm10,
+}
+TIMED = ["cities", "alboran", "growth", "kaust-one"]
 
 
 def main():

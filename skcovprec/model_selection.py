@@ -14,15 +14,17 @@ from sklearn.utils import check_array, check_scalar
 from skcovprec._runtime._seeds import seed_from
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.estimators.auto._target_places import target_coordinates
+from skcovprec.estimators.auto._time import with_time_last
 from skcovprec.estimators.base._columns import Columns, split_columns
 from skcovprec.estimators.base._encoding import with_days
 from skcovprec.estimators.base._inputs import refuse_masked
 from skcovprec.geometry._folds import Fold, block_folds, gap_folds
 from skcovprec.geometry._sites import Sites, spatial_order
+from skcovprec.geometry._time_folds import space_time_folds, whole_folds
 from skcovprec.inference.prediction._crps import CRPS_LEVELS
 from skcovprec.metrics import crps_score, log_score, quantile_crps_score
 
-__all__ = ["BlockKFold", "GapKFold", "neg_crps_scorer", "neg_log_scorer"]
+__all__ = ["BlockKFold", "GapKFold", "SpaceTimeKFold", "neg_crps_scorer", "neg_log_scorer"]
 
 
 class _SpatialKFold(BaseCrossValidator):
@@ -30,12 +32,18 @@ class _SpatialKFold(BaseCrossValidator):
     coords: Any
     metric: str
     random_state: Any
+    _knows_time = True
 
     @abstractmethod
     def _folds(
-        self, sites: Sites, X: Any, columns: Columns, rng: np.random.Generator
+        self,
+        sites: Sites,
+        X: Any,
+        columns: Columns,
+        timed: Columns | None,
+        rng: np.random.Generator,
     ) -> list[Fold]:
-        """Folds of `sites`, which are the `columns` of an `X` with these `names`."""
+        """Folds of `sites`, which are the `columns` of `X`, in the order of `timed` if any."""
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """Return `n_splits`."""
@@ -60,10 +68,12 @@ class _SpatialKFold(BaseCrossValidator):
             raise ValueError(f"X must have one row per site, got shape {table.shape}.")
         columns = split_columns(self.coords, table.shape[1], names or None)
         coordinates = check_array(table[:, columns.coordinates], dtype=np.float64, input_name="X")
-        sites = Sites.from_coordinates(coordinates, self.metric)
+        timed = with_time_last(X, coordinates, columns, self.metric) if self._knows_time else None
+        order = [columns.coordinates.index(j) for j in (timed or columns).coordinates]
+        sites = Sites.from_coordinates(coordinates[:, order], self.metric)
         rows = spatial_order(sites.points)
         rng = np.random.default_rng(seed_from(self.random_state))
-        for fold in self._folds(sites.take(rows), X, columns, rng):
+        for fold in self._folds(sites.take(rows), X, columns, timed, rng):
             yield np.sort(rows[fold.train]), np.sort(rows[fold.test])
 
 
@@ -90,6 +100,8 @@ class BlockKFold(_SpatialKFold):
     [[0, 1, 2, 3], [4, 5, 6, 7]]
     """
 
+    _knows_time = False  # `block_size` is in the order of the coordinates.
+
     def __init__(
         self,
         n_splits: int = 5,
@@ -106,7 +118,12 @@ class BlockKFold(_SpatialKFold):
         self.random_state = random_state
 
     def _folds(
-        self, sites: Sites, X: Any, columns: Columns, rng: np.random.Generator
+        self,
+        sites: Sites,
+        X: Any,
+        columns: Columns,
+        timed: Columns | None,
+        rng: np.random.Generator,
     ) -> list[Fold]:
         if self.block_size is None:
             return block_folds(sites, self.n_splits, None, rng)
@@ -127,7 +144,8 @@ class GapKFold(_SpatialKFold):
     A test site is as far from its fold's training sites as a place to be predicted is from
     all of them. On a grid with gaps, the real gaps are shifted onto observed cells.
     Otherwise boxes are held out, of the size that matches best. Held-out sites at
-    distances that the map does not have are neither trained on nor tested.
+    distances that the map does not have are neither trained on nor tested. Where a coordinate is a
+    time, the folds hold out places, stretches of a record or dates, as the targets call for.
 
     Parameters
     ----------
@@ -163,12 +181,74 @@ class GapKFold(_SpatialKFold):
         self.random_state = random_state
 
     def _folds(
-        self, sites: Sites, X: Any, columns: Columns, rng: np.random.Generator
+        self,
+        sites: Sites,
+        X: Any,
+        columns: Columns,
+        timed: Columns | None,
+        rng: np.random.Generator,
     ) -> list[Fold]:
         sites, targets = sites.gridded(), None
         if self.X_target is not None:
-            targets = sites.embed(target_coordinates(self.X_target, X, columns))
-        return gap_folds(sites, targets, self.n_splits, rng)
+            targets = sites.embed(target_coordinates(self.X_target, X, columns, timed))
+        return (space_time_folds if timed else gap_folds)(sites, targets, self.n_splits, rng)
+
+
+class SpaceTimeKFold(_SpatialKFold):
+    """K-fold cross-validation that holds out whole stations, or whole times.
+
+    Each row is tested once. With as many splits as stations, each is left out by itself.
+
+    Parameters
+    ----------
+    n_splits : int, default=5
+    leave_out : {"stations", "times", "periods"}, default="stations"
+        Stations and times are dealt to the folds at random. Periods are runs of times.
+    coords : list of int or str, default=None
+        The columns of `X` that are coordinates. None means all. The time is the one that holds
+        dates or is named as a time, or else the last. Rows that share the others are a station.
+    metric : {"euclidean", "lonlat"}, default="euclidean"
+    random_state : int, RandomState instance or None, default=None
+
+    Examples
+    --------
+    >>> X = [[x, 0, day] for x in (3, 8) for day in range(4)]
+    >>> sorted(test.tolist() for _, test in SpaceTimeKFold(2).split(X))
+    [[0, 1, 2, 3], [4, 5, 6, 7]]
+    >>> [test.tolist() for _, test in SpaceTimeKFold(2, leave_out="periods").split(X)]
+    [[0, 1, 4, 5], [2, 3, 6, 7]]
+    """
+
+    def __init__(
+        self,
+        n_splits: int = 5,
+        *,
+        leave_out: str = "stations",
+        coords: Any = None,
+        metric: str = "euclidean",
+        random_state: Any = None,
+    ) -> None:
+        self.n_splits = n_splits
+        self.leave_out = leave_out
+        self.coords = coords
+        self.metric = metric
+        self.random_state = random_state
+
+    def _folds(
+        self,
+        sites: Sites,
+        X: Any,
+        columns: Columns,
+        timed: Columns | None,
+        rng: np.random.Generator,
+    ) -> list[Fold]:
+        if self.leave_out not in ("stations", "times", "periods"):
+            raise ValueError(
+                f"leave_out must be 'stations', 'times' or 'periods', got {self.leave_out!r}."
+            )
+        if len(columns.coordinates) < 2 + sites.axes.sphere:
+            raise ValueError("SpaceTimeKFold needs the coordinates of a place, and a time.")
+        return whole_folds(sites, self.leave_out, self.n_splits, rng)
 
 
 def _innermost(estimator: Any, X: Any) -> tuple[Any, Any]:

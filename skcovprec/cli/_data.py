@@ -83,7 +83,11 @@ def _coordinate_columns(table: Table, asked: list[str] | None, stored: list[str]
     if asked:
         return [table.find(name) for name in asked]
     if geometry := table.geometry_columns():
-        return [table.find(name) for name in stored] if len(stored) > 2 else geometry[:2]
+        return (
+            [table.find(name) for name in stored]
+            if len(stored) > 2
+            else geometry[:2] + table.time_columns()
+        )
     if stored:
         return [table.find(name) for name in stored]
     raise ValueError(

@@ -20,6 +20,7 @@ from skcovprec.cli._fill_request import (
     require_image,
 )
 from skcovprec.cli._fill_stack import fill_across, settle_across
+from skcovprec.cli._fill_stations import fill_stations, station_coordinates
 from skcovprec.cli._job import Job
 from skcovprec.cli._latent import Rows
 from skcovprec.cli._model_columns import model_order, require_same_counts
@@ -148,7 +149,6 @@ def run(options: Namespace) -> None:
     job = Job(options)
     if columns := [covariate.name for covariate in options.covariates if covariate.path is None]:
         raise ValueError(f"A raster has no columns. Give --covariates {columns[0]}=RASTER.")
-    require_same_counts(job.model, 2, len(options.covariates))
     file = RasterFile(options.input, options.variable, options.nodata)
     file.select(dict(options.select))
     if file.lazy.size > MOST_RASTER_CELLS:
@@ -156,6 +156,9 @@ def run(options: Namespace) -> None:
             f"{options.input} has {' x '.join(f'{n:,}' for n in file.lazy.shape)} cells, and the "
             f"limit is {MOST_RASTER_CELLS:,}. Cut it into parts, or --select a layer."
         )
+    if not options.continuous and (names := station_coordinates(file.lazy)):
+        return fill_stations(job, file, names)
+    require_same_counts(job.model, 2, len(options.covariates))
     require_image(job, file)
     settle_across(job, file)
     file.lazy = raster = assign_crs(file.lazy, job.crs, options.input, "--crs")

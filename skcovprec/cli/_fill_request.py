@@ -31,8 +31,8 @@ def require_image(job: Job, file: RasterFile) -> None:
     if (dim := list_dimension(file.lazy)) is not None:
         raise ValueError(
             f"{file.path} is no image: {dim!r} lists places, whose order says nothing of how near "
-            "they are. Save it as a table and use `skcovprec krige --coords lon,lat,time`. If it "
-            "is an image, give --continuous."
+            "they are. Stations need positions and times: see `skcovprec krige --gaps`. "
+            "If it is an image, give --continuous."
         )
 
 

@@ -18,7 +18,6 @@ from skcovprec.cli._validation import HeldOut, score_lines
 from skcovprec.filling._across import (
     area_to_fill,
     fill_stacks,
-    layer_times,
     stack_dimension,
     stack_warp,
     value_sample,
@@ -33,6 +32,7 @@ from skcovprec.io._raster_reader import RasterFile
 from skcovprec.plot._calibration import rank_bounds
 from skcovprec.rasters._fill import as_layers
 from skcovprec.rasters._kinds import looks_like_classes
+from skcovprec.rasters._plane import layer_times
 from skcovprec.rasters._rewording import reworded
 from skcovprec.rasters.stacks._holding_out import held_out_layers
 from skcovprec.rasters.stacks._planning import Plan

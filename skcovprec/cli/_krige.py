@@ -1,5 +1,7 @@
 """`skcovprec krige`."""
 
+import re
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -12,6 +14,7 @@ from skcovprec.cli._cokrige import CokrigingJob, several_values
 from skcovprec.cli._covariates import RasterCovariate, raster_covariates
 from skcovprec.cli._data import Data, dialect_of, read_data
 from skcovprec.cli._data_crs import georeferenced
+from skcovprec.cli._dated_places import at_times, places_of_gaps, without_time
 from skcovprec.cli._family import suits_logarithms
 from skcovprec.cli._job import Job
 from skcovprec.cli._latent import Rows
@@ -55,8 +58,9 @@ def _check_request(job: Job, data: Data, at_raster: bool) -> None:
     require_same_counts(job.model, len(data.names), len(options.covariates))
     if data.covariates and options.at is None:
         name = next(iter(data.covariates))
+        where = "in the gaps" if options.gaps else "on the grid of --cell"
         raise ValueError(
-            f"The covariates ({', '.join(data.covariates)}) are not known on the grid of --cell. "
+            f"The covariates ({', '.join(data.covariates)}) are not known {where}. "
             f"Give each as a raster, as in --covariates {name}={name}.tif, or use --at."
         )
     if data.classes and at_raster:
@@ -64,7 +68,11 @@ def _check_request(job: Job, data: Data, at_raster: bool) -> None:
             f"The covariate {data.classes[0]!r} holds classes, and a raster has only numbers. Give "
             "--at as a table with that column."
         )
-    if options.keep and (at_raster or not options.at or job.format not in ("CSV", "GeoPackage")):
+    if options.gaps and (options.times or options.at_crs or job.format == "GeoTIFF"):
+        raise ValueError(
+            "--gaps lists stations and times, so it takes no --times, --at-crs or .tif."
+        )
+    if options.keep and (at_raster or options.cell or job.format not in ("CSV", "GeoPackage")):
         raise ValueError(
             "--keep copies columns from a table given as --at to a .csv or .gpkg output."
         )
@@ -100,25 +108,41 @@ def _settle_family(job: Job, data: Data) -> None:
 
 def _read(job: Job, rasters: list[RasterCovariate]) -> tuple[Data, Places]:
     options = job.options
-    dialect = dialect_of(options)
-    data = read_data(options, dialect, job.model)
+    with warnings.catch_warnings():
+        if options.gaps:  # Those rows are what is asked for.
+            warnings.filterwarnings("ignore", f"Skipped .* in '{re.escape(options.value)}'[.]")
+        data = read_data(options, dialect_of(options), job.model)
     _settle_family(job, data)
     at_raster = options.at is not None and bool(raster_driver(readable(options.at)))
     _check_request(job, data, at_raster)
     asked = (covariate.name for covariate in options.covariates if covariate.path is None)
     columns = {n: n if a.isdecimal() else a for n, a in zip(data.covariates, asked, strict=True)}
-    layers = read_layers(job, data, list(columns.values())) if at_raster else []
+    untimed = without_time(data) if options.times else data
+    layers = read_layers(job, untimed, list(columns.values())) if at_raster else []
     placements = [*map(placement_of, layers[:1]), *(r.surface.placement for r in rasters)]
     flat_only = options.estimator in ("circulant", "markov") or job.model is not None
     mapped = job.format != "CSV" or bool(placements or job.region)
     data = georeferenced(data, options, job.crs, placements, flat_only, mapped)
+    if options.gaps:
+        return data, places_of_gaps(job, data)
+    if not options.times:
+        return _with_places(job, data, layers, columns)
+    untimed, places = _with_places(job, without_time(data), layers, columns)
+    return replace(data, frame=untimed.frame), at_times(job, places, data)
+
+
+def _with_places(
+    job: Job, data: Data, layers: list[Any], columns: dict[str, str]
+) -> tuple[Data, Places]:
+    """Those of `--cell` or `--at`. Data of no known CRS take theirs."""
+    options = job.options
     if options.at is None:
         if job.at_crs is not None and data.frame.crs is None:
             data = replace(data, frame=Frame(job.at_crs))
         return data, places_of_cell(job, data)
-    if at_raster:
+    if layers:
         return data, places_of_raster(layers, data, list(columns), options.at)
-    table = open_places(options, dialect, data, list(columns.values()))
+    table = open_places(options, dialect_of(options), data, list(columns.values()))
     places = places_of_table(job, table, data, columns)
     if job.format == "GeoTIFF" and places.grid is None:
         raise ValueError(
@@ -196,7 +220,7 @@ def _maps(job: Job, data: Data, places: Places, results: Floats) -> MapDisplay:
 def run(options: Namespace) -> None:
     options.values = several_values(options)
     job = CokrigingJob(options) if options.values else Job(options)
-    if raster_driver(readable(options.input)):
+    if raster_driver(readable(options.input)) not in (None, "netCDF"):
         raise ValueError(f"{options.input} is a raster. `skcovprec fill` fills its gaps.")
     _add_covariates_of_model(job)
     rasters = raster_covariates(options, job.nodata)

@@ -268,7 +268,8 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
     add(
         "input",
         metavar="TABLE",
-        help="delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON or shapefile",
+        help="delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON, shapefile, or "
+        "netCDF time series",
     )
     add(
         "--coords",
@@ -296,11 +297,23 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help=f"a grid over the data, of at most {MOST_GRID_CELLS:,} cells; or a size for each axis",
     )
+    where(
+        "--gaps",
+        action="store_true",
+        help="the dates on which each station has no value; the last coordinate is the time",
+    )
+    add(
+        "--times",
+        type=_names,
+        metavar="A,B",
+        help="map these dates, such as 2024-03-31, at places of --cell or --at that have no time",
+    )
     add("--at-crs", metavar="CRS", help="that of the grid of --cell, or of an --at that has none")
     add("--extrapolate", action="store_true", help="go on even if places are far outside the data")
     parser._option_string_actions["--ex"] = parser._option_string_actions["--extrapolate"]
     add("--keep", type=_names, default=[], metavar="A,B", help="columns of --at to copy to a table")
     _add_shared(parser)
+    parser._option_string_actions["--t"] = parser._option_string_actions["--trend"]
     add = parser.add_argument_group("reading tables (found out if not given)").add_argument
     add(
         "--nodata",

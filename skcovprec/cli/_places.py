@@ -61,7 +61,7 @@ def _names_in(frame: Frame, data: Data) -> list[str]:
     return [*(["lon", "lat"] if frame.is_geographic else ["x", "y"]), *data.names[2:]]
 
 
-def _shown(points: Floats, names: list[str], data: Data) -> Any:
+def shown_columns(points: Floats, names: list[str], data: Data) -> Any:
     columns = {
         names[k]: dates_from_days(points[:, k]) if data.dated[k] else points[:, k]
         for k in data.as_asked
@@ -103,7 +103,7 @@ def places_of_cell(job: Job, data: Data) -> Places:
     if data.is_map:
         axes[1] = axes[1][::-1]
     points = np.column_stack([axis[i] for axis, i in zip(axes, cells[::-1], strict=True)])
-    return Places(points, frame, _shown(points, names, data), {}, grid, cells)
+    return Places(points, frame, shown_columns(points, names, data), {}, grid, cells)
 
 
 def _with_axes_of(data: Data, raster: Any, path: str) -> Any:
@@ -171,7 +171,7 @@ def places_of_raster(layers: list[Any], data: Data, columns: list[str], path: st
     names = _names_in(frame, data)
     shown = frame.convert(points, data.frame) if names is data.names else points
     covariates = {name: layer[cells] for name, layer in zip(columns, values, strict=False)}
-    return Places(points, frame, _shown(shown, names, data), covariates, grid, cells)
+    return Places(points, frame, shown_columns(shown, names, data), covariates, grid, cells)
 
 
 def _map_columns(options: Namespace, table: Table, data: Data) -> tuple[list[int], Frame]:

@@ -16,7 +16,7 @@ from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.inference.data._warps import Warp, WarpSetting, has_many_zeros, make_warp
 from skcovprec.rasters._fill import warn_of_empty_layers
 from skcovprec.rasters._kinds import list_dimension
-from skcovprec.rasters._plane import axis_role, axis_values
+from skcovprec.rasters._plane import axis_role
 from skcovprec.rasters._scope import Scope
 from skcovprec.rasters.stacks._planning import Plan, thumbnails_of
 from skcovprec.rasters.stacks._stack import Stack, Task
@@ -53,14 +53,6 @@ def stack_dimension(raster: Any, across: Any) -> Hashable:
     if axis_role(raster[dim]):
         raise ValueError(f"{dim!r} is an axis of the map. Fill across another, such as the time.")
     return dim
-
-
-def layer_times(raster: Any, dim: Hashable) -> Floats:
-    """As `axis_values`, and in days for the dates of a model's calendar too."""
-    labels = raster[dim].to_numpy()
-    if labels.dtype.kind == "O" and all(hasattr(label, "timetuple") for label in labels):
-        return np.array([(label - labels[0]).total_seconds() for label in labels]) / 86_400
-    return axis_values(raster, dim)
 
 
 def area_to_fill(values: Any, scope: Scope | None) -> Bools:

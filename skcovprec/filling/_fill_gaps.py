@@ -19,7 +19,6 @@ from skcovprec.filling._across import (
     area_to_fill,
     axis_number,
     fill_stacks,
-    layer_times,
     stack_dimension,
     stack_estimator,
     stack_warp,
@@ -38,7 +37,7 @@ from skcovprec.rasters._fill import (
     labelled_like,
 )
 from skcovprec.rasters._kinds import list_dimension
-from skcovprec.rasters._plane import Plane, has_axes
+from skcovprec.rasters._plane import Plane, has_axes, layer_times
 from skcovprec.rasters._rewording import cell_name, reworded, with_rows_named
 from skcovprec.rasters._scope import Indices, Reach, Scope
 from skcovprec.rasters._statistics import Statistics

@@ -61,7 +61,7 @@ def _sides(points: Floats) -> Floats:
     return (np.ptp(points, axis=0).max() or 1.0) * np.r_[0.67 ** np.arange(1, 36), 1e-12]
 
 
-def _require_enough(count: int, what: str, n_splits: int, remedy: str) -> None:
+def require_enough(count: int, what: str, n_splits: int, remedy: str) -> None:
     if count < n_splits:
         raise ValueError(f"Cannot make n_splits={n_splits} folds of {count} {what}. {remedy}")
 
@@ -82,7 +82,7 @@ def block_folds(
     """Boxes dealt to the folds at random. With no `side`, a fold gets about five."""
     blocks = coarse_blocks(sites, 5 * n_splits) if side is None else _blocks(sites.points, side)
     remedy = "Use fewer splits" + ("." if side is None else ", or a smaller block_size.")
-    _require_enough(blocks.max() + 1, "occupied block(s)", n_splits, remedy)
+    require_enough(blocks.max() + 1, "occupied block(s)", n_splits, remedy)
     fold = _dealt(blocks, n_splits, rng)
     return [Fold(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_splits)]
 
@@ -108,7 +108,7 @@ def _matching_blocks(
     goal, tried = np.quantile(wanted, _LEVELS), []
     sides = _sides(points)
     singles = _blocks(points, sides[-1]).max() + 1
-    _require_enough(singles, "distinct site(s)", n_splits, "Use fewer splits.")
+    require_enough(singles, "distinct site(s)", n_splits, "Use fewer splits.")
     largest = np.count_nonzero(sides > 30 * goal.mean()) if goal.any() else len(sides)
     for side in sides[min(largest, len(sides) - 1) :]:
         blocks = _blocks(points, side)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skcovprec._runtime._typing import Bools, Floats, Ints
-from skcovprec.geometry._folds import Fold, gap_folds
+from skcovprec.geometry._folds import Fold, gap_folds, require_enough
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stations import Records, are_stations, distinct_places
 
@@ -25,6 +25,7 @@ def _without_places(
     space = Sites(places, replace(sites.axes, columns=sites.axes.columns[:-1], timed=False))
     wanted = None if targets is None else targets[:, :-1]
     folds = gap_folds(space.gridded(), wanted, min(n_splits, len(places)), rng)
+    folds = [folds[k % len(folds)] for k in range(n_splits)]
     return [Fold(*(np.flatnonzero(np.isin(number, x)) for x in (f.train, f.test))) for f in folds]
 
 
@@ -104,6 +105,20 @@ def space_time_folds(
     first, *counts = np.diff(np.round(n_splits * shares / shares[-1]).astype(int))
     folds = _without_places(sites, targets, n_splits, rng)[:first] if first else []
     folds += [make() for (_, make), count in zip(kinds, counts, strict=True) for _ in range(count)]
-    return [fold for fold in folds if len(fold.train)] or _without_places(
-        sites, None, n_splits, rng
-    )
+    # One stretch may be a whole short record.
+    usable = [fold for fold in folds if len(fold.train) and len(fold.test)]
+    usable = usable or _without_places(sites, None, n_splits, rng)
+    return [usable[k % len(usable)] for k in range(n_splits)]
+
+
+def whole_folds(sites: Sites, unit: str, n_splits: int, rng: np.random.Generator) -> list[Fold]:
+    """Each of the "stations", "times" or "periods" is tested in one fold, and in no other."""
+    points = sites.points
+    steps = np.unique(points[:, -1], return_inverse=True)[1]
+    groups = distinct_places(points)[1] if unit == "stations" else steps
+    count = groups.max() + 1
+    what = "station(s)" if unit == "stations" else "time(s)"
+    require_enough(count, what, n_splits, "Use fewer splits.")
+    order = np.arange(count) if unit == "periods" else rng.permutation(count)
+    fold = order[groups] * n_splits // count
+    return [Fold(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_splits)]

@@ -83,6 +83,10 @@ class Table(ABC):
         """The columns of the points' x, y and any z. There are none without geometry."""
         return []
 
+    def time_columns(self) -> list[int]:
+        """The column that the file itself says is the time, if there is one."""
+        return []
+
     def has_points(self) -> bool:
         """Whether there is geometry, and all of it is single points."""
         return False

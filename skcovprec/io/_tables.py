@@ -24,6 +24,8 @@ from skcovprec.io._numbers import (
     is_number,
 )
 from skcovprec.io._paths import PathLike, readable
+from skcovprec.io._raster_reader import raster_driver
+from skcovprec.io._station_series import open_series
 from skcovprec.io._table import Dialect, Table
 from skcovprec.io._text_table import TextTable
 
@@ -78,6 +80,8 @@ def open_table(
     if kind := feature_format(path):
         features = read_features(path, kind, dialect.sheet, "Point", layer_flag, dialect.encoding)
         return FeatureTable(path, dialect, features)
+    if raster_driver(path) == "netCDF":
+        return open_series(path, dialect, wanted)
     raw = content_of(path)
     if is_json(raw):
         return FeatureTable(path, dialect, read_geojson(raw, path, dialect.encoding))
@@ -101,7 +105,8 @@ def read_table(
 
     The format, encoding, separator, decimal mark and header row are found from the content.
     What is ambiguous is an error that names the line and the argument that settles it. Text
-    may be compressed. The coordinates of points become the columns x and y.
+    may be compressed. The coordinates of points become the columns x and y. A netCDF file of
+    time series at stations gives a row for each report.
 
     Parameters
     ----------

@@ -75,6 +75,14 @@ def axis_values(raster: Any, dim: Hashable) -> Floats:
     return axis
 
 
+def layer_times(raster: Any, dim: Hashable) -> Floats:
+    """As `axis_values`, and in days for the dates of a model's calendar too."""
+    labels = raster[dim].to_numpy()
+    if labels.dtype.kind == "O" and all(hasattr(label, "timetuple") for label in labels):
+        return np.array([(label - labels[0]).total_seconds() for label in labels]) / 86_400
+    return axis_values(raster, dim)
+
+
 @dataclass(frozen=True, eq=False)
 class Plane:
     """The coordinates along each axis of a layer, in the array's order: y, then x."""

@@ -306,7 +306,7 @@ def test_classes_are_not_filled_unremarked(run, refusal):
 @pytest.mark.parametrize(
     ("dim", "variables", "attrs"),
     [
-        ("n", {"lon": ("n", rng.random(15)), "lat": ("n", rng.random(15))}, {}),
+        ("n", {"name": ("n", rng.random(30)[:15])}, {"featureType": "point"}),
         ("station", {}, {}),
         ("n", {"n": list("abcdefghijklmno")}, {}),
         ("n", {}, {"featureType": "timeSeries"}),

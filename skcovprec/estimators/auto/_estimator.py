@@ -37,6 +37,11 @@ class AutoKriging(PredictingEstimator):
     Vecchia's likelihood, if the exact one would differ little. Beyond 20,000, a second scale that
     is longer than half of the data keeps the ratio with which it was raced.
 
+    If one coordinate holds dates or is named as a time, covariances of space and time are raced:
+    separable, metric, a sum of two, and `Gneiting`. So they are for an array whose third
+    coordinate has many even steps, at which scattered stations report. The winner then takes
+    the time as its last coordinate.
+
     Parameters
     ----------
     candidates : list of kernels or of this package's estimators, default=None

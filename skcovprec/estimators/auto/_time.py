@@ -53,7 +53,7 @@ def with_time_last(X: Any, coordinates: Floats, columns: Columns, metric: str) -
     """
     own = columns.coordinates
     found = [j for j in own if j in date_columns(X)]
-    if column_names(X):
+    if column_names(X) and not all(name.isdecimal() for name in columns.names):
         found = found or [j for j in own if _names_a_time(columns.names[j])]
     elif not found and _looks_like_records(coordinates):
         found = own[-1:]

@@ -30,7 +30,8 @@ _RIVAL_SHORTFALL = 0.25  # In log-likelihood a value. A sample may misrank maxim
 _STRETCH, WIDE_STRETCH = 1.3, 1.8
 _FEW_STEPS = 6  # From the top of a similar likelihood, these bring a candidate near enough.
 SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
-_RACED_TOL = 0.5  # In standard errors. The last tenths would double the time of such a climb.
+LARGE_SAMPLE = 24_000  # Rows. Their maximum is two or three steps from that of all the rows.
+_RACED_TOL = 1.0  # In standard errors. The last step or two would double the time of such a climb.
 _ALWAYS_EXACT = 10_000  # Up to this many sites, the exact steps take about a second.
 
 
@@ -41,11 +42,11 @@ def _rivals(optima: list[Optimum], n_values: int, tol: float) -> list[Floats]:
 
 
 def _station_order(sites: Sites, covariance: Covariance) -> StationOrder | None:
-    """For many reports of stations, under a covariance that has a factor of the time alone."""
+    """For the reports of stations, under a covariance that has a factor of the time alone."""
     time, factors = sites.points.shape[1] - 1, (f for t in covariance.terms for f in t.factors)
     if not any({entry[0] for entry in factor.form} == {time} for factor in factors):
         return None
-    if len(sites) <= FEW_SITES or sites.grid or not are_stations(sites.points):
+    if sites.grid or not are_stations(sites.points):
         return None
     return StationOrder(sites.points, covariance.whitening(sites.points))
 
@@ -155,6 +156,13 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
     maximin, theta, rivals = _hills(problem, tol)
     if problem.head_start and isinstance(maximin, StationOrder):
         # It was raced with these very neighbours, and fewer would lead it away from the top.
+        if len(data.sites) > 2 * LARGE_SAMPLE:
+            sample = VecchiaLikelihood.sampled(
+                data, kernel, problem.reml, maximin, LARGE_SAMPLE, False
+            )
+            theta = fisher_scoring(
+                sample, entries, theta, 10 * _rough_tol(data, LARGE_SAMPLE)
+            ).theta
         data = with_stencils(data, kernel, maximin)
         assert data.sites.stencils is not None
         full = VecchiaLikelihood(data, kernel, problem.reml, data.sites.stencils)

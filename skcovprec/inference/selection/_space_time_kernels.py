@@ -3,12 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec.geometry._sites import Sites
-from skcovprec.geometry._stations import share_filled
+from skcovprec.geometry._stations import distinct_places, share_filled
 from skcovprec.inference.data._default_kernels import data_variance, scaled_kernel
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.selection._candidates import affordable
@@ -17,6 +18,13 @@ from skcovprec.kernels._gneiting import Gneiting
 from skcovprec.kernels._radial import Matern
 from skcovprec.kernels._separable import Separable
 
+SUMMED = "regional + local"
+"""The name of the sum of a smooth field and a rough one, each with its own memory."""
+
+# Fewer places tell neither a smoothness nor an anisotropy, however long their records are: the
+# likelihood threads a smooth surface through their biases, which swings wildly between them.
+_MANY_PLACES = 30
+_LASTING_SHARE = 0.3  # Of the regional variance, as a start.
 _FREE_NU: dict[str, Any] = {"nu": 0.8, "nu_bounds": (0.2, 4.0)}
 _GNEITING: dict[str, Any] = {
     "power_bounds": (0.05, 1.9),
@@ -35,7 +43,10 @@ def in_space(sites: Sites) -> Sites:
 def space_time_kernels(data: Observations, anisotropic: bool) -> dict[str, Kernel]:
     """By the name of their shape: those that the data are plenty for, or else the simplest."""
     sites, variance = data.sites, data_variance(data)
-    places = in_space(sites)
+    places, many = in_space(sites), len(distinct_places(sites.points)[0]) >= _MANY_PLACES
+    if anisotropic and not many:
+        return {}
+    smoothness = _FREE_NU if many else {"nu": 0.5}
 
     def space(kind: type = Matern, turned: bool = anisotropic, **shape: Any) -> Kernel:
         return scaled_kernel(places, variance, kind, turned, **shape).k1.k2
@@ -45,15 +56,29 @@ def space_time_kernels(data: Observations, anisotropic: bool) -> dict[str, Kerne
     in_time = {"time_scale": fading.length_scale, "time_scale_bounds": fading.length_scale_bounds}
     local = sill * Separable(space(turned=False, nu=0.5), fading)
     regional = sill * Separable(space(nu=1.5), fading)
-    lasting = sill * Separable(space(turned=False, nu=1.5), ConstantKernel(1.0, "fixed"))
     kernels = {
-        "separable": sill * Separable(space(**_FREE_NU), fading) + nugget,
-        "metric": scaled_kernel(sites, variance, Matern, anisotropic, **_FREE_NU),
-        "regional + local": regional + local + nugget,
-        "regional + lasting + local": regional + lasting + local + nugget,
+        "separable": sill * Separable(space(**smoothness), fading) + nugget,
+        "metric": scaled_kernel(sites, variance, Matern, anisotropic, **smoothness),
+        SUMMED: regional + local + nugget,
     }
     if len(sites) <= DENSE_LIMIT or share_filled(sites.points) >= _LEAST_FILLED:
-        kernels["Gneiting"] = sill * space(Gneiting, **_FREE_NU, **_GNEITING, **in_time) + nugget
+        kernels["Gneiting"] = sill * space(Gneiting, **smoothness, **_GNEITING, **in_time) + nugget
     simplest = {"separable": sill * Separable(space(nu=0.5), fading) + nugget}
     found = affordable(kernels, len(sites)) or ({} if anisotropic else simplest)
     return {name: clone(kernel) for name, kernel in found.items()}  # No part is shared.
+
+
+def with_lasting_part(summed: Kernel, data: Observations) -> Kernel:
+    """A fitted `SUMMED` kernel, plus a field in space alone that starts as wide as its regional one.
+
+    From any other start, that field tends to take the place of the local one.
+    """
+    regional, variance = summed.k1.k1, data_variance(data)
+    plain = scaled_kernel(in_space(data.sites), variance, Matern, nu=1.5).k1
+    starts = np.log(
+        [_LASTING_SHARE * regional.k1.constant_value, np.max(regional.k2.k1.length_scale)]
+    )
+    plain.theta = starts[[0] + [1] * (plain.n_dims - 1)].clip(*plain.bounds.T)
+    return clone(
+        summed.k1 + plain.k1 * Separable(plain.k2, ConstantKernel(1.0, "fixed")) + summed.k2
+    )

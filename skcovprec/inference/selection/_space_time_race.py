@@ -12,12 +12,20 @@ from skcovprec.geometry._station_stencils import StationOrder
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
+from skcovprec.inference.gaussian._vecchia_search import LARGE_SAMPLE
+from skcovprec.inference.optimize._steps import Steps
 from skcovprec.inference.selection._race import Candidate, Race, default_candidate
-from skcovprec.inference.selection._space_time_kernels import in_space, space_time_kernels
+from skcovprec.inference.selection._space_time_kernels import (
+    SUMMED,
+    in_space,
+    space_time_kernels,
+    with_lasting_part,
+)
 from skcovprec.inference.selection._standings import Standings
-from skcovprec.inference.selection._trial import TRIAL_ROWS
+from skcovprec.kernels._parameters import parameters
 
 _CLOSE = 2.0  # In standard errors, which ten folds give only roughly.
+_STEP = 1.0  # In theta. So far, the gain that Fisher scoring expects is taken on trust.
 
 
 class SpaceTimeRace(Race):
@@ -46,16 +54,17 @@ class SpaceTimeRace(Race):
         return np.repeat(np.arange(len(self._folds)), [len(fold.test) for fold in self._folds])
 
     def _criterion(self, candidate: Candidate) -> float:
-        """Half of Schwarz's, for the rows that a trial samples."""
+        """Half of Schwarz's, for a sample of rows, at the top that one more step would reach."""
         if candidate not in self._criteria:
             assert self._maximin and candidate.kernel is not None
             data, kernel = self._dataset.pose(candidate.model).data, candidate.kernel
             sample = VecchiaLikelihood.sampled(
-                data, kernel, False, self._maximin, TRIAL_ROWS, False
+                data, kernel, False, self._maximin, LARGE_SAMPLE, False
             )
-            count = min(len(data.sites), TRIAL_ROWS)
-            fit = sample(kernel.theta).height * count / len(data.sites)
-            self._criteria[candidate] = candidate.complexity * np.log(count) / 2 - fit
+            at, count = sample(kernel.theta), min(len(data.sites), LARGE_SAMPLE)
+            top = at.height + Steps(parameters(kernel)).propose(at, _STEP)[1]
+            penalty = candidate.complexity * np.log(count) / 2
+            self._criteria[candidate] = penalty - top * count / len(data.sites)
         return self._criteria[candidate]
 
     def _standings(self, candidates: Sequence[Candidate]) -> tuple[list[int], Standings]:
@@ -67,14 +76,38 @@ class SpaceTimeRace(Race):
         winner = min(close, key=lambda k: self._criterion(candidates[ran[k]]))
         return ran, replace(table, winner=winner)
 
-    def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
-        """The winner so far, again with anisotropy in space."""
+    def _leaders(self, candidates: list[Candidate]) -> tuple[Candidate, list[Candidate]]:
+        """The winner so far, and the sums that are close to the best, best first."""
         ran, table = self._standings(candidates)
-        name, warp = candidates[ran[table.winner]].name, candidates[0].model.warp
+        close = np.flatnonzero(table.behind <= _CLOSE * table.std_behind)
+        ranked = [candidates[ran[k]] for k in close[np.argsort(table.crps[close], kind="stable")]]
+        return candidates[ran[table.winner]], [x for x in ranked if x.name.startswith(SUMMED)]
+
+    def _tried(self, variants: list[Candidate]) -> list[Candidate]:
+        return [candidate for candidate in self._run_round(variants)[0] if candidate.trial]
+
+    def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
+        """The leaders again, with anisotropy in space."""
+        (winner, sums), warp = self._leaders(candidates), candidates[0].model.warp
         data = self._dataset.warped(warp).observations()
         if np.count_nonzero(np.ptp(in_space(data.sites).points, axis=0)) < 2:
             return []
-        if (kernel := space_time_kernels(data, anisotropic=True).get(name)) is None:
-            return []
-        tried = self._run_round([default_candidate(f"{name}, anisotropic", kernel, warp)])[0]
-        return [candidate for candidate in tried if candidate.trial]
+        names, kernels = {x.name for x in (winner, *sums)}, space_time_kernels(data, True)
+        return self._tried(
+            [
+                default_candidate(f"{x}, anisotropic", kernels[x], warp)
+                for x in kernels
+                if x in names
+            ]
+        )
+
+    def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
+        """The mean may be a field in space that lasts, as well as a plane."""
+        tried, warp = [], candidates[0].model.warp
+        for best in self._leaders(candidates)[1][:1]:
+            kernel = with_lasting_part(best.kernel, self._dataset.warped(warp).observations())
+            variant = default_candidate(
+                best.name.replace(SUMMED, f"{SUMMED} + lasting"), kernel, warp
+            )
+            tried = self._tried([replace(variant, order=best.found_order, refit=True)])
+        return tried + super()._with_trend(candidates + tried)

@@ -33,9 +33,7 @@ from skcovprec.solvers._dense import DenseSolver
 DENSE_TRIAL = 60
 """Up to this many sites, a trial's estimate is from the dense likelihood, then the quickest."""
 
-TRIAL_ROWS = 8000
-"""Of Vecchia's likelihood, in a trial's estimate."""
-
+_ROWS = 8000  # Of Vecchia's likelihood, in a trial's estimate.
 _MOST_HIDDEN = 0.2  # The share of the sites that one estimate of the kernel does without.
 _REFIT_TOL, _REFIT_STEPS = 0.1, 3  # From the estimate without other folds, a step or two suffice.
 _ONE_STEP, _ONE_STEP_GAIN = 1.0, 1.0  # A step within this radius and gain is taken on trust.
@@ -77,7 +75,7 @@ def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
 
 def _estimate(problem: Problem, maximin: Maximin | None) -> tuple[Kernel, Maximin | None]:
     if maximin:
-        return fit_sampled_vecchia(problem, maximin, TRIAL_ROWS)
+        return fit_sampled_vecchia(problem, maximin, _ROWS)
     return fitted_kernel(problem.kernel, fit_dense(problem, 0.3).theta), None
 
 
@@ -87,7 +85,7 @@ def _estimate_again(problem: Problem, maximin: Maximin | None) -> Kernel:
     objective: Objective = GaussianLikelihood.of(problem, DenseSolver())
     if maximin:
         objective = VecchiaLikelihood.sampled(
-            problem.data, kernel, problem.reml, maximin, TRIAL_ROWS, False
+            problem.data, kernel, problem.reml, maximin, _ROWS, False
         )
     tol = _REFIT_TOL * max(1.0, len(problem.data.sites) / FEW_SITES) ** 0.5
     first, entries = objective(kernel.theta), parameters(kernel)
