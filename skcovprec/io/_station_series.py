@@ -40,8 +40,9 @@ def positions_among(variables: Mapping[Any, Any], crs: Any) -> tuple[list[Any], 
             if pair[0] == "lon":
                 return names, frame if frame.is_geographic else Frame.wgs84()
             metres = metres_in(variables[names[0]].attrs.get("units"))
-            scaled = crs is not None and metres and not frame.is_geographic
-            return names, Frame(crs, metres / frame.unit) if scaled else frame
+            if metres and crs is not None and not frame.is_geographic:
+                frame = Frame(crs, metres / frame.unit)
+            return names, frame
     return None
 
 

@@ -142,7 +142,7 @@ def test_skipped_rows_are_counted_and_carried_text_is_inert(run):
         ("--cell 1e-320 -o a.tif", "the limit is 25,000,000"),
         ("--cell -1 -o a.tif", "needs positive sizes"),
         ("--cell 1 --draws 2000000000 -o a.nc", "fewer --draws"),
-        ("-o a.csv", "--at --cell is required"),
+        ("-o a.csv", "--at --cell --gaps is required"),
         ("--cell 20 --covariates wet -o a.csv", "not known on the grid of --cell"),
         ("--cell 20 --value x -o a.csv", "asked for twice"),
         ("--at soil.csv -o a.tif", "not the cells of a grid"),

@@ -69,7 +69,7 @@ def space_time_kernels(data: Observations, anisotropic: bool) -> dict[str, Kerne
 
 
 def with_lasting_part(summed: Kernel, data: Observations) -> Kernel:
-    """A fitted `SUMMED` kernel, plus a field in space alone that starts as wide as its regional one.
+    """A fitted `SUMMED` kernel, plus a field in space alone as wide as its regional one.
 
     From any other start, that field tends to take the place of the local one.
     """

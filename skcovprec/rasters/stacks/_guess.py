@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.rasters.stacks._completion import completed
-from skcovprec.rasters.stacks._increments import semivariances
+from skcovprec.rasters.stacks._increments import seen_by_any, semivariances
 
 BLURS = 0.0, 1.0, 3.0, 9.0
 """A donor has a weight after each of these blurs, in cells: terrain stays, and weather moves on."""
@@ -108,7 +108,7 @@ class Recipe:
         `window` has the donors and then the layer. The guess covers the `area` to be filled, and
         every cell that one of them sees.
         """
-        seen = np.isfinite(window).any(axis=0)
+        seen = seen_by_any(window)
         domain = seen | area
         guess = weighted(self.donors.patterns(window[:-1], domain), domain, self.weights)
         depth = _depth(np.isfinite(window[-1]))

@@ -10,6 +10,10 @@ _CLIP = 5.0  # In mean sizes. The rim of a cloud must not decide a correlation.
 _LEAST_EIGENVALUE = 0.05  # Correlations from different cells need not be positive definite.
 
 
+def seen_by_any(layers: Floats) -> Bools:
+    return np.asarray(np.isfinite(layers).any(axis=0))
+
+
 def pairs_at(cells: Bools, lag: int) -> tuple[Ints, Ints]:
     """The flat indices of all the pairs of `cells` that are `lag` apart in a row or a column."""
     index = np.arange(cells.size).reshape(cells.shape)

@@ -13,6 +13,7 @@ from skcovprec.rasters.stacks._increments import (
     increment_correlation,
     increments,
     positive_definite,
+    seen_by_any,
 )
 from skcovprec.rasters.stacks._regression import donor_weights
 
@@ -78,11 +79,11 @@ class Planner:
         parts = [np.pad(x, ((0, 0), *margin), constant_values=np.nan) for x in parts]
         sample = np.concatenate(parts, axis=2)[..., _SEPARATION:]
         area = np.hstack([np.pad(self._area[at], margin) for at in windows])[:, _SEPARATION:]
-        return sample, area | np.isfinite(sample).any(axis=0)
+        return sample, area | seen_by_any(sample)
 
     def _compared(self, sample: Floats) -> tuple[Floats, Floats]:
         """Cells two apart are compared, as resampling ties each cell to the next."""
-        seen = np.isfinite(sample).any(axis=0)
+        seen = seen_by_any(sample)
         sizes, correlation = increment_correlation(increments(sample, seen, 2))
         usual = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         return np.where(sizes > 0, sizes, usual), correlation
@@ -112,7 +113,7 @@ class Planner:
             own, patterns, domain, donors.correlation, correlation[-1, chosen]
         )
         images = np.array([weighted(patterns, domain, x) for x in weights])
-        seen = np.isfinite(sample).any(axis=0)
+        seen = seen_by_any(sample)
         texture, doubt = variogram(images[:1], seen), variogram(images[1:], seen)
         offset = float(np.nanmean(sample[-1] - images[0]))
         others = np.where(np.isfinite(sample[chosen]), donors.departures(patterns), np.nan)
@@ -127,12 +128,12 @@ class Planner:
         if found is None:
             return Plan()
         pool = pool[found.chosen]
-        sample, domain = self._sample(pool, np.isfinite(self._thumbnails[pool]).any(axis=0))
+        sample, domain = self._sample(pool, seen_by_any(self._thumbnails[pool]))
         donors = self._donors(pool, np.arange(len(pool)), *self._compared(sample))
         weights = (found.weights * donors.sizes)[None]
         guess = weighted(donors.patterns(sample, domain), domain, weights)
-        texture = variogram(guess[None], np.isfinite(sample).any(axis=0))
-        offset, none = found.weights @ donors.means, 0 * texture
+        texture = variogram(guess[None], seen_by_any(sample))
+        offset, none = float(found.weights @ donors.means), 0 * texture
         recipe = Recipe(donors, weights, offset, texture, none, none, 0)
         return Plan(recipe, found.kernel)
 

@@ -30,7 +30,7 @@ def _ridge(design: Floats, y: Floats, groups: Ints, start: Floats) -> tuple[Floa
         noise = max(noise, 1e-8 * total)  # A layer may be a copy of a donor.
         squares = np.bincount(groups, coef**2 + cov.diagonal()) + _PRIOR_COUNT * start
         variances = squares / (np.bincount(groups) + _PRIOR_COUNT)
-    return coef, cov
+    return coef, np.asarray(cov, float)
 
 
 def donor_weights(

@@ -91,7 +91,7 @@ class Stack:
 
         def piece(index: Index) -> Floats:
             at = tiles.spans(index, HALO)
-            return recipe.guess(self._field[layers, *at], self.task.area[at])
+            return recipe.guess(self._field[:, at[0], at[1]][layers], self.task.area[at])
 
         every = [index for row in tiles.indices for index in row]
         pieces = dict(zip(every, thread_map(piece, every), strict=True))
