@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.auto_data import clouded, published_split
 from benchmarks.contenders import Problem
 from benchmarks.harness import DATA
+from benchmarks.splits import clouded, published_split
 
 
 def _split(X, y, n_train, seed):

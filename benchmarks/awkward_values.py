@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 from scipy.spatial import KDTree
 
-from benchmarks.auto_data import published_split
 from benchmarks.harness import DATA, print_table
 from benchmarks.map_cases import clouds
+from benchmarks.splits import published_split
 from skcovprec import AutoKriging
 from skcovprec.model_selection import neg_crps_scorer
 

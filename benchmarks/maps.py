@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import map_cases
-from benchmarks.auto_data import published_split
 from benchmarks.harness import print_table
 from benchmarks.jobs import heaton
+from benchmarks.splits import published_split
 from skcovprec import AutoKriging
 from skcovprec.metrics import crps_score
 

@@ -1,12 +1,9 @@
-"""The data sets on which `AutoKriging` is judged."""
-
-from functools import partial
+"""Real data sets, split into sites to fit and sites to predict."""
 
 import numpy as np
 
 from benchmarks.contenders import Problem
 from benchmarks.harness import DATA
-from benchmarks.jobs import scattered
 
 _WINDOW = 150, 250
 
@@ -27,12 +24,3 @@ def clouded(name, row, column, quarter):
 def published_split(name):
     data = np.load(DATA / f"{name}.npz")
     return Problem(data["X_train"], data["y_train"], data["X_test"], data["y_test"])
-
-
-SETS = {
-    "srtm": partial(clouded, "srtm_n44w072", 700, 500, 0),
-    "prism": partial(clouded, "prism_elevation", 250, 300, 3),
-    "etopo5": partial(clouded, "etopo5", 1350, 3700, 1),
-    **{name: partial(published_split, name) for name in ("sic97", "sic2004", "jura", "walker")},
-    "jason3": partial(scattered, "jason3", ["lon", "lat"], "windspeed", metric="lonlat"),
-}
