@@ -12,6 +12,7 @@ from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._coregional import Coregional, labelled_points, point_labels
 from skcovprec.kernels._noise import Noise
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
+from skcovprec.operators.products._table import ENTRY_SHARE
 
 
 def value_sites(samples: Samples) -> Sites:
@@ -25,6 +26,17 @@ def value_sites(samples: Samples) -> Sites:
 def _mixed(matrix: Floats, table: Floats) -> Floats:
     """`matrix` times the axis of variables of a table of shape (n_samples, n_variables, k)."""
     return matrix @ table if table.shape[2] > 1 else (table[..., 0] @ matrix.T)[..., None]
+
+
+def _low_rank_factor(sill: Floats, finest: Floats) -> Floats | None:
+    """A with fewer columns than rows, if A Aᵀ is `sill` to the accuracy that a product has.
+
+    `finest` is the least standard deviation that must be resolved in each variable.
+    """
+    values, vectors = np.linalg.eigh(sill / np.outer(finest, finest))
+    kept = values >= min(ENTRY_SHARE, values[-1])
+    roots = np.sqrt(values[kept].clip(min=0.0))
+    return None if kept.all() else finest[:, None] * vectors[:, kept] * roots
 
 
 def slope_products(covariance: Coregional, samples: Samples, fields: Sequence[Floats]) -> Floats:
@@ -44,6 +56,7 @@ class CoregionalMatrix(CovarianceMatrix):
     def __init__(self, samples: Samples, covariance: Coregional, noise: Noise | Floats) -> None:
         super().__init__(value_sites(samples), covariance, noise)
         self.samples, silent = samples, np.zeros(len(samples))
+        self._factors: list[Floats | None] = [None] * len(covariance.structures)
         self._structures = [
             CovarianceMatrix(samples.sites, structure, silent)
             for structure in covariance.structures
@@ -57,21 +70,26 @@ class CoregionalMatrix(CovarianceMatrix):
         other = super().updated(covariance, noise)
         pairs = zip(self._structures, other.covariance.structures, strict=True)
         other._structures = [matrix.updated(structure) for matrix, structure in pairs]
+        other._factors = [None] * len(self._factors)
         return other
 
     def resolve(self, variances: Floats) -> None:
-        """A structure with a small sill needs less accuracy."""
+        """A structure with a small sill needs less accuracy, and one of low rank fewer columns."""
         for sill, structure in zip(self.covariance.sills, self._structures, strict=False):
             own = sill.diagonal()[self.samples.labels[1]]
             structure.resolve(variances / np.maximum(own, variances))
+        finest = np.sqrt([variances[own[own >= 0]].min() for own in self.samples.numbers.T])
+        self._factors = [_low_rank_factor(sill, finest) for sill in self.covariance.sills[:-1]]
 
     def _matmat(self, columns: Floats) -> Floats:
         if self._arrays is not None:
             return self._arrays[0] @ columns
         table, sills = self.samples.tabulated(columns), self.covariance.sills
-        flat, total = table.reshape(len(table), -1), _mixed(sills[-1], table)
-        for sill, structure in zip(sills, self._structures, strict=False):
-            total += _mixed(sill, structure.matmat(flat).reshape(table.shape))
+        total = _mixed(sills[-1], table)
+        for sill, factor, structure in zip(sills, self._factors, self._structures, strict=False):
+            own = table if factor is None else _mixed(factor.T, table)
+            field = structure.matmat(own.reshape(len(own), -1)).reshape(own.shape)
+            total += _mixed(sill if factor is None else factor, field)
         out = self.samples.listed(total)
         return out + self.noise[:, None] * columns if self.noise.any() else out
 

@@ -132,6 +132,15 @@ def test_a_gap_in_a_sample_is_filled_with_the_help_of_its_nugget(solver):
     assert_close(kept(solver).fit(X, Y).predict(X, return_std=True), expected, solver)
 
 
+def test_a_structure_of_rank_one_takes_fewer_columns_for_the_same_answer():
+    (X, Y), sills = data("gaps"), SILLS.copy()
+    sills[1] = np.outer(UNITS * [1, -1, 2], UNITS * [1, -1, 2])
+    book = Textbook(X, Y, prior(X, sills=sills))
+    gp = kept("pcg", coregionalization=sills).fit(X, Y)
+    assert gp._fitted.posterior.matrix._factors[1].shape == (3, 1)
+    assert_allclose(gp.trend_coef_.T / UNITS, book.coef.reshape(3, 3) / UNITS, atol=1e-4)
+
+
 @solvers
 def test_known_errors_and_repeated_sites(solver):
     X, Y = data("same")

@@ -23,7 +23,7 @@ from skcovprec.operators.products._treecode import TreecodeProduct, within_reach
 
 # A solution's entries are near 1 / sd for sites whose standard deviation given their
 # neighbours is sd. Errors of this share of sd² then leave about 1e-4 sd in a product.
-_SHARE = 1.25e-6
+ENTRY_SHARE = 1.25e-6
 _DIRECT_PAIRS_PER_POINT = 4000  # What a hierarchical set-up and product cost, in direct pairs.
 _STRAY = 1e3  # A target more than this many extents from the sites would make a tree too coarse.
 
@@ -189,7 +189,7 @@ def _fastest(
 
 
 def _tolerance(covariance: Covariance, resolution: float) -> float:
-    return max(_SHARE * resolution, ROUNDING * abs(covariance.variance))
+    return max(ENTRY_SHARE * resolution, ROUNDING * abs(covariance.variance))
 
 
 def field_product(
