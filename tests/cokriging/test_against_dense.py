@@ -245,3 +245,18 @@ def test_the_fast_products_give_the_dense_answer(layout):
     found = kept(PCGSolver(tol=1e-7)).fit(X, Y).predict(NEW, return_std=True)
     assert_close(found, book.moments(rows), "pcg")
     assert np.all(found[1] > book.moments(rows)[1] * (1 - 1e-4))
+
+
+@pytest.mark.slow
+def test_noisy_samples_are_pooled_with_little_change_in_the_errors():
+    rng = np.random.default_rng(0)
+    X, kernels = rng.random((1300, 2)), [Matern(2.0, nu=2.5)]
+    Y = np.sin(2 * X) + rng.standard_normal((1300, 2))
+    Y[600:, 0] = np.nan
+    model = {"coregionalization": [[[1, 0.7], [0.7, 1]], [[1, 0.5], [0.5, 1]]], "optimizer": None}
+    dense, fast = (Cokriging(kernels, solver=x, **model).fit(X, Y) for x in ("dense", "pcg"))
+    for places, include_noise in (NEW, False), (X[590:610], True):
+        expected, found = (gp.predict(places, True, False, include_noise) for gp in (dense, fast))
+        assert_allclose(found, expected, rtol=0.02, atol=1e-4)
+    assert len(fast._fitted.posterior._tiles._samples) < 700
+    assert_allclose(fast.loo_predict(), dense.loo_predict(), atol=2e-3)

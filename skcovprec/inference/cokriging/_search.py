@@ -7,6 +7,7 @@ from functools import reduce
 from operator import add
 
 import numpy as np
+from scipy.spatial.distance import pdist
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
@@ -32,6 +33,7 @@ MOST_STRUCTURES = 3
 
 _TRIAL_STEPS = 8  # After these, the ways to split a structure are compared.
 _MOST_STEPS = 200
+_TWINS = 0.2  # In the logarithms of the range and the smoothness: about a standard error.
 # The factors on the range and on the smoothness that set the halves of a structure apart.
 _SPLITS = {"length": 2.5, "shape": 1.6}
 
@@ -143,6 +145,12 @@ def _splits(variables: Variables, top: Top) -> Iterator[tuple[ModelSpace, Floats
                 yield space, space.theta(halves, np.concatenate([*own, kernel.theta + shift]))
 
 
+def _has_twins(top: Top) -> bool:
+    """Whether two default structures are nearly the same, so that no climb can tell them apart."""
+    own = top.optimum.theta[: top.space.n_own].reshape(len(top.space.kernels), -1)
+    return bool(pdist(own, "chebyshev").min() < _TWINS)
+
+
 def with_more_structures(likelihood: Likelihood, variables: Variables, top: Top, tol: float) -> Top:
     """Add structures, up to one for each variable, while Akaike's criterion says that they pay."""
     n = len(variables.data.values)
@@ -157,7 +165,8 @@ def with_more_structures(likelihood: Likelihood, variables: Variables, top: Top,
         best = max(trials, key=lambda trial: trial.optimum.last.height)
         best = climb(likelihood, best.space, best.optimum.theta, tol, secants=best.optimum.secants)
         price = (len(best.optimum.theta) - len(top.optimum.theta)) * likelihood.thinning
-        if best.optimum.last.height - top.optimum.last.height < max(price, SLIGHT_GAIN * n):
+        gain = best.optimum.last.height - top.optimum.last.height
+        if gain < max(price, SLIGHT_GAIN * n) or _has_twins(best):
             break
         top = best
     return top
