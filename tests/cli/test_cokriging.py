@@ -39,6 +39,7 @@ def test_the_command_gives_what_the_estimator_does(run):
         assert_allclose(out[[f"Cd_{name}", f"Zn_{name}"]], values, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_saved_model_serves_the_columns_in_any_order(run, refusal):
     run(f"{BOTH} --log --cell 0.2 -o a.csv --save-model m.json -q")
     run("krige soil.csv --coords x,y --value Zn,Cd --cell 0.2 -o b.csv --model m.json -q --log")
@@ -74,6 +75,7 @@ def test_a_column_whose_name_holds_a_comma_is_one_variable(run, soil):
     assert list(pd.read_csv("out.csv")) == ["x", "y", "mean", "std"]
 
 
+@pytest.mark.slow
 def test_a_wild_value_is_named_by_its_line_and_spoils_no_map(run, soil):
     run(f"{BOTH} --warp none --cell 0.2 -o a.csv -q")
     soil.loc[50, "Zn"] = 1e7

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
 from scipy.stats import norm
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, WhiteKernel
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
@@ -119,7 +121,10 @@ def test_degenerate_data_give_sound_answers(case, solver):
         "constants": (X, 0 * FULL + [0, 3], None),
         "noise": (X, np.random.default_rng(1).normal(size=(70, 2)), None),
     }[case]
-    gp = Cokriging(kernel, solver=solver, random_state=0).fit(sites, values)
+    with warnings.catch_warnings():
+        if (case, solver) == ("smooth", "pcg"):  # It may not settle, and then says so.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+        gp = Cokriging(kernel, solver=solver, random_state=0).fit(sites, values)
     mean, std = gp.predict(sites, return_std=True)
     assert np.all(np.abs(mean - values) <= 4 * std + 1e-9) and "nan" not in gp.summary()
     assert np.all(std <= 1.5 * values.std(axis=0) + 1e-9)

@@ -28,6 +28,7 @@ from skcovprec.inference.optimize._objective import invert_information
 from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._predictive import KnownNormal
 from skcovprec.inference.prediction._scores import held_out_scores
+from skcovprec.inference.prediction._subset_kriging import CLOSE
 
 _NEGLIGIBLE = 1e-4  # A structure with under this share of a variable's sill shows no correlation.
 
@@ -98,7 +99,7 @@ def validation_texts(fit: CoregionalFit, scales: Sequence[LocalScale | None]) ->
     most = FEW_SITES if posterior.factorization.iterative else DENSE_LIMIT
     chosen, texts = _validated_samples(variables, most), []
     try:
-        mean, variance = posterior.samples_left_out(chosen, whole=True)
+        mean, variance = posterior.samples_left_out(chosen, whole=True, effort=CLOSE)
     except ValueError:
         return ["none, as some row cannot be left out"] * len(scales)
     for j, (member, scale) in enumerate(zip(variables.members, scales, strict=True)):

@@ -13,6 +13,7 @@ from skcovprec.inference.cokriging._variables import Variables
 from skcovprec.inference.prediction._kriging import SWAYING, Posterior
 from skcovprec.inference.prediction._predictive import Targets
 from skcovprec.inference.prediction._simulation import field_sampler
+from skcovprec.inference.prediction._subset_kriging import Effort
 from skcovprec.inference.prediction._subset_leave_one_out import THOROUGH
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._coregional import point_labels, symmetric_root
@@ -70,7 +71,9 @@ class CoregionalPosterior(Posterior):
                 "so it cannot be left out. Use a simpler trend or fewer covariates."
             )
 
-    def samples_left_out(self, chosen: Ints, whole: bool) -> tuple[Floats, Floats]:
+    def samples_left_out(
+        self, chosen: Ints, whole: bool, effort: Effort = THOROUGH
+    ) -> tuple[Floats, Floats]:
         """The mean and variance of each variable in the `chosen` samples, with NaN for gaps.
 
         Each value is left out alone, or with the `whole` of its sample.
@@ -81,7 +84,7 @@ class CoregionalPosterior(Posterior):
         loadings = self._solved_basis[numbers] @ self.trend.coef_root * measured[..., None]
         swayed = loadings @ loadings.mT
         if self._iterative:
-            blocks = CoregionalSubsets(self.matrix, THOROUGH).inverse_blocks(chosen)
+            blocks = CoregionalSubsets(self.matrix, effort).inverse_blocks(chosen)
             kept, diagonal = ((blocks - x).diagonal(0, 1, 2) for x in (swayed, 0.0))
             swaying = np.any(kept < SWAYING * diagonal, axis=1)
             blocks[swaying] = self._solved_blocks(chosen[swaying])

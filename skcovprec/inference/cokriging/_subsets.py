@@ -13,7 +13,7 @@ from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._pooling import pool_noisy_sites
 from skcovprec.geometry._samples import Samples
 from skcovprec.geometry._sites import Sites
-from skcovprec.geometry._tiles import Tiling
+from skcovprec.geometry._tiles import Tiles, Tiling
 from skcovprec.inference.prediction._greedy_subset import PANEL, Scratch, grow_subset
 from skcovprec.inference.prediction._subset_kriging import CLOSE, Effort, SubsetKriging
 from skcovprec.kernels._contract import require_stationary
@@ -22,7 +22,11 @@ from skcovprec.kernels._covariance import SMALLEST_PIVOT, SingularCovariance
 from skcovprec.kernels._program import fill_block, program, workspace
 from skcovprec.operators._coregional_matrix import CoregionalMatrix
 
-_TILES_PER_TASK, _TARGETS_AT_ONCE = 32, 512
+_TILES_PER_TASK, _TARGETS_AT_ONCE = 8, 512
+_TRIAL_TILES = 8
+# Where noise makes subsets grow to this many times their start, they reach far beyond a tile. Tiles
+# then hold so many times as many samples, which saves nearly that factor in time.
+_OVERGROWN, _WIDENING = 2.5, 5
 _LEAST_NOISE = 100 * SMALLEST_PIVOT  # Of a value's variance. It keeps a subset's matrix definite.
 
 
@@ -84,6 +88,8 @@ class CoregionalSubsets:
                 errors = self._noise[partners[members]] + own.nugget * self._shares[members]
                 alone = SubsetKriging(sites.take(members), own, errors, effort=effort)
                 self._alone.append((members[alone.tiling.ranking.tree.rows], alone))
+        if self._usual_size() > _OVERGROWN * effort.n_nearest:
+            self._tiling = Tiling(sites, whitening, _WIDENING * effort.n_nearest, PANEL)
 
     def _between(self, places: Floats, values: Ints) -> Floats:
         """The fields' covariances with some of the data, of shape (place, variable, value)."""
@@ -108,6 +114,26 @@ class CoregionalSubsets:
             raise SingularCovariance
         return lower
 
+    def _scratches(self) -> list[Scratch]:
+        return [Scratch.of(alone.field) for _, alone in self._alone]
+
+    def _choices(self, tiles: Tiles, k: int, scratches: list[Scratch]) -> list[Ints]:
+        """The samples that each variable takes for tile `k`."""
+        centre, chosen = self._tiling.unwhitened(tiles.centres[k]), []
+        (checks,) = self._tiling.checks(tiles.centres[[k]], tiles.halves[[k]])
+        for (members, alone), scratch in zip(self._alone, scratches, strict=True):
+            where = alone.tiling.ranking, alone.tiling.whitened(centre), checks
+            size = grow_subset(alone.field, *where, alone.n_nearest, k + 1, scratch)
+            chosen.append(members[scratch.rows[:size]])
+        return chosen or [np.zeros(1, np.int64)]
+
+    def _usual_size(self) -> float:
+        """Of one variable's choice, in the tiles of a few samples."""
+        points, scratches = self._samples.sites.points, self._scratches()
+        tiles = self._tiling.tiles(points[:: 1 + len(points) // _TRIAL_TILES])
+        each = (self._choices(tiles, k, scratches) for k in range(len(tiles.centres)))
+        return float(np.median([min(map(len, chosen)) for chosen in each]))
+
     def _over_tiles(self, places: Floats, task: Callable[[Ints, Ints], None]) -> None:
         """Call `task(members, values)` for each tile that holds some of `places`."""
         tiles = self._tiling.tiles(places)
@@ -117,17 +143,11 @@ class CoregionalSubsets:
             try:
                 scratches = spare.pop()
             except IndexError:
-                scratches = [Scratch.of(alone.field) for _, alone in self._alone]
-            centres = self._tiling.unwhitened(tiles.centres[span])
-            checks = self._tiling.checks(tiles.centres[span], tiles.halves[span])
-            for k, (centre, points) in enumerate(zip(centres, checks, strict=True), span.start):
-                chosen = [np.zeros(0 if self._alone else 1, np.int64)]
-                for (members, alone), scratch in zip(self._alone, scratches, strict=True):
-                    where = alone.tiling.ranking, alone.tiling.whitened(centre), points
-                    size = grow_subset(alone.field, *where, alone.n_nearest, k + 1, scratch)
-                    chosen.append(members[scratch.rows[:size]])
-                values = np.unique(self._partners[np.concatenate(chosen)])
-                task(tiles.members[tiles.bounds[k] : tiles.bounds[k + 1]], values)
+                scratches = self._scratches()
+            for k in range(span.start, span.stop):
+                chosen = np.concatenate(self._choices(tiles, k, scratches))
+                members = tiles.members[tiles.bounds[k] : tiles.bounds[k + 1]]
+                task(members, np.unique(self._partners[chosen]))
             spare.append(scratches)
 
         jobs = spans(len(tiles.centres), _TILES_PER_TASK)
