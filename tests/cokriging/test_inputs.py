@@ -233,7 +233,7 @@ def test_a_search_scores_around_the_gaps():
 
 
 def test_the_summary_opens_with_sill_range_nugget_and_validation():
-    lines = base().summary().splitlines()
+    lines = [x for x in base().summary().splitlines() if not x.startswith(" ")]
     assert [x.split()[0] for x in lines[:5]] == ["y0,", "sill", "range", "nugget", "validation"]
     rmse = np.sqrt(np.nanmean((base().loo_predict()[0] - Y)[:, 0] ** 2))
     assert f"RMSE {rmse:.3g}," in lines[4]

@@ -35,6 +35,9 @@ from skcovprec.solvers._pcg import PCGSolver
 
 # How near the top a climb stops, in standard errors: as a start, and as the dense estimate.
 _ROUGH_TOL, _DENSE_TOL = 0.5, 0.05
+# And on all of Vecchia's likelihood. On few samples its steps are cheap, and a ridge may be long
+# and flat. On many, its top is some standard errors from the exact one anyway.
+_CHEAP_TOL, _DEAR_TOL = 0.1, 2.0
 # The values in a stencil, and the fewest neighbours of each variable: for the filter, and for a
 # search. A stencil's cost grows as the cube of its size.
 _WIDE, _NARROW = (64, 14), (24, 8)
@@ -131,10 +134,12 @@ def _search(variables: Variables, request: Request, dense: bool) -> tuple[Top, S
 def _refined(variables: Variables, top: Top, order: SampleOrder) -> tuple[Top, SampleStencils]:
     """The top of Vecchia's likelihood with the filter's stencils: on a sample, then on all."""
     shape, n = _stencil_shape(variables, order, top.covariance), len(variables.samples)
+    tol = _CHEAP_TOL
     if n > 2 * SAMPLED_ROWS:
+        tol = _DEAR_TOL
         some = CoregionalVecchia.sampled(variables, order, SAMPLED_ROWS, *shape)
         top = climb(some, top.space, top.optimum.theta, _ROUGH_TOL * np.sqrt(some.thinning))
-    stencils, tol = order.stencils(*shape), tol_for(top.space, 4 * _ROUGH_TOL)
+    stencils, tol = order.stencils(*shape), tol_for(top.space, tol)
     return climb(
         CoregionalVecchia(variables, stencils), top.space, top.optimum.theta, tol
     ), stencils
