@@ -93,14 +93,14 @@ def _sea(contender):
     import pydineof
 
     with contextlib.redirect_stdout(io.StringIO()):  # Ten layers allow it three modes.
-        mean = pydineof.run_2D(raster, sea, nev=3, ncv=9, alpha=contender, seed=0)
+        mean = pydineof.run_2D(raster, sea, nev=3, ncv=9, seed=0)
     return mean.transpose(*raster.dims).to_numpy()[hidden] - truth, None
 
 
 def alboran():
     contenders = {"skcovprec": "skcovprec"}
     if find_spec("pydineof"):
-        contenders |= {"pydineof": 0.01, "pydineof, no filter in time": 0.0}
+        contenders["pydineof"] = "pydineof"
     runs = {name: measure(_sea, contender) for name, contender in contenders.items()}
     common, rows = np.all([np.isfinite(run.result[0]) for run in runs.values()], axis=0), []
     rmse = {name: np.sqrt(np.mean(run.result[0][common] ** 2)) for name, run in runs.items()}

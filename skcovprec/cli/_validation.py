@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.estimators.auto._time import with_time_last
 from skcovprec.estimators.base._access import field_moments, fitted_model
 from skcovprec.estimators.report._summary import aligned_table
 from skcovprec.inference.data._copies import places
@@ -15,6 +16,7 @@ from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.prediction._crps import CRPS_LEVELS, crps, crps_from_quantiles
 from skcovprec.inference.prediction._predictive import KnownNormal, Predictive
 from skcovprec.inference.prediction._warped import WarpedNormal
+from skcovprec.io._dates import as_numbers
 from skcovprec.io._models import frozen
 from skcovprec.model_selection import GapKFold
 from skcovprec.plot._calibration import rank_bounds, rank_coverage
@@ -55,6 +57,10 @@ class _Validation:
         self.noise, data = np.zeros(len(y)) if noise is None else noise, self.model.data
         self.field_noise = data.in_user_order(data.noise)
         self.places = places(data.in_user_order(data.sites.points))
+        # In time, one fold holds out only one of the kinds of target.
+        columns = self.model.columns
+        own = as_numbers(X.iloc[:, columns.coordinates])
+        self.timed = with_time_last(X, own, columns, fitted.metric) is not None
         self.counted = np.isin(np.arange(len(y)), data.rows)
         self.scored = self.counted & ~np.isin(np.arange(len(y)), fitted.outliers_)
 
@@ -104,7 +110,7 @@ class _Validation:
         for refit, test in self._refits(folds):
             moments = field_moments(refit, self.X.iloc[test]).stretched_moments()
             parts.append(self._scores(test, moments, fitted_model(refit).warp))
-            if len(self.y) > _FEW_SITES:
+            if len(self.y) > _FEW_SITES and not self.timed:
                 break
         return HeldOut.joined(name, parts)
 

@@ -38,7 +38,7 @@ def _names_a_time(name: str) -> bool:
 def _looks_like_records(points: Floats) -> bool:
     """Scattered places that report at many common and even steps of the last coordinate."""
     levels = np.unique(points[:, -1])
-    if points.shape[1] != 3 or not _FEWEST_STEPS <= len(levels) <= len(points) / 2:
+    if not _FEWEST_STEPS <= len(levels) <= len(points) / 2:
         return False
     steps, places = np.diff(levels), distinct_places(points)[0]
     even = np.mean(np.isclose(steps, steps.min(), rtol=1e-3, atol=0)) > 0.9
@@ -55,7 +55,7 @@ def with_time_last(X: Any, coordinates: Floats, columns: Columns, metric: str) -
     found = [j for j in own if j in date_columns(X)]
     if column_names(X) and not all(name.isdecimal() for name in columns.names):
         found = found or [j for j in own if _names_a_time(columns.names[j])]
-    elif not found and _looks_like_records(coordinates):
+    elif not found and len(own) == 3 and _looks_like_records(coordinates):
         found = own[-1:]
     if len(found) != 1 or (metric == "lonlat" and found[0] in own[:2]):
         return None

@@ -112,7 +112,7 @@ class Stack:
         with reworded(lambda text: with_rows_named(text, name_row, self.values[layer][sites])):
             fitted = fit_for(self.task.estimator(X, y), X, y, targets)
         moments = np.full((2, *seen.shape), np.nan)
-        moments[:, *gaps] = fitted.predict(targets, return_std=True)
+        moments[:, gaps[0], gaps[1]] = fitted.predict(targets, return_std=True)
         return moments
 
     def _over_gaps(self, function: Callable[[Bools, Index], Floats], departures: Any) -> Any:
