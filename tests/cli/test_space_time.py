@@ -89,6 +89,7 @@ def test_a_station_file_is_filled_in_space_and_time_and_its_model_is_saved(run, 
         np.testing.assert_allclose(other, found["mean"].to_numpy()[gaps], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_any_date_is_mapped_on_a_grid_or_at_listed_places(run, network):
     line = "krige in.nc --value v --kernel matern32 -q --times 2024-01-13,2024-01-05T12:00"
     run(f"{line} --cell 0.25 -o map.nc")

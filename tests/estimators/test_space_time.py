@@ -159,7 +159,16 @@ def test_the_race_finds_the_bias_of_each_station_and_its_model_is_saved(tmp_path
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Only .* values estimate")
-@pytest.mark.parametrize("case", ["two stations", "two days", "eight rows", "floats", "a cube"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "two stations",
+        "two days",
+        "eight rows",
+        pytest.param("floats", marks=pytest.mark.study),
+        "a cube",
+    ],
+)
 def test_awkward_records_get_a_map(case):
     rng = np.random.default_rng(0)
     X = {

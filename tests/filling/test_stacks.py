@@ -79,6 +79,7 @@ def test_other_layers_give_a_gap_its_texture_with_error_bars_that_hold(filled):
     assert std[gaps].mean() < 0.6
 
 
+@pytest.mark.slow
 def test_the_axis_may_be_anywhere_and_the_units_any(filled):
     values, _, mean, std = filled
     raster = labelled(1e3 * values + 5e4).transpose("x", "time", "y")
@@ -110,6 +111,7 @@ def test_a_cloudy_layer_follows_the_dates_that_are_near_it(n_seen):
     assert np.mean(np.abs(scores) < 1.96) > 0.9 and rmse(np.array(scores)) > 0.3
 
 
+@pytest.mark.slow
 def test_a_cell_that_is_never_seen_has_the_error_of_its_unknown_texture():
     values, truth = scene(4)
     values[:, 6:12, 12:18] = np.nan
@@ -135,6 +137,7 @@ def test_a_wild_cell_of_one_layer_stays_out_of_the_others(filled):
     assert np.abs(fill_gaps(values, across=0)[0] - mean)[:2].max() < 0.5
 
 
+@pytest.mark.slow
 def test_a_warp_is_of_the_values_and_not_of_the_departures():
     values, truth = (np.exp(x - 20) for x in scene())
     mean = fill_gaps(values, DifferenceFilterGP(warp="log"), across=0)[0]
