@@ -103,8 +103,9 @@ class Stack:
     def _kriged(self, departures: Any, layer: int, label: str) -> Any:
         """Mean and std in the gaps that are wanted, and NaN in the others."""
         plane, seen = self.task.plane, np.isfinite(departures)
-        sites, gaps = np.nonzero(seen), np.nonzero(self.task.area & ~seen)
-        X, y, targets = plane.points(sites), departures[sites].astype(float), plane.points(gaps)
+        sites, gaps = np.nonzero(seen), self.task.area & ~seen
+        X, y = plane.points(sites), departures[sites].astype(float)
+        targets = plane.points(np.nonzero(gaps))
 
         def name_row(row: int) -> str:
             return cell_name(["y", "x"], plane.axes, (i[row] for i in sites)) + label
@@ -112,7 +113,7 @@ class Stack:
         with reworded(lambda text: with_rows_named(text, name_row, self.values[layer][sites])):
             fitted = fit_for(self.task.estimator(X, y), X, y, targets)
         moments = np.full((2, *seen.shape), np.nan)
-        moments[:, gaps[0], gaps[1]] = fitted.predict(targets, return_std=True)
+        moments[:, gaps] = fitted.predict(targets, return_std=True)
         return moments
 
     def _over_gaps(self, function: Callable[[Bools, Index], Floats], departures: Any) -> Any:
