@@ -22,7 +22,9 @@ autodoc_member_order = "bysource"
 autodoc_default_options = {
     "members": True,
     # What scikit-learn supplies is in its own manual.
-    "inherited-members": "BaseEstimator, RegressorMixin, Kernel, _MetadataRequester, ValueError",
+    "inherited-members": (
+        "BaseEstimator, RegressorMixin, ClassifierMixin, Kernel, _MetadataRequester, ValueError"
+    ),
     "exclude-members": "set_fit_request, set_predict_request, set_score_request",
 }
 napoleon_use_ivar = True

@@ -7,6 +7,8 @@ from scipy.ndimage import gaussian_filter
 from skcovprec import fill_gaps
 from skcovprec.io import read_raster, read_table
 
+pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+
 
 @pytest.fixture
 def stack(run):
