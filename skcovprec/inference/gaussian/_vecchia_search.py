@@ -147,6 +147,28 @@ def is_settled(problem: Problem) -> bool:
     return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < SLIGHT_GAIN * data.values.size
 
 
+def _suits_every_kernel(maximin: Maximin) -> bool:
+    """An order that follows one anisotropy needs some stretch to suit any, even its own."""
+    return maximin.suits(maximin.whitening, stretch=0.0)
+
+
+def _on_all_rows(problem: Problem, data: Observations) -> VecchiaLikelihood:
+    assert data.sites.stencils is not None
+    return VecchiaLikelihood(data, problem.kernel, problem.reml, data.sites.stencils)
+
+
+def _finish_raced_climb(
+    problem: Problem, maximin: Maximin, theta: Floats, tol: float
+) -> tuple[Observations, Optimum]:
+    """For a kernel that was raced with these very neighbours. Fewer would lead it off the top."""
+    data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
+    if len(data.sites) > 2 * LARGE_SAMPLE:
+        sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, LARGE_SAMPLE, False)
+        theta = fisher_scoring(sample, entries, theta, 10 * _rough_tol(data, LARGE_SAMPLE)).theta
+    data = with_stencils(data, kernel, maximin)
+    return data, fisher_scoring(_on_all_rows(problem, data), entries, theta, max(tol, _RACED_TOL))
+
+
 def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
     """Climb on a sample of rows with few neighbours, on all rows, then with all neighbours.
 
@@ -154,19 +176,8 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
     """
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
     maximin, theta, rivals = _hills(problem, tol)
-    if problem.head_start and isinstance(maximin, StationOrder):
-        # It was raced with these very neighbours, and fewer would lead it away from the top.
-        if len(data.sites) > 2 * LARGE_SAMPLE:
-            sample = VecchiaLikelihood.sampled(
-                data, kernel, problem.reml, maximin, LARGE_SAMPLE, False
-            )
-            theta = fisher_scoring(
-                sample, entries, theta, 10 * _rough_tol(data, LARGE_SAMPLE)
-            ).theta
-        data = with_stencils(data, kernel, maximin)
-        assert data.sites.stencils is not None
-        full = VecchiaLikelihood(data, kernel, problem.reml, data.sites.stencils)
-        return data, fisher_scoring(full, entries, theta, max(tol, _RACED_TOL))
+    if problem.head_start and _suits_every_kernel(maximin):
+        return _finish_raced_climb(problem, maximin, theta, tol)
     for last in False, False, True:  # All the rows may show an anisotropy that a sample did not.
         data = with_stencils(data, kernel.clone_with_theta(theta), maximin)
         stencils = data.sites.stencils
@@ -183,6 +194,5 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
         starts = best_start(_sample(problem, maximin), kernel, data_starts(data, kernel))
         again = (fisher_scoring(narrow, entries, start, 1.0, beside=near) for start in starts)
         near = highest([near, *again])
-    assert stencils is not None
-    full = VecchiaLikelihood(data, kernel, problem.reml, stencils)
+    full = _on_all_rows(problem, data)
     return data, fisher_scoring(full, entries, near.theta, tol, secants=near.secants)
