@@ -20,7 +20,6 @@ from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Spans
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._choice import specification
-from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.inference.calibration._held_out import HeldOut, held_out_errors
 from skcovprec.inference.calibration._local_scale import FEWEST_CALIBRATED, LocalScale
 from skcovprec.inference.calibration._regression import ScaleRegression
@@ -58,8 +57,7 @@ class Field:
         if len(cells) < FEWEST_CALIBRATED:
             return None
         values = self.mean.columns(self.space.sites(cells.indices).points, cells.values)[:, -1]
-        inputs = Inputs.read(self.estimator, self.space.plane.points(cells.indices), values, None)
-        dataset = inputs.dataset(inputs.columns(None), self.space.metric).gridded
+        dataset = self.space.dataset(self.estimator, replace(cells, values=values))
         problem = dataset.pose(replace(specification(self.estimator), trend=None))
         stand_in = translate(problem.kernel, problem.data.sites.axes)
         return Roughness(Residuals(problem.matrix(), stand_in, problem.data.values), n_levels)

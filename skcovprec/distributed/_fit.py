@@ -13,7 +13,6 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._parallel import serial_blas, threads
-from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._error_bars import Field, LayerScale
 from skcovprec.distributed._likelihood import SummedLikelihood
@@ -38,7 +37,7 @@ from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.rasters._plane import Plane
-from skcovprec.solvers._cases import Case
+from skcovprec.solvers._cases import Case, is_dense
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._pcg import PCGSolver
 
@@ -168,12 +167,10 @@ def _start(estimator: Any, pilot: Pilot, survey: Survey) -> tuple[Any, Kernel, W
     return chosen, with_wider_bounds(kernel, _LAYER_OVER_PILOT) if default_bounds else kernel, warp
 
 
-def _exact_mean(estimator: DifferenceFilterGP, plane: Plane, parts: list[Cells]) -> Mean:
-    cells = Cells.joined(parts)
-    inputs = Inputs.read(estimator, plane.points(cells.indices), cells.values, None)
-    dataset = inputs.dataset(inputs.columns(None), estimator.metric).gridded
-    problem = dataset.pose(specification(estimator))
-    solver = DenseSolver() if len(cells) <= DENSE_LIMIT else PCGSolver(random_state=0)
+def _exact_mean(estimator: DifferenceFilterGP, space: Space, parts: list[Cells]) -> Mean:
+    problem = space.dataset(estimator, Cells.joined(parts)).pose(specification(estimator))
+    dense = is_dense("auto", len(problem.data.sites), stationary=True)
+    solver = DenseSolver() if dense else PCGSolver(random_state=0)
     with serial_blas:
         matrix = problem.matrix()
         posterior = Posterior(problem.data, matrix, solver.factor(matrix))
@@ -228,7 +225,7 @@ def fit_layer(layer: Any, survey: Survey, pilot: Pilot, plane: Plane, estimator:
     else:
         delayed, blocks = optional("dask").delayed, layer.to_delayed()
         parts = [delayed(Cells.observed)(blocks[at], c.spans) for at, c in survey.chunks.items()]
-        mean = delayed(partial(_exact_mean, final, plane))(parts).compute()
+        mean = delayed(partial(_exact_mean, final, space))(parts).compute()
     field = Field(final, space, mean)
     scale = LayerScale.learn(layer, field) if chosen.error_bars == "local" else None
     settings = {name: getattr(chosen, name) for name in ("error_bars", "outliers", "copies")}

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.distributed._survey import Cells, Spans
+from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._sites import Sites
+from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._trend import Trend
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance
@@ -24,6 +27,11 @@ class Space:
 
     def sites(self, indices: tuple[Ints, Ints]) -> Sites:
         return Sites.from_coordinates(self.plane.points(indices), self.metric)
+
+    def dataset(self, estimator: BaseEstimator, cells: Cells) -> Dataset:
+        """The cells as `estimator` would read them, on their grid."""
+        inputs = Inputs.read(estimator, self.plane.points(cells.indices), cells.values, None)
+        return inputs.dataset(inputs.columns(None), self.metric).gridded
 
     @property
     def axes(self) -> Axes:
