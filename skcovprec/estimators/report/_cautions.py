@@ -5,6 +5,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
+from skcovprec.estimators.report._overview import across_half
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._parameters import parameters
@@ -54,7 +55,7 @@ def too_long_a_range(fit: Fit) -> list[str]:
     if covariance is None or not {"variance", "length"} <= roles:
         return []
     field = Covariance(tuple(term for term in covariance.terms if term.factors))
-    across = field.at(list(np.diag(np.ptp(sites.points, axis=0) / 2))).min()
+    across = across_half(field, sites)
     if sites.axes.extent or not across > _LONG_CORRELATION * field.variance:
         return []
     return [

@@ -56,6 +56,11 @@ def _ranges(covariance: Covariance, sites: Sites) -> str:
     return f"{' by '.join(texts)}{unit}, the longest {angle:.0f}° anticlockwise from the first axis"
 
 
+def across_half(covariance: Covariance, sites: Sites) -> float:
+    """The covariance at half of the data's extent, along the axis where it is least."""
+    return float(covariance.at(list(np.diag(np.ptp(sites.points, axis=0) / 2))).min())
+
+
 def variogram_lines(covariance: Covariance | None, sites: Sites, scale: str = "") -> list[str]:
     """`scale` says what the variances are of, if that is not the values themselves."""
     if covariance is None:
@@ -68,8 +73,7 @@ def variogram_lines(covariance: Covariance | None, sites: Sites, scale: str = ""
     if field > 0:
         text = f"{_ranges(covariance, sites)} (to a correlation of {_PRACTICAL})"
         lines.append(labelled("range", text))
-    across = float(covariance.at(list(np.diag(np.ptp(sites.points, axis=0) / 2))).min())
-    sill, name = field + nugget, "the sill"
+    across, sill, name = across_half(covariance, sites), field + nugget, "the sill"
     if _UNREACHED * field < across < field:
         sill, name = sill - across, "that"
         text = "Both lie far beyond the data, across half of which the variogram reaches"
