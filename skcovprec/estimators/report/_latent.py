@@ -123,10 +123,9 @@ def _approximations(fit: LatentFit) -> list[str]:
 
 
 def _variogram(fit: LatentFit) -> list[str]:
-    """A family's noise is part of the nugget if it is a variance that adds to the field's."""
     model, sites = fit.model, fit.model.places.sites
     covariance = translate(model.kernel, sites.axes).stationary
-    if covariance and (noise := model.family.values.get("noise_variance")):
+    if covariance and (noise := model.family.nugget):
         return variogram_lines(replace(covariance, nugget=covariance.nugget + noise), sites)
     return variogram_lines(covariance, sites, ", of the latent field")
 

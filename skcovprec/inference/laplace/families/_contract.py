@@ -51,6 +51,11 @@ class Family(ABC):
     def values(self) -> dict[str, float]:
         return asdict(self)
 
+    @property
+    def nugget(self) -> float:
+        """What adds to the nugget: the variance of normal noise on the field's own scale."""
+        return 0.0
+
     def parameters(self, unit: float) -> list[Parameter]:
         """An entry for each of `values`. `unit` is a typical change of the field."""
         return []

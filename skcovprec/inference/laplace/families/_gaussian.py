@@ -18,6 +18,10 @@ class Gaussian(Family):
 
     name, link = "gaussian", IDENTITY
 
+    @property
+    def nugget(self) -> float:
+        return self.noise_variance
+
     def parameters(self, unit: float) -> list[Parameter]:
         bounds = np.log(1e-8 * unit**2), np.log(1e2 * unit**2)
         return [Parameter("noise_variance", "nugget", bounds)]
