@@ -29,7 +29,8 @@ from skcovprec.cli._places import (
     read_layers,
 )
 from skcovprec.cli._targets import Targets, choose_targets, with_raster_covariates
-from skcovprec.cli._wording import beyond_the_data
+from skcovprec.cli._wording import REMEDY_FOR_EXTRAPOLATION
+from skcovprec.estimators.report._data_notes import beyond_the_data
 from skcovprec.io._dates import dates_from_days
 from skcovprec.io._frames import Frame, same_crs
 from skcovprec.io._geopackage import write_geopackage
@@ -245,7 +246,7 @@ def run(options: Namespace) -> None:
     else:
         results[:, targets.wanted] = job.krige(X, data.y, *task, data.noise)
         for remark in beyond_the_data(results[0, targets.wanted], data.y):
-            job.say(remark)
+            job.say(f"{remark} {REMEDY_FOR_EXTRAPOLATION}")
     job.finish(
         lambda path: _write(job, data, places, results, path),
         lambda: _maps(job, data, places, results),

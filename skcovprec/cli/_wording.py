@@ -2,10 +2,6 @@
 
 import re
 
-import numpy as np
-
-from skcovprec._runtime._typing import Floats
-
 _FLAGS = (
     (r"AutoKriging\(warp='auto'\), or warp='boxcox',", "--warp auto, or --warp boxcox,"),
     (r"\bwarp='?([\w.-]*\w)'?\s+or\s+'([\w-]+)'", r"--warp \1 or \2"),
@@ -18,9 +14,8 @@ _FLAGS = (
     (r"units\s+of\s+y\b", "units of the data"),
 )
 
-_OVERSHOOT = 0.25  # Of the values' range. Among the sites, even a smooth field stays within it.
-
 BIAS_OF_DROPPING = "Marking low values as missing with --nodata would bias the map upwards."
+REMEDY_FOR_EXTRAPOLATION = "--max-distance or --within leaves places far from the sites empty."
 
 
 def with_flags(text: str) -> str:
@@ -33,16 +28,3 @@ def remedy_for_log(least: float) -> str:
     """What to do about values that have no logarithm."""
     warp = "--warp boxcox" if least == 0 else "--warp normal-score"
     return f"Use {warp} in its place. {BIAS_OF_DROPPING}"
-
-
-def beyond_the_data(mean: Floats, values: Floats) -> list[str]:
-    """A remark, if a map leaves the range of the values by more than kriging's overshoot."""
-    low, high = values.min(), values.max()
-    excess = np.maximum(low - mean, mean - high)
-    if low == high or not (count := np.count_nonzero(excess > _OVERSHOOT * (high - low))):
-        return []
-    return [
-        f"At {count:,} place(s) the map extrapolates, as far as {mean[np.nanargmax(excess)]:.4g}, "
-        f"where the data run from {low:.4g} to {high:.4g}. --max-distance or --within leaves "
-        "places far from the sites empty."
-    ]

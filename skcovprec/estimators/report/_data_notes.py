@@ -9,6 +9,7 @@ from skcovprec.inference.data._warps import Warp, has_many_zeros
 _ROWS_SHOWN = 5
 _FEW_LEVELS = 3  # Values with no more levels are indicators, which are kriged as they are.
 _EXPLODED = 3.0  # A mean this many ranges of the data above their least is no longer theirs.
+_OVERSHOOT = 0.25  # Of the values' range. Among the sites, even a smooth field stays within it.
 
 
 def wild_values(rows: Ints, values: Floats) -> list[str]:
@@ -46,6 +47,18 @@ def exploded(mean: Floats, value_range: tuple[float, float] | None) -> list[str]
         f"The back-transform explodes: the mean reaches {mean.max():.3g}, and the data only "
         f"{high:.3g}. Small numbers in place of zeros do that to a logarithm. Give zeros as they "
         "are, with warp='boxcox' or 'normal-score', or map the median."
+    ]
+
+
+def beyond_the_data(mean: Floats, values: Floats) -> list[str]:
+    """A remark, if a map leaves the range of the values by more than kriging's overshoot."""
+    low, high = values.min(), values.max()
+    excess = np.maximum(low - mean, mean - high)
+    if low == high or not (count := np.count_nonzero(excess > _OVERSHOOT * (high - low))):
+        return []
+    return [
+        f"At {count:,} place(s) the map extrapolates, as far as {mean[np.nanargmax(excess)]:.4g}, "
+        f"where the data run from {low:.4g} to {high:.4g}."
     ]
 
 
