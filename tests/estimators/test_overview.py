@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 import pytest
-from sklearn.gaussian_process.kernels import DotProduct, WhiteKernel
+from sklearn.gaussian_process.kernels import DotProduct, RationalQuadratic, WhiteKernel
 
 from skcovprec import AutoKriging, DifferenceFilterGP, LatentGPRegressor
-from skcovprec.kernels import Matern, PowerLaw, Spherical
+from skcovprec.kernels import Gneiting, Matern, PowerLaw, Spherical
 from skcovprec.metrics import coverage_score
 
 rng = np.random.default_rng(0)
@@ -32,6 +32,32 @@ def test_sill_range_and_nugget(field, metric, expected):
     gp = DifferenceFilterGP(3 * field + WhiteKernel(1), metric=metric, optimizer=None)
     text = opening(gp.fit(30 * X[:50], y[:50]))
     assert text.startswith(f"sill 4 range {expected}") and "nugget 1, 25.0% of the sill" in text
+
+
+@pytest.mark.parametrize(
+    ("field", "ranges", "left"),
+    [
+        # In time this is (1 + u / 10)^-0.1, which reaches 0.05 at 1e14.
+        (
+            Gneiting(1.0, time_scale=10.0, interaction=0.0, decay=0.1),
+            "3 by 3 by over 30 along the axes",
+            "0.87 at 30",
+        ),
+        (RationalQuadratic(10.0, alpha=0.25), "over 50", "0.37 at 50"),  # 51^-0.25.
+        (Matern(1.0, nu=0.5) + 0.25, "over 50", "0.20 at 50"),
+    ],
+)
+def test_a_tail_that_outlasts_the_data_is_given_by_what_is_left_of_it(field, ranges, left):
+    points = np.vstack([[0, 0, 0], [50, 40, 30], 30 * np.column_stack([X[:48], X[48:96, 0]])])
+    text = opening(DifferenceFilterGP(field + WhiteKernel(1), optimizer=None).fit(points, y[:50]))
+    tail = f"across all of the data it is still {left}"
+    assert f"range {ranges} (to a correlation of 0.05; {tail})" in text
+
+
+def test_a_long_tail_that_ends_within_the_data_keeps_its_range():
+    kernel = RationalQuadratic(0.01, alpha=0.25) + WhiteKernel(1)
+    gp = DifferenceFilterGP(kernel, optimizer=None).fit(30 * X[:50], y[:50])
+    assert "range 2.83 (to a correlation of 0.05)" in opening(gp)  # 0.01 √((20⁴ - 1) / 2).
 
 
 @pytest.mark.parametrize("field", [PowerLaw(), DotProduct()])
