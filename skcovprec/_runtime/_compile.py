@@ -9,6 +9,7 @@ from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.runtime import rtsys
 
 from skcovprec._runtime._shield import shielded
 
@@ -37,10 +38,18 @@ class _OptionalCache:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._disk, name)
 
+    def _read(self, signature: Any, context: Any) -> Any:
+        """Numba would first load all that its compiler knows, which takes a third of a second."""
+        try:
+            rtsys.initialize(context)
+            return self._disk._load_overload(signature, context)
+        except Exception:  # These are not public, and may change.
+            return self._disk.load_overload(signature, context)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Unpickling a damaged file can raise nearly anything.
         with suppress(Exception):
-            if (found := self._disk.load_overload(signature, context)) is not None:
+            if (found := self._read(signature, context)) is not None:
                 return found
         _explain_the_wait()
         return None
