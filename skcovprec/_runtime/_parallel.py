@@ -1,11 +1,9 @@
 """Running independent pieces of work side by side."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import Context, ContextVar
-from functools import cache, partial
+from functools import cache
 from numbers import Integral
 from threading import Lock
 from typing import TypeVar
@@ -14,14 +12,14 @@ from joblib import Parallel, cpu_count, delayed, wrap_non_picklable_objects
 from joblib.parallel import MultiprocessingBackend, get_active_backend
 from threadpoolctl import ThreadpoolController
 
+from skcovprec._runtime._pool import Pool
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_Pool = tuple[ThreadPoolExecutor, int]
-
-# New threads start from the defaults. Those of a pool then learn which pool is their own.
-_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
-_own_pool: ContextVar[_Pool | None] = ContextVar("own pool", default=None)
+# A task starts from the defaults, and then learns which pool is its own.
+_pool: ContextVar[Pool | None] = ContextVar("pool", default=None)
+_own_pool: ContextVar[Pool | None] = ContextVar("own pool", default=None)
 
 
 @cache
@@ -45,11 +43,8 @@ def threads(n_jobs: int | None) -> Iterator[None]:
     One pool serves the whole block, because a solve makes thousands of calls that each
     last milliseconds, less than `joblib.Parallel` takes to notice that a task is done.
     """
-    count = _count_threads(n_jobs)
-    pool: ThreadPoolExecutor = ThreadPoolExecutor(
-        count, initializer=lambda: _own_pool.set((pool, count))
-    )
-    token, patient = _pool.set((pool, count)), True
+    pool = Pool(_count_threads(n_jobs), _own_pool.set)
+    token, patient = _pool.set(pool), True
     try:
         yield
     except KeyboardInterrupt:
@@ -57,13 +52,13 @@ def threads(n_jobs: int | None) -> Iterator[None]:
         raise
     finally:
         _pool.reset(token)
-        pool.shutdown(wait=patient, cancel_futures=True)
+        pool.close(wait=patient)
 
 
 def n_threads() -> int:
     """The threads that work here can count on. Within a task, that is its own."""
     active = _pool.get()
-    return 1 if active is None else active[1]
+    return 1 if active is None else active.count
 
 
 class _SerialBlas:
@@ -90,39 +85,6 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
-def _with_idle_threads(
-    task: Callable[[Item], Result], items: list[Item], pool: ThreadPoolExecutor, count: int
-) -> list[Result]:
-    """Work through `items` on one of the pool's threads, with any others that fall idle.
-
-    It never waits for a thread that has not joined in, so tasks can nest without a deadlock.
-    """
-    # An offer that is cancelled stays queued for a while, so `work` must not hold on to any data.
-    waiting, results = deque((k, partial(task, item)) for k, item in enumerate(items)), {}
-
-    def work() -> None:
-        try:
-            while True:
-                try:
-                    k, job = waiting.popleft()
-                except IndexError:
-                    return
-                results[k] = job()
-        finally:
-            waiting.clear()  # After an error, the rest is of no use.
-
-    offers = []
-    with suppress(RuntimeError):  # Ctrl-C has shut the pool down.
-        offers = [pool.submit(work) for _ in range(min(count, len(items)) - 1)]
-    try:
-        work()
-    finally:
-        errors = [offer.exception() for offer in offers if not offer.cancel()]
-    for error in filter(None, errors):
-        raise error
-    return [results.pop(k) for k in range(len(items))]
-
-
 def thread_map(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`[task(item) for item in items]` on the threads of the enclosing `threads` block.
 
@@ -131,12 +93,10 @@ def thread_map(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
     """
     items = list(items)
     active = _pool.get() or _own_pool.get()
-    if active is None or active[1] == 1 or len(items) < 2:
+    if active is None or active.count == 1 or len(items) < 2:
         return [task(item) for item in items]
-    if _pool.get() is None:
-        return _with_idle_threads(task, items, *active)
     with serial_blas:
-        return list(active[0].map(task, items))
+        return active.map(task, items)
 
 
 def has_workers() -> bool:
@@ -178,3 +138,9 @@ def over_rows(task: Callable[[slice], Result], shape: tuple[int, ...]) -> list[R
 def spans(total: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` that cover `range(total)`."""
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def even_spans(total: int, size: int) -> list[slice]:
+    """As `spans`, but of one length, and if several then in a number that two threads can share."""
+    count = 1 if 2 * total <= size else 2 * -(-total // (2 * size))
+    return spans(total, max(1, -(-total // count)))
