@@ -20,7 +20,7 @@ from skcovprec._runtime._parallel import over_rows
 from skcovprec._runtime._typing import Floats
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _LanesType(types.Type):
@@ -28,33 +28,41 @@ class _LanesType(types.Type):
         super().__init__("skcovprec_lanes")
 
 
-_lanes = _LanesType()
+lanes_type = _LanesType()
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, front: Any) -> None:
-        super().__init__(manager, front, _VECTOR)
+        super().__init__(manager, front, VECTOR)
 
 
-def _constant(number: float) -> Any:
-    return _VECTOR([number] * LANES)
+def constant(number: float) -> Any:
+    return VECTOR([number] * LANES)
 
 
-def _call(builder: Any, name: str, *args: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(args))
+def call(builder: Any, name: str, *args: Any) -> Any:
+    kind = ir.FunctionType(VECTOR, [VECTOR] * len(args))
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
     return builder.call(function, args)
 
 
+def shuffled(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))(order))
+
+
 def _in_every_lane(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    first = builder.insert_element(VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    return shuffled(builder, first, first, [0] * LANES)
+
+
+def address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+    element = address(context, builder, signature.args[0], *args[:2])
+    return builder.bitcast(element, VECTOR.as_pointer())
 
 
 @intrinsic
@@ -62,7 +70,7 @@ def _load(typing: Any, array: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, args), align=8)
 
-    return _lanes(array, types.intp), build
+    return lanes_type(array, types.intp), build
 
 
 @intrinsic
@@ -70,7 +78,7 @@ def _store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, signature, args), align=8)
 
-    return types.void(array, types.intp, _lanes), build
+    return types.void(array, types.intp, lanes_type), build
 
 
 @intrinsic
@@ -78,17 +86,33 @@ def _splat(typing: Any, number: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _in_every_lane(builder, args[0])
 
-    return _lanes(types.float64), build
+    return lanes_type(types.float64), build
+
+
+def _spreading(order: list[int]) -> Any:
+    """A load of a few numbers, of which lane k gets number `order[k]`."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(ir.DoubleType(), max(order) + 1).as_pointer()
+        few = builder.load(
+            builder.bitcast(_pointer(context, builder, signature, args), kind), align=8
+        )
+        return shuffled(builder, few, few, order)
+
+    return intrinsic(lambda typing, array, offset: (lanes_type(array, types.intp), build))
 
 
 @intrinsic
-def _load_splat(typing: Any, array: Any, offset: Any) -> Any:
+def _pair_totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, signature, args)
-        number = builder.load(builder.bitcast(pointer, ir.DoubleType().as_pointer()))
-        return _in_every_lane(builder, number)
+        def folded(x: Any, y: Any, order: list[int], step: int) -> Any:
+            halves = (shuffled(builder, x, y, [k + j for k in order]) for j in (0, step))
+            return builder.fadd(*halves)
 
-    return _lanes(array, types.intp), build
+        x, y = (folded(args[k], args[k + 1], [0, 1, 2, 3, 8, 9, 10, 11], 4) for k in (0, 2))
+        return folded(x, y, [0, 1, 4, 5, 8, 9, 12, 13], 2)
+
+    return lanes_type(*[lanes_type] * 4), build
 
 
 @intrinsic
@@ -99,67 +123,34 @@ def _total(typing: Any, value: Any) -> Any:
             sums = [builder.fadd(sums[k], sums[k + half]) for k in range(half)]
         return sums[0]
 
-    return types.float64(_lanes), build
+    return types.float64(lanes_type), build
 
 
 @intrinsic
 def _inverse_root(typing: Any, value: Any, floor: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        inverse = builder.fdiv(_constant(1.0), _call(builder, "sqrt", args[0]))
-        return builder.select(builder.fcmp_ordered(">", *args), inverse, _constant(0.0))
+        inverse = builder.fdiv(constant(1.0), call(builder, "sqrt", args[0]))
+        return builder.select(builder.fcmp_ordered(">", *args), inverse, constant(0.0))
 
-    return _lanes(_lanes, _lanes), build
+    return lanes_type(lanes_type, lanes_type), build
 
 
-def piecewise_polynomial(shift: int, first: int, last: int, n_coefficients: int) -> Any:
-    """A step `(table, offset, s)` that evaluates, in each lane, the row that s selects.
-
-    The bits of s from `shift` up, less `first`, number the row, and those below are the argument.
-    """
-    integers, pair = ir.VectorType(ir.IntType(64), LANES), ir.VectorType(ir.DoubleType(), 2)
-
-    def shuffled(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
-        return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(order))(order))
-
-    def joined(builder: Any, parts: list[Any]) -> Any:
-        while len(parts) > 1:
-            order, pairs = list(range(2 * parts[0].type.count)), range(0, len(parts), 2)
-            parts = [shuffled(builder, parts[k], parts[k + 1], order) for k in pairs]
-        return parts[0]
-
+@intrinsic
+def _below(typing: Any, a: Any, b: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def bound(bits: int) -> Any:
-            return _constant(float(np.int64(bits).view(np.float64)))
+        mask = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
+        return builder.zext(mask, ir.IntType(64))
 
-        s, low, high = args[2], bound(first << shift), bound(last << shift)
-        s = builder.select(builder.fcmp_ordered(">", s, low), s, low)
-        bits = builder.bitcast(
-            builder.select(builder.fcmp_ordered("<", s, high), s, high), integers
-        )
-        # Under the exponent of 2⁵², the low bits read as a whole number.
-        rest = builder.and_(bits, integers([(1 << shift) - 1] * LANES))
-        rest = builder.or_(rest, builder.bitcast(_constant(2.0**52), integers))
-        t = builder.fsub(builder.bitcast(rest, _VECTOR), _constant(2.0**52))
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        data = builder.gep(data, [builder.sub(args[1], args[1].type(first * n_coefficients))])
-        rows, width = builder.lshr(bits, integers([shift] * LANES)), args[1].type(n_coefficients)
-        each = (builder.extract_element(rows, ir.IntType(32)(k)) for k in range(LANES))
-        starts = [builder.gep(data, [builder.mul(row, width)]) for row in each]
-        # Loading coefficients in pairs and interleaving them is quicker than a gather.
-        lower = [k // 2 * 2 + k % 2 * LANES for k in range(LANES)]
-        value, square = None, builder.fmul(t, t)
-        for power in range(n_coefficients - 2, -1, -2):
-            pointers = (builder.gep(start, [args[1].type(power)]) for start in starts)
-            loaded = [
-                builder.load(builder.bitcast(p, pair.as_pointer()), align=8) for p in pointers
-            ]
-            even, odd = joined(builder, loaded[::2]), joined(builder, loaded[1::2])
-            a, b = (shuffled(builder, even, odd, [k + j for k in lower]) for j in (0, 1))
-            term = _call(builder, "fmuladd", b, t, a)
-            value = term if value is None else _call(builder, "fmuladd", value, square, term)
-        return value
+    return types.int64(lanes_type, lanes_type), build
 
-    return intrinsic(lambda typing, table, offset, s: (_lanes(table, types.intp, _lanes), build))
+
+@intrinsic
+def _count_below(typing: Any, counts: Any, a: Any, b: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        ones = builder.select(builder.fcmp_ordered("<", *args[1:]), constant(1.0), constant(0.0))
+        return builder.fadd(args[0], ones)
+
+    return lanes_type(lanes_type, lanes_type, lanes_type), build
 
 
 def _define(function: Callable[..., Any], instruction: str) -> None:
@@ -168,9 +159,9 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return getattr(builder, instruction)(*args, flags=["contract"])
 
-        return _lanes(_lanes, _lanes), build
+        return lanes_type(lanes_type, lanes_type), build
 
-    overload(function)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _lanes else None)
+    overload(function)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == lanes_type else None)
 
 
 for _name in ("add", "sub", "mul"):
@@ -183,12 +174,22 @@ store: Any = _store
 """`store(array, offset, lanes)`."""
 splat: Any = _splat
 """`splat(x)`: x in every lane."""
-load_splat: Any = _load_splat
+load_splat: Any = _spreading([0] * LANES)
 """`load_splat(array, offset)`: the one number at `offset` in every lane."""
+load_pair: Any = _spreading([k % 2 for k in range(LANES)])
+"""`load_pair(array, offset)`: two numbers, as a, b, a, b and so on."""
+load_twice: Any = _spreading([k // 2 for k in range(LANES)])
+"""`load_twice(array, offset)`: four numbers, as a, a, b, b and so on."""
+pair_totals: Any = _pair_totals
+"""`pair_totals(a, b, c, d)`: for each in turn, the sums of its even and of its odd lanes."""
 total: Any = _total
 """`total(lanes)`: their sum."""
 inverse_root: Any = _inverse_root
 """`inverse_root(x, floor)`: 1 / √x in the lanes where x > floor, and zero in the others."""
+below: Any = _below
+"""`below(a, b)`: an integer whose bit k says whether a < b in lane k."""
+count_below: Any = _count_below
+"""`count_below(counts, a, b)`: `counts`, with one more in the lanes where a < b."""
 
 
 @register_jitable

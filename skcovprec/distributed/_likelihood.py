@@ -20,7 +20,8 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Spans, Survey
 from skcovprec.filters._adaptive import FilterSums
-from skcovprec.geometry._stencils import Maximin, Ranking, Stencils
+from skcovprec.geometry._nearest import Ranking
+from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.gaussian._vecchia import vecchia_evaluation, vecchia_sums
 from skcovprec.inference.optimize._objective import Evaluation

@@ -199,6 +199,7 @@ class DifferenceFilterGP(BaseGP):
         elif problem.estimate or self.kriging == "exact":
             problem, optimum = search(problem, case, vecchia)
         exact, kernel = GaussianLikelihood.of(problem, solver), problem.kernel
+        problem = replace(problem, spare=None)  # The solver frees it when it no longer serves.
         settled = not vecchia and is_settled(problem)
         if optimum and not (vecchia or settled or case is Case.LINE or callable(self.optimizer)):
             optimum = exact.maximise(kernel.theta, optimum.secants)  # The exact score equations.

@@ -6,13 +6,13 @@ and is close to the identity. This is Vecchia's factor.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, partial, reduce
 from operator import add
 
 import numpy as np
 
-from skcovprec._runtime._compile import compiled
-from skcovprec._runtime._lanes import LANES, aligned, load, splat, store, total
+from skcovprec._runtime._compile import compiled, inlined
+from skcovprec._runtime._lanes import LANES, aligned, below, load, splat, store, total
 from skcovprec._runtime._packed import (
     add_product,
     at,
@@ -21,7 +21,8 @@ from skcovprec._runtime._packed import (
     differences,
     forward_substitute,
 )
-from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._parallel import even_spans, thread_map
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.filters._triangular import AdaptiveFilter, readable
 from skcovprec.geometry._sites import Sites
@@ -32,6 +33,18 @@ from skcovprec.kernels._program import Program, program, run, workspace
 
 # Two derivatives need no matrix of their own: that in a nugget, and that in the whole field's sill.
 _NO_FIELD, _WHOLE_FIELD = -1, 0
+# The most that tables of cubics may change a row's unit variance. At short lags they err far less.
+_ROW_ERROR = 1e-4
+
+
+@inlined
+def _resolves(error: float, rows: Floats, size: int) -> bool:
+    """Whether eight `rows` of F exist, and would hardly feel an `error` in each covariance."""
+    square = splat(0.0)
+    for i in range(0, size * LANES, LANES):
+        square += load(rows, i) * load(rows, i)
+    good = below(splat(0.0), square) & below(square, splat(_ROW_ERROR / error))
+    return bool(good == (1 << LANES) - 1)
 
 
 @compiled
@@ -48,8 +61,11 @@ def _fill_rows(
     last: int,
     weights: Floats,
     information: Floats,
-) -> None:
-    """Eight rows at a time. `fields` say which result of `steps` is each part's field."""
+) -> bool:
+    """Eight rows at a time. `fields` say which result of `steps` is each part's field.
+
+    Returns False as soon as a row shows that `steps` are not accurate enough.
+    """
     n_axes, size, n_parts = points.shape[1], index.shape[1], len(nuggets)
     end = (size - 1) * LANES
     work = workspace(steps, at(size, 0))
@@ -80,6 +96,8 @@ def _fill_rows(
 
         x[:end], x[end:] = 0.0, 1.0
         back_substitute(factor, x, size)
+        if steps.error and not _resolves(steps.error, x, size):
+            return False
         for part in range(1, n_parts):
             out, whole = vectors[part], 1.0 if fields[part] == _WHOLE_FIELD else 0.0
             for i in range(0, size * LANES, LANES):
@@ -110,13 +128,15 @@ def _fill_rows(
     for part in range(1, n_parts):
         for other in range(1, part + 1):
             information[part - 1, other - 1] = total(load(sums, (part * n_parts + other) * LANES))
+    return True
 
 
 def _filler(covariance: Covariance, points: Floats, noise: Noise) -> Callable[..., Floats]:
     """A function that fills some `rows` of `weights`, and gives their information."""
     parts = (covariance, *covariance.derivatives)
     distinct = list(dict.fromkeys([covariance.terms, *(p.terms for p in parts if p.terms)]))
-    steps = program([Covariance(terms) for terms in distinct], points.shape[1])
+    steps = cache(partial(program, [Covariance(terms) for terms in distinct], points.shape[1]))
+    quick = steps(np.inf if len(points) > FEW_SITES else 0.0)
     fields = np.array([distinct.index(p.terms) if p.terms else _NO_FIELD for p in parts])
     nuggets = np.array([p.nugget for p in parts], dtype=float)
     points, variances = (np.require(a, np.float64, ["C", "W"]) for a in (points, noise.variances))
@@ -126,13 +146,19 @@ def _filler(covariance: Covariance, points: Floats, noise: Noise) -> Callable[..
 
     def fill(index: Ints, counts: Floats, rows: slice, weights: Floats) -> Floats:
         lower = np.zeros((len(parts) - 1,) * 2)
-        model = steps, fields, nuggets, points, variances, slopes
-        _fill_rows(*model, index, counts, rows.start, rows.stop, weights, lower)
+        job = fields, nuggets, points, variances, slopes, index, counts, rows.start, rows.stop
+        if not _fill_rows(quick, *job, weights, lower):
+            _fill_rows(steps(0.0), *job, weights, lower)
         if not np.all(weights[0, rows, -1] > 0):
             raise SingularCovariance
         return lower + np.tril(lower, -1).T
 
     return fill
+
+
+def _rows_at_once(stencils: Stencils) -> int:
+    """A few milliseconds' worth, whose weights stay in the processor's cache."""
+    return max(1024, 2**15 // stencils.index.shape[1])
 
 
 def filter_rows(
@@ -141,7 +167,10 @@ def filter_rows(
     """The rows of F that `stencils` lists, each counted `counts` times in the information."""
     fill, index = _filler(covariance, points, noise), stencils.index
     weights = np.empty((1 + len(covariance.derivatives), *index.shape))
-    each = thread_map(lambda rows: fill(index, counts, rows, weights), spans(len(index), 1024))
+    each = thread_map(
+        lambda rows: fill(index, counts, rows, weights),
+        even_spans(len(index), _rows_at_once(stencils)),
+    )
     return AdaptiveFilter(index, stencils.order, weights, np.sum(each, axis=0))
 
 
@@ -169,19 +198,25 @@ def filter_sums(
     stencils: Stencils,
     counts: Floats,
     columns: Floats,
+    kept: Floats | None = None,
 ) -> FilterSums:
-    """What a likelihood needs of `filter_rows`, which are made a few at a time and not kept."""
+    """What a likelihood needs of `filter_rows`, which are made a few at a time.
+
+    `kept` receives their weights, and those of as many derivatives as it has room for.
+    """
     fill, x = _filler(covariance, points, noise), readable(columns)
 
     def sums(rows: slice) -> FilterSums:
         index, times = stencils.index[rows], counts[rows]
         weights = np.empty((1 + len(covariance.derivatives), *index.shape))
         information = fill(index, times, slice(0, len(index)), weights)
+        if kept is not None:
+            kept[:, rows] = weights[: len(kept)]
         F = AdaptiveFilter(index, stencils.order, weights, information)
         logdet = -2 * np.vstack([np.log(F.diagonal), F.diagonal_slopes]) @ times
         return FilterSums(F.products(x, times), logdet, information)
 
-    return reduce(add, thread_map(sums, spans(len(counts), 1024)))
+    return reduce(add, thread_map(sums, even_spans(len(counts), _rows_at_once(stencils))))
 
 
 def choose_stencils(

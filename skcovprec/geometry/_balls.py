@@ -5,8 +5,8 @@ import numpy as np
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._tree import build_tree, search_space
 
-_SEPARATION = 1.9
-_LEAF_SIZE = 64
+_SEPARATION = 2.1
+_LEAF_SIZE = 52
 
 
 class Balls:

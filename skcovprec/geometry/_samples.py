@@ -8,8 +8,9 @@ import numpy as np
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Bools, Floats, Ints
+from skcovprec.geometry._nearest import Ranking, nearest_earlier, shortlist
 from skcovprec.geometry._sites import Sites
-from skcovprec.geometry._stencils import LEAF_SIZE, THINNING, Maximin, Ranking, nearest_earlier
+from skcovprec.geometry._stencils import LEAF_SIZE, THINNING, Maximin
 from skcovprec.geometry._tree import build_tree, search_space
 
 _MOSTLY = 2 / 3  # If each variable is in this share of the samples, all use the same neighbours.
@@ -79,16 +80,17 @@ def _fill_neighbours(ranking: Ranking, points: Floats, limits: Ints, far: bool, 
     count, rows = out.shape[1], ranking.tree.rows
     per_level = max(1, count // _NEIGHBOURS_PER_FAR)
     found = np.empty(count + 2 * per_level + 2, np.int64)
+    room = shortlist(len(found))
     for row in range(len(points)):
         limit, filled = limits[row], count
         if far and limit > per_level * THINNING**_FAR_LEVELS:
             filled = count - _FAR_LEVELS * per_level
-        nearest_earlier(ranking, points[row], limit, found[:filled])
+        nearest_earlier(ranking, points[row], limit, found[:filled], np.inf, room)
         for k in range(count):
             out[row, k] = rows[found[k]] if k < filled and found[k] >= 0 else -1
         for first in range(filled, count, per_level):
             limit, k, offered = limit // THINNING, first, found[: 2 * per_level + 2]
-            nearest_earlier(ranking, points[row], limit, offered)
+            nearest_earlier(ranking, points[row], limit, offered, np.inf, room)
             for site in offered:
                 new = site >= 0 and k < first + per_level
                 for j in range(first):

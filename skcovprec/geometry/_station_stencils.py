@@ -40,6 +40,8 @@ _AROUND = (
 class StationOrder(Maximin):
     """Stations from coarse to fine, and each one's reports in time. `whitening` ranks stations."""
 
+    follows_kernel = False
+
     def __init__(self, points: Floats, whitening: Floats) -> None:
         places, number = distinct_places(points)
         in_space = Maximin(places, whitening[:-1, :-1])
@@ -50,9 +52,6 @@ class StationOrder(Maximin):
         self._space = search_space(places, in_space.whitening)[in_space.order]
         self.whitening, self.order, self._kept = whitening, self._records.rows, {}
         self._positions = np.argsort(self.order)
-
-    def suits(self, whitening: Floats, stretch: float) -> bool:
-        return True
 
     def _index(self, rows: Ints) -> Ints:
         records, own, (ranks, ago) = self._records, self._stations[rows, None], _PATTERN.T

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -11,12 +11,12 @@ from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.geometry._nearest import Ranking, nearest_earlier, shortlist
 from skcovprec.geometry._tree import (
     Tree,
     build_tree,
     distance_to_box,
     distance_to_point,
-    over_nodes,
     search_space,
 )
 
@@ -25,7 +25,7 @@ Kept = TypeVar("Kept")
 N_NEIGHBOURS = 30
 _N_NEAR, _PER_LEVEL, THINNING = 18, 4, 6  # Of a stencil that reaches far.
 LEAF_SIZE = 24
-_ONE = np.uint64(1)  # Unsigned indices spare Numba a test for negative ones.
+_MARGIN = 1.4  # A search first looks in an area this many times that of the last one like it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,81 +90,34 @@ def _pick_farthest(
                     widest[node] = max(widest[node], gap[i])
 
 
-class Ranking(NamedTuple):
-    """The place of each point of `tree` in an order, and the `earliest` place in each node.
-
-    Within a leaf, the points are in that order.
-    """
-
-    tree: Tree
-    rank: Ints
-    earliest: Ints
-
-    @classmethod
-    def of(cls, tree: Tree, order: Ints) -> "Ranking":
-        rank = np.empty(len(order), np.int64)
-        rank[order] = np.arange(len(order))
-        leaf = np.searchsorted(tree.start[len(tree.start) // 2 :], np.arange(len(order)), "right")
-        by_rank = np.argsort(leaf * len(order) + rank[tree.rows])
-        tree = tree._replace(points=tree.points[by_rank], rows=tree.rows[by_rank])
-        return cls(tree, rank[tree.rows], over_nodes(np.minimum, rank[tree.rows], tree.start))
-
-
 @compiled
-def nearest_earlier(ranking: Ranking, point: Floats, limit: int, out: Ints) -> None:
-    """Positions of the points nearest to `point` of rank under `limit`, in order, then -1."""
-    tree, rank, earliest = ranking.tree, ranking.rank, ranking.earliest
-    points, lower, upper, start, stop = tree.points, tree.lower, tree.upper, tree.start, tree.stop
-    n_leaves, last = len(start) // 2, len(out) - 1
-    best, stack, bounds = np.empty(len(out)), np.empty(64, np.int64), np.empty(64)
-    for k in range(len(out)):
-        out[k], best[k] = -1, np.inf
-    stack[0], bounds[0], depth = 1, 0.0, 1
-    while depth and last >= 0:
-        depth -= 1
-        node = stack[depth]
-        if bounds[depth] >= best[last] or earliest[node] >= limit:
-            continue
-        if node < n_leaves:
-            left = distance_to_box(point, lower, upper, 2 * node)
-            right = distance_to_box(point, lower, upper, 2 * node + 1)
-            stack[depth], bounds[depth] = 2 * node + (left < right), max(left, right)
-            stack[depth + 1], bounds[depth + 1] = 2 * node + (left >= right), min(left, right)
-            depth += 2
-            continue
-        for i in range(start[node], stop[node]):
-            if rank[i] >= limit:
-                break
-            distance = distance_to_point(point, points, i)
-            if distance < best[last]:
-                at = np.uint64(last)
-                while at and best[at - _ONE] > distance:
-                    best[at], out[at] = best[at - _ONE], out[at - _ONE]
-                    at -= _ONE
-                best[at], out[at] = distance, i
-
-
-@compiled
-def _fill_stencils(ranking: Ranking, queries: Ints, reach_far: bool, out: Ints) -> None:
+def _fill_stencils(ranking: Ranking, queries: Ints, turns: Ints, far: bool, out: Ints) -> None:
+    """The rows `turns`, which should follow the tree, so that each search is like the last."""
     count, rows = out.shape[1] - 1, ranking.tree.rows
-    near, far = np.empty(count, np.int64), np.empty(2 * _PER_LEVEL, np.int64)
-    for row in range(len(queries)):
+    found, room = np.empty(count + 2 * _PER_LEVEL, np.int64), shortlist(count + 2 * _PER_LEVEL)
+    reaches = np.full((count + 1, 64), np.inf)  # The last of each kind, by the octave of its limit.
+    for row in turns:
         point, limit = ranking.tree.points[queries[row]], ranking.rank[queries[row]]
-        filled = _N_NEAR if reach_far and limit > _PER_LEVEL * THINNING**3 else count
-        nearest_earlier(ranking, point, limit, near[:filled])
+        near = _N_NEAR if far and limit > _PER_LEVEL * THINNING**3 else count
         for k in range(count + 1):
-            out[row, k] = rows[near[k] if k < filled and near[k] >= 0 else queries[row]]
-        for first in range(filled, count, _PER_LEVEL):
-            limit, k = limit // THINNING, first
-            # The finest of these levels overlaps the near neighbours most.
-            found = far if first == filled else far[: _PER_LEVEL + 2]
-            nearest_earlier(ranking, point, limit, found)
-            for site in found:
-                new = site >= 0 and k < first + _PER_LEVEL
+            out[row, k] = rows[queries[row]]
+        first, stop, wanted = 0, near, near
+        while first < count:
+            octave = int(np.log2(limit + 1))
+            guess = _MARGIN * (1 + 4 / wanted) * reaches[stop, octave] / (limit + 1)
+            reach = nearest_earlier(ranking, point, limit, found[:wanted], guess, room)
+            reaches[stop, octave], k = reach * (limit + 1), first
+            for site in found[:wanted]:
+                if site < 0 or k == stop:
+                    break
+                seen = False
                 for j in range(first):
-                    new = new and out[row, j] != rows[site]
-                if new:
+                    seen |= out[row, j] == rows[site]
+                if not seen:
                     out[row, k], k = rows[site], k + 1
+            # The finest of the coarser levels overlaps the near neighbours most.
+            wanted = _PER_LEVEL + 2 if first else 2 * _PER_LEVEL
+            first, stop, limit = stop, stop + _PER_LEVEL, limit // THINNING
 
 
 def _pick_among_few(points: Floats, order: Ints) -> None:
@@ -191,6 +144,9 @@ class Maximin:
     Distance is that among `points @ whitening`.
     """
 
+    follows_kernel: ClassVar[bool] = True
+    """Whether another anisotropy would call for another order."""
+
     def __init__(self, points: Floats, whitening: Floats) -> None:
         self.whitening = whitening
         tree = build_tree(search_space(points, whitening), LEAF_SIZE)
@@ -214,7 +170,9 @@ class Maximin:
 
     def suits(self, whitening: Floats, stretch: float) -> bool:
         """Whether `whitening` is this order's own, but for a `stretch` along some axis."""
-        return bool(np.linalg.cond(np.linalg.solve(self.whitening, whitening)) < stretch)
+        return not self.follows_kernel or bool(
+            np.linalg.cond(np.linalg.solve(self.whitening, whitening)) < stretch
+        )
 
     def stencils(self, reach_far: bool = False, rows: Ints | None = None) -> Stencils:
         """The stencils of all sites, or of `rows`.
@@ -228,8 +186,9 @@ class Maximin:
         if len(position) <= FEW_SITES:  # Too few to have coarser levels.
             return Stencils(_stencils_among_few(self.ranking, queries), self.order)
         index = np.empty((len(queries), min(N_NEIGHBOURS, len(position) - 1) + 1), np.int32)
+        turns = tree.rows if rows is None else np.argsort(queries)
         thread_map(
-            lambda span: _fill_stencils(self.ranking, queries[span], reach_far, index[span]),
-            spans(len(queries), 2048),
+            lambda span: _fill_stencils(self.ranking, queries, turns[span], reach_far, index),
+            spans(len(queries), 1024),
         )
         return Stencils(index, self.order)

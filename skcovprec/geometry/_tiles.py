@@ -9,9 +9,10 @@ import numpy as np
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Bools, Floats, Ints
+from skcovprec.geometry._nearest import Ranking
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._sphere import onto_sphere
-from skcovprec.geometry._stencils import LEAF_SIZE, Maximin, Ranking
+from skcovprec.geometry._stencils import LEAF_SIZE, Maximin
 from skcovprec.geometry._tree import (
     Tree,
     build_tree,

@@ -60,6 +60,14 @@ class Slope(Profile):
 
 
 @dataclass(frozen=True)
+class LogSlope(Slope):
+    """The derivative in log s."""
+
+    def __call__(self, s: Floats) -> Floats:
+        return s * super().__call__(s)
+
+
+@dataclass(frozen=True)
 class ShapeDerivative(Profile):
     """The derivative in the logarithm of one shape parameter, by central differences."""
 
@@ -82,6 +90,13 @@ class ShapeDerivative(Profile):
         return isinstance(self.profile, MaternProfile) or self.profile.analytic
 
 
+def _scaled_bessel(nu: float, x: Floats) -> Floats:
+    """eˣ Kᵥ(x). Orders 0 and 1 have routines of their own, which are several times as quick."""
+    if nu in (0, 1):
+        return special.k1e(x) if nu else special.k0e(x)
+    return special.kve(nu, x)
+
+
 def _bessel_correlation(nu: float, x: Floats) -> Floats:
     """2¹⁻ᵛ xᵛ Kᵥ(x) / Γ(ν)."""
     # The logarithms cancel near zero, where the regular part of the series is enough.
@@ -94,7 +109,7 @@ def _bessel_correlation(nu: float, x: Floats) -> Floats:
     value, rest = np.zeros(np.shape(x)), ~near & ~(x > 1e3 + 40 * nu)  # Beyond, it underflows.
     with np.errstate(all="ignore"):
         x = x[rest]
-        exponent = np.log(2 * special.kve(nu, x)) + nu * np.log(x / 2) - x - special.gammaln(nu)
+        exponent = np.log(2 * _scaled_bessel(nu, x)) + nu * np.log(x / 2) - x - special.gammaln(nu)
     value[near], value[rest] = total, np.exp(exponent)
     return value
 
@@ -124,7 +139,8 @@ class MaternProfile(Profile):
         x = np.sqrt(2 * nu * s)
         if nu == 0.5:
             return -np.exp(-x) / (2 * x)
-        return -nu / special.gamma(nu) * (x / 2) ** (nu - 1) * special.kv(nu - 1, x.clip(max=1e3))
+        bessel = _scaled_bessel(1 - nu, x.clip(max=1e3)) * np.exp(-x)
+        return -nu / special.gamma(nu) * (x / 2) ** (nu - 1) * bessel
 
     @property
     def costly(self) -> bool:

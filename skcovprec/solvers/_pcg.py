@@ -13,6 +13,7 @@ from skcovprec._runtime._parallel import has_workers, spans, thread_map, worker_
 from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import adaptive_filter
 from skcovprec.filters._select import check_choice, select_preconditioner
+from skcovprec.filters._spare import SpareFilter
 from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._covariance import Covariance
@@ -104,9 +105,9 @@ class PCGSolver(Solver):
         if case is Case.LOW_RANK and (direct := low_rank(covariance, matrix.sites, noise)):
             matrix.resolve(noise.variances)
             return direct
-        return FilteredFactorization(
-            self, matrix, previous if isinstance(previous, FilteredFactorization) else None
-        )
+        if not isinstance(previous, FilteredFactorization):
+            return FilteredFactorization(self, matrix, None)
+        return FilteredFactorization(self, matrix, previous, previous.spare)
 
 
 class FilteredFactorization(Factorization):
@@ -114,6 +115,9 @@ class FilteredFactorization(Factorization):
 
     For a Rademacher vector u, the probe z = F⁻¹u and its dual s = Fᵀu give
     tr(K⁻¹Kⱼ) = E (K⁻¹z)ᵀ Kⱼ s (Stein, Chen and Anitescu 2012, eq. 4.1).
+
+    Solves and traces take the `spare` filter of another covariance if it serves. They leave there
+    the one that they used.
     """
 
     iterative = True
@@ -123,8 +127,9 @@ class FilteredFactorization(Factorization):
         settings: PCGSolver,
         matrix: CovarianceMatrix,
         previous: "FilteredFactorization | None",
+        spare: SpareFilter | None = None,
     ) -> None:
-        self._settings, self._matrix = settings, matrix
+        self._settings, self._matrix, self.spare = settings, matrix, spare
         self._seed: int = previous._seed if previous else self._new_seed()
         # K⁻¹z for each probe, as a warm start.
         self._solved: dict[int, Floats] = dict(previous._solved) if previous else {}
@@ -135,8 +140,9 @@ class FilteredFactorization(Factorization):
         return int(np.random.default_rng(self._settings.random_state).integers(2**62))
 
     def __getstate__(self) -> dict[str, object]:
-        rebuilt = ("_filter", "_precondition")
-        return {name: x for name, x in vars(self).items() if name not in rebuilt} | {"_solved": {}}
+        rebuilt = ("_filter", "_working_filter", "_precondition")
+        state = {name: x for name, x in vars(self).items() if name not in rebuilt}
+        return state | {"_solved": {}, "spare": None}
 
     def approximations(self) -> tuple[str, ...]:
         solves = f"Solves are iterative, to a relative residual of {self._settings.tol:g}."
@@ -157,22 +163,35 @@ class FilteredFactorization(Factorization):
     def _new_filter(self) -> AdaptiveFilter:
         return adaptive_filter(self._covariance, self._matrix.sites, self._matrix.own_noise)
 
-    @cached_property
-    def _filter(self) -> AdaptiveFilter:
-        F = self._new_filter()
-        left = (
-            F.diagonal**-2
+    def _resolving(self, F: AdaptiveFilter) -> AdaptiveFilter:
+        """`F`, once the matrix has learnt from it how accurate its products must be."""
+        if not self._matrix.resolution:
             # Each site's variance given its neighbours. Without noise, a point beside a site has
             # far less.
-        )
-        self._matrix.resolve((10 * self._noise).clip(left / 30, left))
+            left = F.diagonal**-2
+            self._matrix.resolve((10 * self._noise).clip(left / 30, left))
         return F
+
+    @cached_property
+    def _filter(self) -> AdaptiveFilter:
+        return self._resolving(self._new_filter())
+
+    @cached_property
+    def _working_filter(self) -> AdaptiveFilter:
+        matrix, covariance = self._matrix, self._matrix.covariance
+        if not isinstance(covariance, Covariance) or matrix.own_noise.slopes:
+            self.spare = None
+            return self._filter
+        if self.spare:
+            self.spare = self.spare.serving(covariance, matrix.sites.points, matrix.noise)
+        self.spare = self.spare or SpareFilter(self._filter, covariance, matrix.noise)
+        return self._resolving(self.spare.filter)
 
     @cached_property
     def _precondition(self) -> Operator:
         name, tau, matrix = self._settings.filter, self._settings.tau, self._matrix
         if name in ("auto", "adaptive"):
-            return self._filter.precondition
+            return self._working_filter.precondition
         return select_preconditioner(name, tau, self._covariance, matrix.sites, matrix.noise)
 
     def _signs(self, probes: slice) -> Floats:
@@ -212,7 +231,13 @@ class FilteredFactorization(Factorization):
         if adaptive:
             return iterate(rhs, guess, tol).solution
         solution, self.n_iter = refine(
-            iterate, self._matrix.matmat, self._filter.apply, rhs, guess, tol, self._rough_tol
+            iterate,
+            self._matrix.matmat,
+            self._working_filter.apply,
+            rhs,
+            guess,
+            tol,
+            self._rough_tol,
         )
         return solution
 
@@ -237,13 +262,13 @@ class FilteredFactorization(Factorization):
         # A prediction errs by about the residual times the prior standard deviation, and is
         # judged against the kriging one, which a smooth or intrinsic field makes far smaller.
         # Beside a site, only the noise keeps it from vanishing.
-        finest = np.maximum(self._noise, (100 * self._filter.diagonal) ** -2)
+        finest = np.maximum(self._noise, (100 * self._working_filter.diagonal) ** -2)
         ratio = np.sqrt(self._variance / np.median(finest))
         return self._solve(rhs, guess, self._settings.tol / np.clip(ratio / 30, 1, 1e4))
 
     def _probe(self, probes: slice, rhs: Floats, guess: Floats) -> tuple[Floats, Floats, Floats]:
         """Trace samples of shape (p, k), K⁻¹ `rhs`, and each Kⱼ times that."""
-        F, u, k = self._filter, self._signs(probes), rhs.shape[1]
+        F, u, k = self._working_filter, self._signs(probes), rhs.shape[1]
         z, s = thread_map(lambda apply: apply(u), (F.solve, F.transpose))
         numbers = range(probes.start, probes.stop)
         starts = [self._solved.get(number, dual) for number, dual in zip(numbers, s.T, strict=True)]
@@ -255,7 +280,7 @@ class FilteredFactorization(Factorization):
 
     def _control(self, u: Floats, z: Floats) -> Floats:
         """The filter's own trace, less the probes' estimate of it. That cancels their noise."""
-        F = self._filter
+        F = self._working_filter
         known = F.diagonal_slopes.sum(axis=1, keepdims=True)
         return 2 * (column_dots(F.apply_derivatives(z), u) - known)
 
@@ -275,7 +300,7 @@ class FilteredFactorization(Factorization):
         count, mean = self._samples.shape[1], self._samples.mean(axis=1)
         centred = self._samples - mean[:, None]
         covariance = centred @ centred.T / (count * (count - 1))
-        return Traces(mean, self._filter.information, covariance, count)
+        return Traces(mean, self._working_filter.information, covariance, count)
 
     def _add_probes(self, wanted: int) -> None:
         size = LANES if has_workers() else self._batch

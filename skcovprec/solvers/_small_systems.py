@@ -15,6 +15,8 @@ from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
 from skcovprec.kernels._program import Program, program, run, workspace
 
+_ENTRY_SHARE = 1e-7  # Of the least noise. It bounds the relative error of a solution.
+
 
 @compiled
 def _solve(steps: Program, points: Floats, noise: Floats, index: Ints, rhs: Floats) -> None:
@@ -54,7 +56,7 @@ class SmallSystems:
     """For the field of `covariance` at `points`, whose whole error variances are `noise`."""
 
     def __init__(self, covariance: Covariance, points: Floats, noise: Floats) -> None:
-        self._steps = program([covariance], points.shape[1])
+        self._steps = program([covariance], points.shape[1], _ENTRY_SHARE * noise.min())
         self._points, self._noise = (np.require(x, np.float64, ["C", "W"]) for x in (points, noise))
 
     def solve(self, index: Ints, rhs: Floats) -> Floats:

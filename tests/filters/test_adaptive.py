@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skcovprec.filters._adaptive import adaptive_filter
+from skcovprec.filters._spare import SpareFilter
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.kernels import Matern
@@ -67,3 +68,24 @@ def test_far_neighbours_precondition_a_noisy_field_better():
         for F in (chosen, filter_of(kernel, points))
     )
     assert far < 0.8 * near
+
+
+@pytest.mark.parametrize("kernel", [KERNEL, Matern(3.0, nu=2.5) + WhiteKernel(1e-9)], ids=repr)
+def test_rows_among_many_sites_are_those_of_dense_algebra(kernel):
+    """The second kernel is too smooth for the quick tables."""
+    points = np.random.default_rng(5).random((900, 2))
+    F, K = filter_of(kernel, points), kernel(points)
+    for row in F.order[40::20]:
+        weights, block = F.weights[0, row], K[np.ix_(F.index[row], F.index[row])]
+        assert_allclose(block @ weights * weights[-1], np.eye(len(block))[-1], atol=1e-4)
+
+
+@pytest.mark.parametrize(("change", "probes", "solves"), [(0.005, 1, 1), (0.06, 0, 1), (0.5, 0, 0)])
+def test_a_filter_is_kept_for_a_nearby_covariance_only(change, probes, solves):
+    sites, noise = Sites.from_coordinates(np.random.default_rng(6).random((700, 2))), np.zeros(700)
+    kernels = (x * Matern(0.2, nu=0.5) + WhiteKernel(0.01 * x) for x in (1, 1 + change))
+    old, new = (translate(kernel, sites.axes) for kernel in kernels)
+    spare = SpareFilter(adaptive_filter(old, sites, noise), old, noise)
+    assert bool(spare.serving(new, sites.points, noise)) == probes
+    assert bool(spare.serving(new.fixed(), sites.points, noise)) == solves
+    assert not spare.serving(old, sites.points, noise + 1)

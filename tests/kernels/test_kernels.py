@@ -152,3 +152,15 @@ def test_a_subclass_of_a_known_kernel_is_not_mistaken_for_it():
 def test_invalid_kernels_name_the_cause(kernel, columns, message):
     with pytest.raises(ValueError, match=message):
         kernel(np.zeros((2, columns)))
+
+
+@pytest.mark.parametrize("kernel", OURS + THEIRS, ids=repr)
+def test_a_program_of_cubics_errs_by_no_more_than_it_says(kernel):
+    covariance = translate(kernel, Axes.euclidean(3)).fixed()
+    points = np.vstack([X, X[:5] + 1e-7, X[:6] * 1e4])
+    steps = program([covariance], 3, np.inf)
+    work = workspace(steps, len(points) ** 2)
+    fill_block(steps, points.T.copy(), points.T.copy(), work)
+    errors = work[3, : len(points) ** 2] - covariance.between(points, points).ravel()
+    assert np.abs(errors).max() <= 2 * steps.error + 1e-12
+    assert program([covariance], 3, steps.error / 2).error == 0

@@ -136,3 +136,13 @@ def test_other_points_are_reached_through_the_same_skeletons(name, kernel):
     assert len(targets) > 400
     assert np.sqrt(np.mean(errors**2)) < 1e-8
     assert np.abs(errors).max() < 30e-8
+
+
+@pytest.mark.parametrize("n_columns", [1, 2, 3, 8, 11])
+def test_a_scattered_product_is_right_for_any_number_of_columns(n_columns):
+    rng = np.random.default_rng(8)
+    sites, kernel = Sites.from_coordinates(rng.random((1501, 2))), 2 * Matern(0.2, nu=0.5)
+    covariance, columns = translate(kernel, sites.axes), rng.standard_normal((1501, n_columns))
+    product = HierarchicalProduct(sites.points, False, covariance, 1e-9)
+    found = product.multiply([covariance], columns)[0]
+    assert_allclose(found, kernel(sites.points) @ columns, atol=3e-7, rtol=0)

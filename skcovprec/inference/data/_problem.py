@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from sklearn.gaussian_process.kernels import Kernel
 
+from skcovprec.filters._spare import SpareFilter
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import Warp
@@ -35,7 +36,10 @@ class HeadStart:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Data, and the kernel to keep or, with `estimate`, to start from. `warp` made the data."""
+    """Data, and the kernel to keep or, with `estimate`, to start from. `warp` made the data.
+
+    `spare` is a filter that a search has left.
+    """
 
     data: Observations
     kernel: Kernel
@@ -43,6 +47,7 @@ class Problem:
     estimate: bool
     warp: Warp | None = None
     head_start: HeadStart | None = None
+    spare: SpareFilter | None = None
 
     @property
     def covariance(self) -> AnyCovariance:

@@ -11,7 +11,11 @@ from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._line import fit_line_likelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
-from skcovprec.inference.gaussian._vecchia_search import fit_vecchia, with_stencils
+from skcovprec.inference.gaussian._vecchia_search import (
+    fit_before_solving,
+    fit_vecchia,
+    with_stencils,
+)
 from skcovprec.inference.optimize._callable import maximise_with
 from skcovprec.inference.optimize._objective import Objective, Optimum
 from skcovprec.inference.optimize._scoring import fisher_scoring
@@ -57,7 +61,13 @@ def search(problem: Problem, case: Case, vecchia: bool) -> tuple[Problem, Optimu
         return replace(problem, data=with_stencils(data, kernel) if filtered else data), None
     if filtered:
         require_stationary(problem.covariance)
-        data, optimum = fit_vecchia(problem, _AS_THE_ESTIMATE if vecchia else _AS_A_START)
+        # A winner of a race seldom needs exact steps.
+        tol, steps = (
+            _AS_THE_ESTIMATE if vecchia else _AS_A_START,
+            not (vecchia or problem.head_start),
+        )
+        problem, optimum = fit_before_solving(problem, tol, steps)
+        data = problem.data
     elif case is Case.LINE:
         optimum = fit_line_likelihood(data, kernel, problem.reml)
     else:

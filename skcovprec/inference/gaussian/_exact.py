@@ -22,6 +22,7 @@ from skcovprec.kernels._family import family
 from skcovprec.kernels._parameters import parameters
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 from skcovprec.solvers._contract import Factorization, Solver, Traces
+from skcovprec.solvers._pcg import FilteredFactorization, PCGSolver
 
 # How near the top a climb stops, in standard errors. Random probes blur it by about 0.06, and the
 # last step, which is taken unseen, leaves a small part of its length.
@@ -55,9 +56,11 @@ class GaussianLikelihood:
     @classmethod
     def of(cls, problem: Problem, solver: Solver) -> "GaussianLikelihood":
         """That of the exact model."""
-        return GaussianLikelihood(
-            problem.data, problem.kernel, problem.matrix(), solver, problem.reml
-        )
+        matrix = problem.matrix()
+        exact = GaussianLikelihood(problem.data, problem.kernel, matrix, solver, problem.reml)
+        if problem.spare and isinstance(solver, PCGSolver):
+            exact.factorization = FilteredFactorization(solver, matrix, None, problem.spare)
+        return exact
 
     def covariance(self, theta: Floats) -> AnyCovariance:
         return self._family(theta)

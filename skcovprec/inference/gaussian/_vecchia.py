@@ -9,6 +9,8 @@ from skcovprec._runtime._lanes import in_lanes
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.filters._adaptive import FilterSums, filter_sums
+from skcovprec.filters._spare import SpareFilter
+from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.filters._uncompiled import UncompiledSums
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.inference.data._observations import Observations
@@ -27,12 +29,13 @@ def vecchia_sums(
     counts: Floats,
     columns: Floats,
     width: int,
+    kept: Floats | None = None,
 ) -> FilterSums:
     """The sums over the rows in `stencils`, for the `width` columns [basis, values].
 
     `columns` are those, padded by `in_lanes`.
     """
-    sums = filter_sums(covariance, points, Noise(noise), stencils, counts, columns)
+    sums = filter_sums(covariance, points, Noise(noise), stencils, counts, columns, kept)
     return replace(sums, products=sums.products[:, :width, :width])
 
 
@@ -116,3 +119,25 @@ class VecchiaLikelihood:
     def __call__(self, theta: Floats) -> Evaluation:
         sums, (n, q) = self._sums(self._family(theta), self._data.noise), self._data.basis.shape
         return vecchia_evaluation(theta, sums, n, q, self._reml)
+
+
+class FilterKeeping(VecchiaLikelihood):
+    """On all the rows. It keeps its latest filter for the solves that follow.
+
+    That has its derivatives only for `exact_steps`.
+    """
+
+    spare: SpareFilter | None = None
+
+    def __init__(self, data: Observations, kernel: Kernel, reml: bool, exact_steps: bool) -> None:
+        assert data.sites.stencils is not None
+        super().__init__(data, kernel, reml, data.sites.stencils)
+        self._kept = np.empty((1 + exact_steps * kernel.n_dims, *self._stencils.index.shape))
+
+    def _sums(self, covariance: Covariance, noise: Floats) -> FilterSums:
+        self.spare, stencils = None, self._stencils
+        rows = stencils, self._counts, self._columns, self._width, self._kept
+        sums = vecchia_sums(covariance, self._data.sites.points, noise, *rows)
+        F = AdaptiveFilter(stencils.index, stencils.order, self._kept, sums.information)
+        self.spare = SpareFilter(F, covariance, noise)
+        return sums

@@ -1,6 +1,7 @@
 """Maximising Vecchia's likelihood: on a sample of its rows, and then on all of them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -15,8 +16,8 @@ from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.data._starting_values import data_starts
-from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
-from skcovprec.inference.optimize._objective import Optimum
+from skcovprec.inference.gaussian._vecchia import FilterKeeping, VecchiaLikelihood
+from skcovprec.inference.optimize._objective import Optimum, Secants
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import best_start, climbs, fitted_kernel, highest
 from skcovprec.inference.optimize._steps import WIDEST_STEP, Steps
@@ -147,37 +148,34 @@ def is_settled(problem: Problem) -> bool:
     return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < SLIGHT_GAIN * data.values.size
 
 
-def _suits_every_kernel(maximin: Maximin) -> bool:
-    """An order that follows one anisotropy needs some stretch to suit any, even its own."""
-    return maximin.suits(maximin.whitening, stretch=0.0)
+class _Approach(NamedTuple):
+    """Near the top: the data with their neighbours, and what the last climb starts from."""
+
+    data: Observations
+    theta: Floats
+    secants: Secants
+    least_tol: float = 0.0
+
+    def finish(self, full: VecchiaLikelihood, kernel: Kernel, tol: float) -> Optimum:
+        tol = max(tol, self.least_tol)
+        return fisher_scoring(full, parameters(kernel), self.theta, tol, secants=self.secants)
 
 
-def _on_all_rows(problem: Problem, data: Observations) -> VecchiaLikelihood:
-    assert data.sites.stencils is not None
-    return VecchiaLikelihood(data, problem.kernel, problem.reml, data.sites.stencils)
-
-
-def _finish_raced_climb(
-    problem: Problem, maximin: Maximin, theta: Floats, tol: float
-) -> tuple[Observations, Optimum]:
+def _from_the_race(problem: Problem, maximin: Maximin, theta: Floats) -> _Approach:
     """For a kernel that was raced with these very neighbours. Fewer would lead it off the top."""
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
     if len(data.sites) > 2 * LARGE_SAMPLE:
         sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, LARGE_SAMPLE, False)
         theta = fisher_scoring(sample, entries, theta, 10 * _rough_tol(data, LARGE_SAMPLE)).theta
-    data = with_stencils(data, kernel, maximin)
-    return data, fisher_scoring(_on_all_rows(problem, data), entries, theta, max(tol, _RACED_TOL))
+    return _Approach(with_stencils(data, kernel, maximin), theta, (), _RACED_TOL)
 
 
-def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
-    """Climb on a sample of rows with few neighbours, on all rows, then with all neighbours.
-
-    The data come back with the neighbours that suit the fitted anisotropy.
-    """
+def _approach(problem: Problem, tol: float) -> _Approach:
+    """Climb on a sample of rows with few neighbours, and then on all rows."""
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
     maximin, theta, rivals = _hills(problem, tol)
-    if problem.head_start and _suits_every_kernel(maximin):
-        return _finish_raced_climb(problem, maximin, theta, tol)
+    if problem.head_start and not maximin.follows_kernel:
+        return _from_the_race(problem, maximin, theta)
     for last in False, False, True:  # All the rows may show an anisotropy that a sample did not.
         data = with_stencils(data, kernel.clone_with_theta(theta), maximin)
         stencils = data.sites.stencils
@@ -194,5 +192,21 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
         starts = best_start(_sample(problem, maximin), kernel, data_starts(data, kernel))
         again = (fisher_scoring(narrow, entries, start, 1.0, beside=near) for start in starts)
         near = highest([near, *again])
-    full = _on_all_rows(problem, data)
-    return data, fisher_scoring(full, entries, near.theta, tol, secants=near.secants)
+    return _Approach(data, near.theta, near.secants)
+
+
+def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
+    """The top with all the neighbours. The data come back with those that suit it."""
+    start = _approach(problem, tol)
+    stencils = start.data.sites.stencils
+    assert stencils is not None
+    full = VecchiaLikelihood(start.data, problem.kernel, problem.reml, stencils)
+    return start.data, start.finish(full, problem.kernel, tol)
+
+
+def fit_before_solving(problem: Problem, tol: float, exact_steps: bool) -> tuple[Problem, Optimum]:
+    """As `fit_vecchia`. The problem comes back with those data, and with the last filter."""
+    start = _approach(problem, tol)
+    full = FilterKeeping(start.data, problem.kernel, problem.reml, exact_steps)
+    optimum = start.finish(full, problem.kernel, tol)
+    return replace(problem, data=start.data, spare=full.spare), optimum

@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._compile import borrowing, compiled, inlined
 from skcovprec._runtime._lanes import LANES, aligned, load, load_splat, splat, store, total
+from skcovprec._runtime._tiled import four_rows
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.geometry._stencils import Ranking, nearest_earlier
+from skcovprec.geometry._nearest import Ranking, Shortlist, nearest_earlier, shortlist
 from skcovprec.kernels._program import Program, fill_block, workspace
 
 PANEL = 4 * LANES
 # Candidates: just beyond the starting sites, from each coarser level, and around each pick.
 _N_BEYOND, _N_COARSE, _N_AROUND = 64, 32, 10
+# The first round has half of the former two. If it gains this many times enough, the rest follow.
+_TELLING = 2
 LARGEST_SUBSET, _MOST_PANELS = 1000, 72
 _PICKS_PER_ROUND = 24
 _OVERLAP = 3  # Candidates tell much the same, so the sum of their gains overstates what they add.
@@ -38,6 +41,25 @@ class Field(NamedTuple):
     enough: float
 
 
+@inlined
+def _whiten_four(
+    lower: Floats, i: int, work: Floats, at: int, white: Floats, lane: int, left: Floats
+) -> None:
+    """Rows i to i + 3 of eight of a panel's points, whose covariances are from offset `at` on."""
+    a, b, c, d = four_rows(lower, i * LARGEST_SUBSET, LARGEST_SUBSET, 1, i, white, lane, PANEL)
+    a = (load(work, at) - a) * splat(lower[i, i])
+    b = (load(work, at + PANEL) - b - splat(lower[i + 1, i]) * a) * splat(lower[i + 1, i + 1])
+    c += splat(lower[i + 2, i]) * a + splat(lower[i + 2, i + 1]) * b
+    c = (load(work, at + 2 * PANEL) - c) * splat(lower[i + 2, i + 2])
+    d += splat(lower[i + 3, i]) * a + splat(lower[i + 3, i + 1]) * b
+    d += splat(lower[i + 3, i + 2]) * c
+    d = (load(work, at + 3 * PANEL) - d) * splat(lower[i + 3, i + 3])
+    store(left, lane, load(left, lane) - a * a - b * b - c * c - d * d)
+    for x in (a, b, c, d):
+        store(white, i * PANEL + lane, x)
+        i += 1
+
+
 @borrowing
 def _whiten(
     field: Field,
@@ -51,7 +73,13 @@ def _whiten(
 ) -> None:
     """Extend a panel's `white` from row `first` by the sites `chosen`, and lower its `left`."""
     fill_block(field.steps, chosen, panel, work)
-    for i in range(first, first + chosen.shape[1]):
+    last = first + chosen.shape[1]
+    rest = last - chosen.shape[1] % 4
+    for i in range(first, rest, 4):
+        at = len(chosen) * work.shape[1] + (i - first) * PANEL
+        for lane in range(0, PANEL, LANES):
+            _whiten_four(lower, i, work, at + lane, white, lane, left)
+    for i in range(rest, last):
         at = len(chosen) * work.shape[1] + (i - first) * PANEL
         a, b = load(work, at), load(work, at + LANES)
         c, d = load(work, at + 2 * LANES), load(work, at + 3 * LANES)
@@ -98,19 +126,13 @@ def _factor(field: Field, rows: Ints, lower: Floats, white: Floats, work: Floats
 @borrowing
 def _explain(checks: Floats, white: Floats, first: int, last: int, cross: Floats) -> None:
     """Take rows `first` to `last` of `white` out of a panel's covariances with the checks."""
-    for t in range(PANEL):
-        at = t * PANEL
-        a, b = load(cross, at), load(cross, at + LANES)
-        c, d = load(cross, at + 2 * LANES), load(cross, at + 3 * LANES)
-        for row in range(first * PANEL, last * PANEL, PANEL):
-            weight = load_splat(checks, row + t)
-            a -= weight * load(white, row)
-            b -= weight * load(white, row + LANES)
-            c -= weight * load(white, row + 2 * LANES)
-            d -= weight * load(white, row + 3 * LANES)
-        for x in (a, b, c, d):
-            store(cross, at, x)
-            at += LANES
+    start, count = first * PANEL, last - first
+    for lane in range(0, PANEL, LANES):
+        at = lane
+        for t in range(0, PANEL, 4):
+            for x in four_rows(checks, start + t, 1, PANEL, count, white, start + lane, PANEL):
+                store(cross, at, load(cross, at) - x)
+                at += PANEL
 
 
 @compiled
@@ -169,6 +191,7 @@ class Scratch(NamedTuple):
     white: Floats
     cross: Floats
     work: Floats
+    room: Shortlist
 
     @classmethod
     def of(cls, field: Field) -> "Scratch":
@@ -184,22 +207,41 @@ class Scratch(NamedTuple):
             aligned(panels * most * PANEL).reshape(panels, most, PANEL),
             aligned(panels * PANEL * PANEL).reshape(panels, PANEL, PANEL),
             workspace(field.steps, most * PANEL),
+            shortlist(most + _N_BEYOND),
         )
+
+
+@compiled
+def _offer_coarse(
+    ranking: Ranking, centre: Floats, wanted: int, tile: int, count: int, s: Scratch
+) -> int:
+    """Ever sparser sites, which reach every side of a gap. Returns the pool's size."""
+    level, found, reach = len(ranking.rank), s.found[-wanted:], np.inf
+    while level > wanted:
+        level //= 4
+        reach = nearest_earlier(ranking, centre, level, found, 7 * reach, s.room)
+        count = _offer(found, tile, s.seen, s.pool, count)
+    return count
 
 
 @compiled
 def _start(field: Field, ranking: Ranking, centre: Floats, size: int, tile: int, s: Scratch) -> int:
     """Factor the `size` nearest sites, and offer the first candidates. Returns the pool's size."""
-    level, found = len(field.points), s.found[: size + _N_BEYOND]
-    nearest_earlier(ranking, centre, level, found)
+    found = s.found[: size + _N_BEYOND // 2]
+    nearest_earlier(ranking, centre, len(field.points), found, np.inf, s.room)
     _offer(found[:size], tile, s.seen, s.rows, np.int64(0))
     _factor(field, s.rows[:size], s.lower, s.white[0], s.work)
     count = _offer(found, tile, s.seen, s.pool, np.int64(PANEL))
-    while level > _N_COARSE:  # Ever sparser sites, which reach every side of a gap.
-        level //= 4
-        nearest_earlier(ranking, centre, level, found[:_N_COARSE])
-        count = _offer(found[:_N_COARSE], tile, s.seen, s.pool, count)
-    return count
+    return _offer_coarse(ranking, centre, np.int64(_N_COARSE // 2), tile, count, s)
+
+
+@compiled
+def _widen(ranking: Ranking, centre: Floats, size: int, tile: int, count: int, s: Scratch) -> int:
+    """Offer the candidates that `_start` left out. Returns the pool's size."""
+    found = s.found[: size + _N_BEYOND]
+    nearest_earlier(ranking, centre, len(ranking.rank), found, np.inf, s.room)
+    count = _offer(found, tile, s.seen, s.pool, count)
+    return _offer_coarse(ranking, centre, np.int64(_N_COARSE), tile, count, s)
 
 
 @compiled
@@ -246,6 +288,7 @@ def grow_subset(
     """
     count, n_panels = _start(field, ranking, centre, size, tile, s), np.int64(0)
     before, around, growing = np.empty(PANEL), s.found[:_N_AROUND], True
+    nearest, widened = size, False
     while growing:
         chosen = _columns(field.points, s.rows, size)
         while n_panels * PANEL < count:
@@ -262,11 +305,15 @@ def grow_subset(
                 break
             _add_site(field, pick, size, n_panels, s)
             size += 1
-            nearest_earlier(ranking, ranking.tree.points[s.pool[pick]], len(field.points), around)
+            place = ranking.tree.points[s.pool[pick]]
+            nearest_earlier(ranking, place, len(field.points), around, np.inf, s.room)
             count = _offer(around, tile, s.seen, s.pool, count)
-        growing = False
+        gain = 0.0
         for t in range(PANEL):
-            growing |= before[t] > (1 + enough) * max(s.left[0, t], 100 * field.floor)
+            gain = max(gain, before[t] / max(s.left[0, t], 100 * field.floor) - 1)
+        if gain > _TELLING * enough and not widened:
+            count, widened = _widen(ranking, centre, nearest, tile, count, s), True
+        growing = gain > enough
     return size
 
 

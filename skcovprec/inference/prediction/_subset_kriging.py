@@ -27,6 +27,7 @@ from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
 from skcovprec.kernels._program import program
 
 _TILES_PER_TASK = 16
+_ENTRY_SHARE = 1e-3  # Of the least noise: errors that move a variance by less than the subsets do.
 
 
 class Effort(NamedTuple):
@@ -67,7 +68,7 @@ class SubsetKriging:
         self.n_nearest, sill = min(effort.n_nearest, len(sites)), covariance.variance
         rows = self.tiling.ranking.tree.rows
         self.field = Field(
-            program([self.covariance], sites.points.shape[1]),
+            program([self.covariance], sites.points.shape[1], _ENTRY_SHARE * noise.min()),
             sites.points[rows],
             noise[rows],
             np.empty((len(rows), 0)) if columns is None else columns[rows],

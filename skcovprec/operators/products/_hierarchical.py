@@ -5,33 +5,27 @@ skeletons, and near ones directly.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from skcovprec._runtime._compile import borrowing, compiled
-from skcovprec._runtime._lanes import LANES, aligned_zeros, load, load_splat, splat, store
+from skcovprec._runtime._lanes import LANES, aligned_zeros, in_lanes
 from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._balls import Balls
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._program import Program, program, run, workspace
+from skcovprec.kernels._program import Program, program
+from skcovprec.operators.products._exchange import NARROW, Task, collect, exchange
 from skcovprec.operators.products._far_field import FarField, far_field
-from skcovprec.operators.products._skeletons import GROUP, Skeletons, build_skeletons, carry
+from skcovprec.operators.products._skeletons import (
+    GROUP,
+    TABLE_SHARE,
+    Skeletons,
+    build_skeletons,
+    carry,
+)
 
-_BLOCK = 1024  # Values computed at a time, which stay in the fastest cache.
 # Skeletons of this rank span a covariance whose variogram is within this share of their own.
 _AMPLE_RANK, _SLIGHT_CHANGE = 12, 0.05
-
-
-class _Task(NamedTuple):
-    """Pairs of runs of slots, with a private buffer for their results.
-
-    A row of `runs` holds a run's first slot, its length and its place in the buffer.
-    """
-
-    pairs: Ints
-    runs: Ints
 
 
 def _meetings(balls: Balls, skeletons: Skeletons, far: FarField) -> Ints:
@@ -55,7 +49,7 @@ def _meetings(balls: Balls, skeletons: Skeletons, far: FarField) -> Ints:
     return meetings[:, skeletons.length[meetings].min(axis=0) > 0].T
 
 
-def _tasks(balls: Balls, skeletons: Skeletons, meetings: Ints) -> list[_Task]:
+def _tasks(balls: Balls, skeletons: Skeletons, meetings: Ints) -> list[Task]:
     """The meetings in parts of equal cost, each within one region."""
     if not len(meetings):
         return []
@@ -67,60 +61,8 @@ def _tasks(balls: Balls, skeletons: Skeletons, meetings: Ints) -> list[_Task]:
     for part in np.split(meetings, np.searchsorted(cost, cost[-1] * np.arange(1, count) / count)):
         runs, pairs = np.unique(part, return_inverse=True)
         table = [skeletons.first[runs], length[runs], np.cumsum(length[runs]) - length[runs]]
-        tasks.append(_Task(pairs.reshape(-1, 2), np.column_stack(table)))
+        tasks.append(Task(pairs.reshape(-1, 2), np.column_stack(table)))
     return [task for task in tasks if len(task.pairs)]
-
-
-@compiled
-def _exchange(steps: Program, points: Floats, task: _Task, x: Floats, out: Floats) -> None:
-    """Evaluate each pair's block once, and apply it both ways. `out` is (part, slot, column)."""
-    n_axes, width, runs = len(points), x.shape[1], task.runs
-    work = workspace(steps, _BLOCK + GROUP * runs[:, 1].max())
-    stride = work.shape[1]
-    for pair in range(len(task.pairs)):
-        a, b = task.pairs[pair, 0], task.pairs[pair, 1]
-        share, size = splat(0.5 if a == b else 1.0), runs[b, 1]
-        step = GROUP * (1 + _BLOCK // (GROUP * size))
-        for top in range(0, runs[a, 1], step):
-            height = min(step, runs[a, 1] - top)
-            for axis in range(n_axes):
-                others = axis * points.shape[1] + runs[b, 0]
-                for i in range(height):
-                    own = splat(points[axis, runs[a, 0] + top + i])
-                    for j in range(0, size, LANES):  # What runs over is overwritten or unused.
-                        store(work, axis * stride + i * size + j, own - load(points, others + j))
-            run(steps, work, height * size)
-            for part in range(len(out)):
-                for column in range(0, width, LANES):
-                    x_b = runs[b, 0] * width + column
-                    y_b = (part * out.shape[1] + runs[b, 2]) * width + column
-                    for i in range(0, height, GROUP):
-                        x_a = (runs[a, 0] + top + i) * width + column
-                        x0, x1 = share * load(x, x_a), share * load(x, x_a + width)
-                        x2, x3 = share * load(x, x_a + 2 * width), share * load(x, x_a + 3 * width)
-                        y0 = y1 = y2 = y3 = splat(0.0)
-                        block = (n_axes + part) * stride + i * size
-                        for j in range(size):
-                            k0, k1 = load_splat(work, block + j), load_splat(work, block + size + j)
-                            k2 = load_splat(work, block + 2 * size + j)
-                            k3 = load_splat(work, block + 3 * size + j)
-                            value, at = load(x, x_b + j * width), y_b + j * width
-                            y0, y1 = y0 + k0 * value, y1 + k1 * value
-                            y2, y3 = y2 + k2 * value, y3 + k3 * value
-                            store(out, at, load(out, at) + k0 * x0 + k1 * x1 + k2 * x2 + k3 * x3)
-                        at = (part * out.shape[1] + runs[a, 2] + top + i) * width + column
-                        for y in (y0, y1, y2, y3):
-                            store(out, at, load(out, at) + share * y)
-                            at += width
-
-
-@borrowing
-def _collect(runs: Ints, buffer: Floats, out: Floats) -> None:
-    width = len(out[0])
-    for k in range(len(runs)):
-        for j in range(0, runs[k, 1] * width, LANES):
-            at = runs[k, 0] * width + j
-            store(out, at, load(out, at) + load(buffer, runs[k, 2] * width + j))
 
 
 def _parts(covariance: Covariance) -> list[Covariance]:
@@ -145,7 +87,7 @@ class HierarchicalProduct:
         far = far_field(parts, balls.unwhitening, balls.diameter, tolerance / 5)
         self._covariance, self._tolerance = covariance, tolerance
         # The errors of a node's level and of those below it add up.
-        skeletons = build_skeletons(points, balls, parts, far, tolerance / 2.5)
+        skeletons = build_skeletons(points, balls, parts, far, tolerance / 3.2)
         self._tasks = _tasks(balls, skeletons, _meetings(balls, skeletons, far))
         self.balls, self.far, self.skeletons = balls, far, skeletons
         self.slot_points = points[np.r_[skeletons.site, np.zeros(LANES, int)]].T.copy()
@@ -174,6 +116,10 @@ class HierarchicalProduct:
         errors = self.multiply([covariance], units)[0] - covariance.between(points, points[picked])
         return bool(np.sqrt(np.mean(errors**2)) < tolerance)
 
+    def steps(self, parts: Sequence[Covariance]) -> Program:
+        """A program for `parts` that errs by far less than the skeletons do."""
+        return program(parts, len(self.slot_points), TABLE_SHARE * self._tolerance)
+
     def _carry(self, values: Floats, upwards: bool) -> None:
         for level in self.skeletons.transfers[:: 1 if upwards else -1]:
             size = min(16, len(level) // 4 + 1)
@@ -190,19 +136,23 @@ class HierarchicalProduct:
 
     def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         """The field of each part times `columns`, shape (len(parts), n, k)."""
-        steps, x = program(parts, len(self.slot_points)), self.sources(columns)
+        steps, sources, k = self.steps(parts), self.sources(columns), columns.shape[1]
+        x = sources if k > NARROW else sources[:, :NARROW].copy()
 
-        def exchange(task: _Task) -> Floats:
+        def buffered(task: Task) -> Floats:
             buffer = aligned_zeros(len(parts), task.runs[:, 1].sum(), x.shape[1])
-            _exchange(steps, self.slot_points, task, x, buffer)
+            exchange(steps, self.slot_points, task, x, buffer)
             return buffer
 
-        out = aligned_zeros(len(parts), *x.shape)
+        sums = aligned_zeros(len(parts), *x.shape)
         for start in range(0, len(self._tasks), 16):
             tasks = self._tasks[start : start + 16]
-            for task, buffers in zip(tasks, thread_map(exchange, tasks), strict=True):
-                for buffer, result in zip(buffers, out, strict=True):
-                    _collect(task.runs, buffer, result)
-        for result in out:
-            self._carry(result, upwards=False)
-        return np.take(out, self._slots, axis=1)[..., : columns.shape[1]]
+            for task, buffers in zip(tasks, thread_map(buffered, tasks), strict=True):
+                for buffer, result in zip(buffers, sums, strict=True):
+                    collect(task.runs, buffer, result)
+        out = np.empty((len(parts), len(columns), k))
+        for own, result in zip(sums, out, strict=True):
+            wide = own if k > NARROW else in_lanes(own)
+            self._carry(wide, upwards=False)
+            np.take(wide[:, :k], self._slots, axis=0, out=result, mode="clip")
+        return out

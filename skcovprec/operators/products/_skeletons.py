@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from skcovprec._runtime._compile import borrowing, compiled
+from skcovprec._runtime._compile import borrowing, compiled, inlined
 from skcovprec._runtime._lanes import LANES, aligned, load, splat, store, total
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Floats, Ints
@@ -23,6 +23,8 @@ from skcovprec.operators.products._far_field import FarField
 
 GROUP = 4
 """Slots come in groups of this many. The spare ones repeat a point, and hold zero."""
+TABLE_SHARE = 0.1
+"""The share of a tolerance that the largest error of a table may take."""
 _MOST_CANDIDATES = 640
 _PROXY_BATCH = 4 * LANES
 
@@ -61,39 +63,57 @@ def _n_batches(size: int, n_terms: int) -> int:
     return 2 + (1 + n_terms) * size // _PROXY_BATCH
 
 
+@inlined
+def _reduce(a: Floats, own: int, pivot: int, share: float, following: int) -> tuple[float, float]:
+    """Take `share` of row `pivot` from row `own`. Returns its products with itself and another."""
+    width, weight = a.shape[1], splat(share)
+    own, pivot, following = own * width, pivot * width, following * width
+    square = product = other_square = other_product = splat(0.0)
+    for j in range(0, width, 2 * LANES):
+        x = load(a, own + j) - weight * load(a, pivot + j)
+        y = load(a, own + j + LANES) - weight * load(a, pivot + j + LANES)
+        store(a, own + j, x)
+        store(a, own + j + LANES, y)
+        square, other_square = square + x * x, other_square + y * y
+        product += x * load(a, following + j)
+        other_product += y * load(a, following + j + LANES)
+    return total(square + other_square), total(product + other_product)
+
+
 @compiled
 def _interpolate(a: Floats, tolerance: float, members: Ints, out: Floats) -> int:
-    """Move the rows that span `a` to the front of `members`; `out` gets the others' weights."""
+    """Move the rows that span `a` to the front of `members`; `out` gets the others' weights.
+
+    The next pivot is chosen from the norms that this one will leave, so that one pass over a row
+    both reduces it and gives its product with that pivot.
+    """
     size, width = a.shape
-    order, norms, upper = np.arange(size), np.zeros(size), np.empty((size, size))
+    order, upper = np.arange(size), np.empty((size, size))
+    norms, shares, pivot = np.empty(size), np.zeros(size), 0
     for i in range(size):
-        for j in range(width):
-            norms[i] += a[i, j] ** 2
-    rank = 0
+        norms[i] = _reduce(a, i, i, 0.0, i)[0]
+    rank, weight, enough = 0, 0.0, width * tolerance**2
     while rank < size:
-        best = rank
+        best, most = rank, -1.0
         for i in range(rank, size):
-            if norms[order[i]] > norms[order[best]]:
-                best = i
-        pivot = order[best]
-        if norms[pivot] <= width * tolerance**2:
+            # The difference is rounding under this share of the norm before.
+            left = max(norms[order[i]] - shares[order[i]] ** 2 * weight, 1e-14 * norms[order[i]])
+            if left > most:
+                best, most = i, left
+        if most <= enough:
             break
-        order[rank], order[best] = pivot, order[rank]
+        following = order[best]
+        norms[following] = _reduce(a, following, pivot, shares[following], following)[0]
+        shares[following] = 0.0
+        if norms[following] <= max(enough, most / 4):  # Rounding had flattered it.
+            continue
+        order[rank], order[best] = following, order[rank]
         members[rank], members[best] = members[best], members[rank]
-        for i in range(rank + 1, size):
-            own, other = order[i] * width, pivot * width
-            even, odd = splat(0.0), splat(0.0)
-            for j in range(0, width, 2 * LANES):
-                even += load(a, own + j) * load(a, other + j)
-                odd += load(a, own + j + LANES) * load(a, other + j + LANES)
-            upper[order[i], rank] = total(even + odd) / norms[pivot]
-            share, square = splat(upper[order[i], rank]), splat(0.0)
-            for j in range(0, width, LANES):
-                rest = load(a, own + j) - share * load(a, other + j)
-                store(a, own + j, rest)
-                square += rest * rest
-            norms[order[i]] = total(square)
-        rank += 1
+        weight = norms[following]
+        for i in order[rank + 1 :]:
+            norms[i], product = _reduce(a, i, pivot, shares[i], following)
+            shares[i] = upper[i, rank] = product / weight
+        pivot, rank = following, rank + 1
     for i in range(rank, size):
         weights = out[(i - rank) * rank :]
         for k in range(rank):
@@ -233,7 +253,8 @@ def build_skeletons(
     site, first[n_nodes + leaves] = _in_groups(tree.rows, length[n_nodes + leaves])
     forms = {term.factors[0].form for part in parts for term in part.terms if term.factors}
     n_terms = int(np.clip(len(forms), 1, 3))
-    steps, proxies = program(parts, points.shape[1]), _Proxies(balls, far, len(parts), n_terms)
+    steps = program(parts, points.shape[1], TABLE_SHARE * tolerance)
+    proxies = _Proxies(balls, far, len(parts), n_terms)
 
     def choose(nodes: Ints, sources: Ints) -> Transfer:
         sizes = length[sources].sum(axis=1)

@@ -15,7 +15,7 @@ from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._sites import spatial_order
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._program import Program, program, run, workspace
+from skcovprec.kernels._program import Program, run, workspace
 from skcovprec.operators.products._hierarchical import HierarchicalProduct
 
 _BLOCK = 64  # Slots whose covariances with eight targets are computed at a time.
@@ -116,7 +116,7 @@ class TreecodeProduct:
         balls, skeletons, far = self._among.balls, self._among.skeletons, self._among.far
         runs = skeletons.first, skeletons.length
         nodes = _Nodes(balls.centre, balls.radius, balls.reach, *runs, far.edges, far.cutoff)
-        model = program([part], self._space.shape[2]), nodes, self._among.slot_points, x
+        model = self._among.steps([part]), nodes, self._among.slot_points, x
         out = np.zeros((len(self._targets), k, LANES))
         thread_map(
             lambda span: _walk(*model, self._targets[span], self._space[span], out[span]),
