@@ -61,6 +61,11 @@ class Boxes:
         """One box that is as large as any: on the sphere, that at the equator."""
         return replace(self, centres=np.zeros((1, len(self.size))))
 
+    @property
+    def coarse_orders(self) -> Ints:
+        """Two nodes along each side that has a length, which average a cubic exactly."""
+        return np.where(self.size > 0, 2, 1)
+
     def sides(self, whitening: Floats) -> Floats:
         """About the length of each side among `points @ whitening`, shaped as `centres`."""
         stretch = np.linalg.norm(whitening, axis=1)

@@ -1,11 +1,13 @@
 """Merging noisy sites that are too close for the data to tell apart."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from skcovprec._runtime._typing import Floats
+from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._sphere import onto_sphere
-from skcovprec.geometry._tree import build_tree, over_nodes, search_space
+from skcovprec.geometry._tree import Tree, build_tree, over_nodes, search_space
 from skcovprec.kernels._covariance import Covariance
 
 # Data resolve the field down to the scale at which its bending is as large as their mean's
@@ -13,14 +15,27 @@ from skcovprec.kernels._covariance import Covariance
 _FINER = 6
 
 
-def pool_noisy_sites(sites: Sites, covariance: Covariance, noise: Floats) -> tuple[Sites, Floats]:
-    """Replace each group whose mean is as good as one value at its centre by that value.
+class _Groups(NamedTuple):
+    """The rows that stay `alone`, and the `nodes` of `tree` that are merged.
 
-    Returns the sites and their noise variances, unchanged unless a fifth of them can go.
+    `weights` are a column in the order of the tree, and `precision` is their sum in each node.
     """
+
+    tree: Tree
+    alone: Ints
+    nodes: Ints
+    weights: Floats
+    precision: Floats
+
+    def means(self, columns: Floats) -> Floats:
+        sums = over_nodes(np.add, self.weights * columns[self.tree.rows], self.tree.start)
+        return sums[self.nodes] / self.precision[:, None]
+
+
+def _groups(sites: Sites, covariance: Covariance, noise: Floats) -> _Groups | None:
     points, whitening = sites.points, covariance.whitening(sites.points)
     if len(points) < 64 or noise.max() < 1e-9 * covariance.variance:
-        return sites, noise
+        return None
     tree = build_tree(search_space(points, whitening), leaf_size=4)
     weights = 1 / noise[tree.rows, None].clip(min=1e-14 * covariance.variance)
     precision = over_nodes(np.add, weights, tree.start)[:, 0]
@@ -41,10 +56,25 @@ def pool_noisy_sites(sites: Sites, covariance: Covariance, noise: Floats) -> tup
     leaves = slice(len(covered) // 2, None)
     alone = tree.rows[np.repeat(~covered[leaves], (tree.stop - tree.start)[leaves])]
     if len(alone) + len(groups) > 0.8 * len(points):
+        return None
+    return _Groups(tree, alone, groups, weights, precision[groups])
+
+
+def pool_noisy_sites(sites: Sites, covariance: Covariance, noise: Floats) -> tuple[Sites, Floats]:
+    """Replace each group whose mean is as good as one value at its centre by that value.
+
+    Returns the sites and their noise variances, unchanged unless a fifth of them can go.
+    """
+    if (groups := _groups(sites, covariance, noise)) is None:
         return sites, noise
-    origin = points.mean(axis=0)
-    moments = over_nodes(np.add, weights * (points[tree.rows] - origin), tree.start)
-    centres = origin + moments[groups] / precision[groups, None]
+    origin = sites.points.mean(axis=0)
+    centres = origin + groups.means(sites.points - origin)
     centres = onto_sphere(centres) if sites.axes.sphere else centres
-    merged = Sites(np.vstack([points[alone], centres]), sites.axes)
-    return merged, np.r_[noise[alone], 1 / precision[groups]]
+    merged = Sites(np.vstack([sites.points[groups.alone], centres]), sites.axes)
+    return merged, np.r_[noise[groups.alone], 1 / groups.precision]
+
+
+def pool_columns(sites: Sites, covariance: Covariance, noise: Floats, columns: Floats) -> Floats:
+    """The values of `columns` at the sites of `pool_noisy_sites`."""
+    groups = _groups(sites, covariance, noise)
+    return columns if groups is None else np.vstack([columns[groups.alone], groups.means(columns)])

@@ -31,6 +31,12 @@ class Tiles:
     bounds: Ints
     members: Ints
 
+    def only(self, chosen: Bools) -> "Tiles":
+        """The tiles that are `chosen`."""
+        counts = np.diff(self.bounds)
+        bounds, members = np.r_[0, np.cumsum(counts[chosen])], self.members[chosen.repeat(counts)]
+        return Tiles(self.centres[chosen], self.halves[chosen], bounds, members)
+
     def in_parts(self, costs: Ints, budget: int) -> Iterator[tuple[slice, "Tiles"]]:
         """Runs of the members whose `costs` sum to about `budget`, each with the tiles it meets."""
         cuts = np.flatnonzero(np.diff(np.cumsum(costs) // budget)) + 1

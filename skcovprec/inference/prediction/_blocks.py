@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from skcovprec._runtime._parallel import n_threads, spans
 from skcovprec._runtime._sizes import DENSE_LIMIT
-from skcovprec._runtime._typing import Floats, Ints
+from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._trend import Trend
@@ -101,6 +101,22 @@ class Blocks:
 
     def for_means(self) -> Self:
         return replace(self, orders=self.mean_orders)
+
+    def coarsened(self, orders: Ints) -> Self:
+        """With so many nodes along each side for a block's mean, where `orders` is not zero."""
+        fewer = np.minimum(orders[:, None], self.boxes.coarse_orders)
+        return replace(self, mean_orders=np.where(fewer > 0, fewer, self.mean_orders))
+
+    def basis_less_centres(self, trend: Trend, chosen: Bools) -> Floats:
+        """The trend's average basis less that at the centre, or zero where not `chosen`."""
+        out, rows = np.zeros((len(self), len(trend.terms))), np.flatnonzero(chosen)
+        for span in spans(len(rows), 2**14):
+            some, orders = self[rows[span]], self.boxes.coarse_orders
+            average, centre = (
+                some.basis(trend, *some.boxes.quadrature(x)) for x in (orders, orders.clip(max=1))
+            )
+            out[rows[span]] = average - centre
+        return out
 
     def prior_variances(self, covariance: AnyCovariance) -> Floats:
         out = np.empty(len(self))

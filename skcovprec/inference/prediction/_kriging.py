@@ -9,15 +9,14 @@ from skcovprec._runtime._progress import advance
 from skcovprec._runtime._seeds import draw_in_batches
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
-from skcovprec.geometry._pooling import pool_noisy_sites
+from skcovprec.geometry._pooling import pool_columns, pool_noisy_sites
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
-from skcovprec.inference.prediction._block_means import coarsened
 from skcovprec.inference.prediction._blocks import Blocks
 from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._predictive import Targets
 from skcovprec.inference.prediction._simulation import field_sampler
-from skcovprec.inference.prediction._subset_blocks import block_variances
+from skcovprec.inference.prediction._subset_blocks import block_variances, krige_blocks
 from skcovprec.inference.prediction._subset_kriging import SubsetKriging
 from skcovprec.inference.prediction._subset_leave_one_out import inverse_diagonal
 from skcovprec.kernels._contract import require_stationary
@@ -159,7 +158,7 @@ class Posterior(Conditioned):
         """As `_field_variance`, for averages."""
         model, landmarks = self.matrix.covariance, self._landmarks
         if self._by_subsets and require_stationary(model).variance > 0:
-            return block_variances(self._subsets, blocks)
+            return block_variances(self._subsets, blocks, self.matrix.resolution)
         variance = blocks.prior_variances(model)
         for rows, nodes, weights in blocks.quadratures(2**17, 16 + 2**21 // len(landmarks)):
             cross = averaged_between(model, nodes, weights, landmarks, len(blocks))
@@ -169,22 +168,34 @@ class Posterior(Conditioned):
 
     def _block_means(self, blocks: Blocks) -> tuple[Floats, Floats]:
         """As `_kriged`, for averages."""
-        blocks, both, sites = blocks.for_means(), self._both, self.data.sites
-        products, basis = (
-            np.zeros((len(blocks), both.shape[1])),
-            np.zeros((len(blocks), self.data.basis.shape[1])),
-        )
-        if self._by_subsets and len(sites) > DENSE_LIMIT:
-            model = require_stationary(self.matrix.covariance), sites.points, self.matrix.resolution
-            blocks, products = coarsened(blocks, *model, both)
-        mean, unexplained = self._with_trend(basis, products)
-        for batch in blocks.batches(max(2**19, 2 * len(sites))):
+        widths = self._weights.shape[1], self.data.basis.shape[1]
+        mean, unexplained = (np.zeros((len(blocks), width)) for width in widths)
+        for batch in blocks.for_means().batches(max(2**19, 2 * len(self.data.sites))):
             basis = self.data.trend.basis(batch.nodes, blocks.covariates[batch.owners])
             kriged, left = self._kriged(Targets(batch.nodes, basis))
             mean[batch.rows] += batch.averages @ kriged
             unexplained[batch.rows] += batch.averages @ left
             advance("blocks")
         return mean, unexplained
+
+    def _subset_columns(self) -> Floats:
+        """The columns that `_both` solves for, at the sites of `_subsets`."""
+        data, covariance = self.data, require_stationary(self.matrix.covariance)
+        columns = np.hstack([data.values - data.basis @ self.trend.coef, data.basis])
+        if len(self._subsets.sites) == len(data.sites):
+            return columns
+        return pool_columns(data.sites, covariance, self.matrix.total_noise.variances, columns)
+
+    def _many_sites_blocks(
+        self, blocks: Blocks, with_variance: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """`_block_means` and `_block_variance`, with exact means at few nodes of each block."""
+        model = self.matrix.resolution, self._subset_columns()
+        found = krige_blocks(self._subsets, blocks, *model, with_variance)
+        basis = blocks.basis_less_centres(self.data.trend, found.orders == 1)
+        mean, unexplained = self._with_trend(basis, found.differences)
+        at_nodes = self._block_means(blocks.coarsened(found.orders))
+        return mean + at_nodes[0], unexplained + at_nodes[1], found.variances
 
     def _few_sites_blocks(self, blocks: Blocks) -> tuple[Floats, Floats, Floats]:
         """`_block_means` and `_block_variance`, from one evaluation of the covariances."""
@@ -202,13 +213,18 @@ class Posterior(Conditioned):
         return *self._with_trend(basis, products), variance
 
     def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
-        if not with_variance:
-            return self._block_means(blocks)[0], np.zeros(len(blocks))
+        few, model = len(self.data.sites) <= DENSE_LIMIT, self.matrix.covariance
         plain = type(self.matrix) is CovarianceMatrix and self.factorization.landmarks() is None
-        if plain and not self._by_subsets and len(self.data.sites) <= DENSE_LIMIT:
+        if self._by_subsets and not few and require_stationary(model).variance > 0:
+            mean, unexplained, variance = self._many_sites_blocks(blocks, with_variance)
+        elif not with_variance:
+            mean = self._block_means(blocks)[0]
+        elif plain and few and not self._by_subsets:
             mean, unexplained, variance = self._few_sites_blocks(blocks)
         else:
             (mean, unexplained), variance = self._block_means(blocks), self._block_variance(blocks)
+        if not with_variance:
+            return mean, np.zeros(len(blocks))
         return mean, (variance + self.trend.variance(unexplained)).clip(min=0.0)
 
     def _field_covariance(self, targets: Targets) -> Floats:

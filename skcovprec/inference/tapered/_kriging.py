@@ -31,7 +31,7 @@ class TaperedPosterior(Posterior):
         return variance
 
     def _block_variance(self, blocks: Blocks) -> Floats:
-        return block_variances(self._subsets, blocks)
+        return block_variances(self._subsets, blocks, self.matrix.resolution)
 
 
 def tapered_posterior(data: Observations, matrix: TaperedMatrix, solver: Solver) -> Posterior:
