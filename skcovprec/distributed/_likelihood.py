@@ -19,7 +19,7 @@ from skcovprec._runtime._parallel import serial_blas
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Spans, Survey
-from skcovprec.filters._adaptive import FilterSums
+from skcovprec.filters._sums import FilterSums
 from skcovprec.geometry._nearest import Ranking
 from skcovprec.geometry._stencils import Maximin, Stencils
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares

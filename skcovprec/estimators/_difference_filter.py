@@ -21,6 +21,7 @@ from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._estimation import search, search_with
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
+from skcovprec.inference.gaussian._exact_steps import exact_steps
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.gaussian._vecchia_search import is_settled, with_stencils
 from skcovprec.inference.optimize._objective import invert_information
@@ -202,7 +203,7 @@ class DifferenceFilterGP(BaseGP):
         problem = replace(problem, spare=None)  # The solver frees it when it no longer serves.
         settled = not vecchia and is_settled(problem)
         if optimum and not (vecchia or settled or case is Case.LINE or callable(self.optimizer)):
-            optimum = exact.maximise(kernel.theta, optimum.secants)  # The exact score equations.
+            optimum = exact_steps(exact, optimum, kernel.theta)
             kernel = fitted_kernel(kernel, optimum.theta)
         fit = Fit(
             kernel, self._conditioned(exact, kernel), solver, optimum, None, exact.probe_cov()

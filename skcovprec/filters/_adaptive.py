@@ -5,7 +5,6 @@ and is close to the identity. This is Vecchia's factor.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial, reduce
 from operator import add
 
@@ -24,6 +23,7 @@ from skcovprec._runtime._packed import (
 from skcovprec._runtime._parallel import even_spans, thread_map
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.filters._sums import FilterSums
 from skcovprec.filters._triangular import AdaptiveFilter, readable
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stencils import Maximin, Stencils
@@ -174,23 +174,6 @@ def filter_rows(
     return AdaptiveFilter(index, stencils.order, weights, np.sum(each, axis=0))
 
 
-@dataclass(frozen=True, eq=False)
-class FilterSums:
-    """`AdaptiveFilter.products`; log det (FᵀF)⁻¹, then its derivatives; and the information."""
-
-    products: Floats
-    logdet: Floats
-    information: Floats
-
-    def __add__(self, other: "FilterSums") -> "FilterSums":
-        """The sums over the rows of both."""
-        return FilterSums(
-            self.products + other.products,
-            self.logdet + other.logdet,
-            self.information + other.information,
-        )
-
-
 def filter_sums(
     covariance: Covariance,
     points: Floats,
@@ -198,10 +181,12 @@ def filter_sums(
     stencils: Stencils,
     counts: Floats,
     columns: Floats,
+    width: int,
     kept: Floats | None = None,
 ) -> FilterSums:
     """What a likelihood needs of `filter_rows`, which are made a few at a time.
 
+    Only the first `width` of the `columns` count. The others may fill their lanes.
     `kept` receives their weights, and those of as many derivatives as it has room for.
     """
     fill, x = _filler(covariance, points, noise), readable(columns)
@@ -213,8 +198,9 @@ def filter_sums(
         if kept is not None:
             kept[:, rows] = weights[: len(kept)]
         F = AdaptiveFilter(index, stencils.order, weights, information)
-        logdet = -2 * np.vstack([np.log(F.diagonal), F.diagonal_slopes]) @ times
-        return FilterSums(F.products(x, times), logdet, information)
+        return FilterSums.of(
+            F.apply_all(x)[..., :width], F.diagonal, F.diagonal_slopes, times, information
+        )
 
     return reduce(add, thread_map(sums, even_spans(len(counts), _rows_at_once(stencils))))
 

@@ -18,7 +18,7 @@ from skcovprec._runtime._lanes import LANES, aligned, load, splat, store, total
 from skcovprec._runtime._packed import at, back_substitute, cholesky, differences
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.filters._adaptive import FilterSums
+from skcovprec.filters._sums import FilterSums
 from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.geometry._samples import Samples, SampleStencils
 from skcovprec.kernels._contract import require_stationary

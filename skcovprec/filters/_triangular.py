@@ -133,16 +133,9 @@ class AdaptiveFilter:
         """∂F/∂θⱼ x for each j, shape (p, n, k)."""
         return self._apply(self.weights[1:], columns)
 
-    def products(self, columns: Floats, counts: Floats) -> Floats:
-        """(F x)ᵀ C F x with C = diag(`counts`), then (F x)ᵀ C (∂F/∂θⱼ) x for each j.
-
-        Here x is `columns` with zeros up to a whole number of lanes.
-        """
-        x = readable(columns)
-        white = np.empty((len(self.weights), len(self.index), x.shape[1]))
-        for part, result in zip(self.weights, white, strict=True):
-            _gather(self.index, part, x, result)
-        return (counts[:, None] * white[0]).T @ white
+    def apply_all(self, columns: Floats) -> Floats:
+        """F x, and then `apply_derivatives`."""
+        return self._apply(self.weights, columns)
 
     def _over_threads(self, columns: Floats, gather_first: bool, part: int = 0) -> Floats:
         x = readable(columns)

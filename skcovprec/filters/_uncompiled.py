@@ -6,7 +6,7 @@ Every array has the rows of F along its last axis, so each step of the algebra s
 import numpy as np
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.filters._adaptive import FilterSums
+from skcovprec.filters._sums import FilterSums
 from skcovprec.geometry._stencils import Stencils
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance, SingularCovariance, evaluate
 
@@ -72,5 +72,4 @@ class UncompiledSums:
         last, filtered = slopes[:, -1], data[:, -1]
         information = np.einsum("jin,kin->jk", slopes * counts, slopes) + (last * counts) @ last.T
         applied = np.concatenate([filtered[None], -np.einsum("jin,cin->jcn", slopes, data)])
-        logdet = -2 * np.vstack([np.log(row[-1]), -last]) @ counts
-        return FilterSums((filtered * counts) @ applied.swapaxes(1, 2), logdet, information)
+        return FilterSums.of(applied.swapaxes(1, 2), row[-1], -last, counts, information)

@@ -38,7 +38,7 @@ def test_sums(field):
     stencils = _stencils.Maximin(POINTS, np.eye(2)).stencils().narrowed()
     noise, counts, columns = rng.random(150), rng.random(150), rng.standard_normal((150, 8))
     found = UncompiledSums(POINTS, stencils)(covariance, noise, counts, columns)
-    expected = filter_sums(covariance, POINTS, Noise(noise), stencils, counts, columns)
+    expected = filter_sums(covariance, POINTS, Noise(noise), stencils, counts, columns, 8)
     for name, value in vars(expected).items():
         assert_allclose(getattr(found, name), value, atol=1e-8)
 

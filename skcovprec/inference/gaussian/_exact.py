@@ -26,7 +26,7 @@ from skcovprec.solvers._pcg import FilteredFactorization, PCGSolver
 
 # How near the top a climb stops, in standard errors. Random probes blur it by about 0.06, and the
 # last step, which is taken unseen, leaves a small part of its length.
-_DIRECT_TOL, _PROBED_TOL = 1e-5, 0.15
+_DIRECT_TOL, PROBED_TOL = 1e-5, 0.15
 MOST_PROBED_STEPS = 30  # From the top of Vecchia's likelihood, a few are usual.
 
 
@@ -104,7 +104,11 @@ class GaussianLikelihood:
 
     def maximise(self, theta: Floats, secants: Secants = ()) -> Optimum:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
-        first, entries = self(theta), parameters(self.kernel)
+        return self.maximise_from(self(theta), secants)
+
+    def maximise_from(self, first: Evaluation, secants: Secants) -> Optimum:
+        """As `maximise`, from the latest evaluation."""
+        theta, entries = first.theta, parameters(self.kernel)
         objective = resumed(self, first)
         if first.value is not None:
             return fisher_scoring(objective, entries, theta, _DIRECT_TOL, secants=secants)
@@ -112,13 +116,14 @@ class GaussianLikelihood:
             objective,
             entries,
             theta,
-            _PROBED_TOL,
+            PROBED_TOL,
             MOST_PROBED_STEPS,
-            self._with_full_traces,
+            self.with_full_traces,
             secants,
         )
 
-    def _with_full_traces(self, latest: Evaluation) -> Evaluation:
+    def with_full_traces(self, latest: Evaluation) -> Evaluation:
+        """The `latest` evaluation, with as many probes as an estimate needs."""
         assert self.factorization is not None and self.traces is not None
         rough, self.traces = self.traces, self.factorization.traces()
         shift = self.data.values.shape[1] * (rough.values - self.traces.values) / 2

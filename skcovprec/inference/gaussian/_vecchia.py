@@ -1,15 +1,14 @@
 """Vecchia's likelihood, which treats the adaptively filtered data as white noise."""
 
-from dataclasses import replace
-
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._lanes import in_lanes
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Bools, Floats, Ints
-from skcovprec.filters._adaptive import FilterSums, filter_sums
+from skcovprec.filters._adaptive import filter_sums
 from skcovprec.filters._spare import SpareFilter
+from skcovprec.filters._sums import FilterSums
 from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.filters._uncompiled import UncompiledSums
 from skcovprec.geometry._stencils import Maximin, Stencils
@@ -35,8 +34,7 @@ def vecchia_sums(
 
     `columns` are those, padded by `in_lanes`.
     """
-    sums = filter_sums(covariance, points, Noise(noise), stencils, counts, columns, kept)
-    return replace(sums, products=sums.products[:, :width, :width])
+    return filter_sums(covariance, points, Noise(noise), stencils, counts, columns, width, kept)
 
 
 def vecchia_evaluation(theta: Floats, sums: FilterSums, n: int, q: int, reml: bool) -> Evaluation:
@@ -47,6 +45,7 @@ def vecchia_evaluation(theta: Floats, sums: FilterSums, n: int, q: int, reml: bo
         trend.log_likelihood(n, sums.logdet[0], reml),
         trend.score(2 * sums.products[1:], sums.logdet[1:], reml),
         trend.coef.shape[1] * sums.information,
+        None if sums.observed is None else sums.observed[q:].sum(axis=0),
     )
 
 
@@ -141,3 +140,8 @@ class FilterKeeping(VecchiaLikelihood):
         F = AdaptiveFilter(stencils.index, stencils.order, self._kept, sums.information)
         self.spare = SpareFilter(F, covariance, noise)
         return sums
+
+    def serves(self, theta: Floats) -> bool:
+        """Whether the kept filter is as good as that of `theta`."""
+        where = self._data.sites.points, self._data.noise
+        return bool(self.spare and self.spare.serving(self._family(theta), *where))

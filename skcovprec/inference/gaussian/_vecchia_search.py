@@ -209,4 +209,6 @@ def fit_before_solving(problem: Problem, tol: float, exact_steps: bool) -> tuple
     start = _approach(problem, tol)
     full = FilterKeeping(start.data, problem.kernel, problem.reml, exact_steps)
     optimum = start.finish(full, problem.kernel, tol)
+    if exact_steps and not full.serves(optimum.theta):  # The steps need its value there too.
+        optimum = replace(optimum, last=full(optimum.theta))
     return replace(problem, data=start.data, spare=full.spare), optimum

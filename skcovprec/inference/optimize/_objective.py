@@ -10,12 +10,21 @@ from skcovprec._runtime._typing import Bools, Floats
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """An objective at one `theta`. `value` is None where only the score is affordable."""
+    """An objective at one `theta`. `value` is None where only the score is affordable.
+
+    `observed` is the information with the data's own errors in place of their expectations.
+    """
 
     theta: Floats
     value: float | None
     score: Floats
     information: Floats
+    observed: Floats | None = None
+
+    @property
+    def steering(self) -> Floats:
+        """The curvature to step by. On rough real data, the information alone overshoots."""
+        return self.information if self.observed is None else (self.information + self.observed) / 2
 
     @property
     def height(self) -> float:

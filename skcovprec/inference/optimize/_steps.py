@@ -65,7 +65,7 @@ class Steps:
         if bounded:
             limits = limits.clip(*(self.bounds - at.theta))
         low, high = np.where(self.linear, np.expm1(limits), limits)
-        curvature = self.curvature(at.information)
+        curvature = self.curvature(at.steering)
         scale = np.sqrt(curvature.diagonal().clip(min=0.0) + 1e-20)
         values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
         root = np.sqrt(values.clip(min=1e-12))
