@@ -6,7 +6,7 @@ from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._tree import build_tree, search_space
 
 _SEPARATION = 2.1
-_LEAF_SIZE = 52
+_LEAF_SIZE = 64
 
 
 class Balls:
@@ -49,13 +49,16 @@ class Balls:
         return space @ self.unwhitening + self._origin
 
     def along_surface(self, nodes: Ints, directions: Floats) -> Floats:
-        """Unit `directions` for each node. On the sphere, every other one is made tangent."""
+        """The columns `directions` at length one. On the sphere, every other one is made tangent.
+
+        The result then has a first axis for the `nodes`.
+        """
         if self._sphere:
             outward = self.unwhitened(self.centre[nodes])[:, :3] @ self.unwhitening[:3]
             outward /= np.linalg.norm(outward, axis=1, keepdims=True).clip(min=1e-300)
-            heights = 0.97 * (outward @ directions.T) * (np.arange(len(directions)) % 2)
-            directions = directions - heights[..., None] * outward[:, None]
-        return directions / np.linalg.norm(directions, axis=-1, keepdims=True)
+            heights = 0.97 * (outward @ directions) * (np.arange(directions.shape[1]) % 2)
+            directions = directions - heights[:, None] * outward[..., None]
+        return directions / np.linalg.norm(directions, axis=-2, keepdims=True)
 
     def clearance(self, a: Ints, b: Ints) -> Floats:
         """A lower bound on the distance from the centre of each `a` to the points of its `b`."""

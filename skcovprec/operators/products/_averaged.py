@@ -31,9 +31,7 @@ def _accumulate(
                         total[j] += weight * values[j]
 
 
-def compiled_averages(
-    steps: Program, nodes: Floats, weights: Floats, runs: Ints, points: Floats
-) -> Floats:
+def _averages(steps: Program, nodes: Floats, weights: Floats, runs: Ints, points: Floats) -> Floats:
     """From the average over each of `runs` (first, stop) of `nodes` to `points`, on one thread."""
     out = np.zeros((len(runs), len(points)))
     arrays = (np.require(x, None, ["C", "W"]) for x in (nodes, weights, runs, points))
@@ -54,7 +52,7 @@ def averaged_between(
         runs = q * (np.arange(m)[:, None] + np.arange(2))
         return np.vstack(
             thread_map(
-                lambda span: compiled_averages(*model, runs[span], points),
+                lambda span: _averages(*model, runs[span], points),
                 spans(m, 1 + 2**22 // (q * len(points))),
             )
         )

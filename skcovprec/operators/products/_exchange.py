@@ -16,10 +16,7 @@ from skcovprec._runtime._lanes import (
 from skcovprec._runtime._tiled import four_rows
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.kernels._program import Program, run, workspace
-from skcovprec.operators.products._skeletons import GROUP
-
-NARROW = LANES // GROUP
-"""So few columns are not filled up to a whole number of lanes: a group of slots fills them."""
+from skcovprec.operators.products._transfer import GROUP, NARROW
 
 _BLOCK = 1024  # Values computed at a time, which stay in the fastest cache.
 _LEAST_HEIGHT = 2 * GROUP

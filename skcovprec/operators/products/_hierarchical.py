@@ -8,21 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skcovprec._runtime._lanes import LANES, aligned_zeros, in_lanes
+from skcovprec._runtime._lanes import LANES, aligned_zeros
 from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._balls import Balls
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._program import Program, program
-from skcovprec.operators.products._exchange import NARROW, Task, collect, exchange
+from skcovprec.operators.products._exchange import Task, collect, exchange
 from skcovprec.operators.products._far_field import FarField, far_field
-from skcovprec.operators.products._skeletons import (
-    GROUP,
-    TABLE_SHARE,
-    Skeletons,
-    build_skeletons,
-    carry,
-)
+from skcovprec.operators.products._skeletons import TABLE_SHARE, Skeletons, build_skeletons
+from skcovprec.operators.products._transfer import GROUP, NARROW, carry, carry_narrow
 
 # Skeletons of this rank span a covariance whose variogram is within this share of their own.
 _AMPLE_RANK, _SLIGHT_CHANGE = 12, 0.05
@@ -121,23 +116,23 @@ class HierarchicalProduct:
         return program(parts, len(self.slot_points), TABLE_SHARE * self._tolerance)
 
     def _carry(self, values: Floats, upwards: bool) -> None:
+        move = carry_narrow if values.shape[1] == NARROW else carry
         for level in self.skeletons.transfers[:: 1 if upwards else -1]:
             size = min(16, len(level) // 4 + 1)
             bundles = [level[start : start + size] for start in range(0, len(level), size)]
-            thread_map(lambda bundle: [carry(t, values, upwards) for t in bundle], bundles)
+            thread_map(lambda bundle: [move(t, values, upwards) for t in bundle], bundles)
 
     def sources(self, columns: Floats) -> Floats:
-        """`columns` at the slots, in whole lanes, with each skeleton standing for its node."""
+        """`columns` at the slots, filled up to lanes, with each skeleton standing for its node."""
         k = columns.shape[1]
-        x = aligned_zeros(self.slot_points.shape[1], k + -k % LANES)
+        x = aligned_zeros(self.slot_points.shape[1], k + -k % (LANES if k > NARROW else NARROW))
         x[self._slots, :k] = columns
         self._carry(x, upwards=True)
         return x
 
     def multiply(self, parts: Sequence[Covariance], columns: Floats) -> Floats:
         """The field of each part times `columns`, shape (len(parts), n, k)."""
-        steps, sources, k = self.steps(parts), self.sources(columns), columns.shape[1]
-        x = sources if k > NARROW else sources[:, :NARROW].copy()
+        steps, x, k = self.steps(parts), self.sources(columns), columns.shape[1]
 
         def buffered(task: Task) -> Floats:
             buffer = aligned_zeros(len(parts), task.runs[:, 1].sum(), x.shape[1])
@@ -152,7 +147,6 @@ class HierarchicalProduct:
                     collect(task.runs, buffer, result)
         out = np.empty((len(parts), len(columns), k))
         for own, result in zip(sums, out, strict=True):
-            wide = own if k > NARROW else in_lanes(own)
-            self._carry(wide, upwards=False)
-            np.take(wide[:, :k], self._slots, axis=0, out=result, mode="clip")
+            self._carry(own, upwards=False)
+            np.take(own[:, :k], self._slots, axis=0, out=result, mode="clip")
         return out

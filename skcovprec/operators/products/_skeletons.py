@@ -7,12 +7,10 @@ children's skeletons.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
-from skcovprec._runtime._compile import borrowing, compiled, inlined
+from skcovprec._runtime._compile import compiled, inlined
 from skcovprec._runtime._lanes import LANES, aligned, load, splat, store, total
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._typing import Floats, Ints
@@ -20,27 +18,12 @@ from skcovprec.geometry._balls import Balls
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._program import Program, fill_block, program, workspace
 from skcovprec.operators.products._far_field import FarField
+from skcovprec.operators.products._proxies import PROXY_BATCH, Proxies, count_batches
+from skcovprec.operators.products._transfer import GROUP, Transfer
 
-GROUP = 4
-"""Slots come in groups of this many. The spare ones repeat a point, and hold zero."""
 TABLE_SHARE = 0.1
 """The share of a tolerance that the largest error of a table may take."""
 _MOST_CANDIDATES = 640
-_PROXY_BATCH = 4 * LANES
-
-
-class Transfer(NamedTuple):
-    """How some nodes' slots follow from their children's.
-
-    Node k has `sizes[k]` entries in `members`: its `ranks[k]` skeleton slots, which are
-    copied to the slots from `own[k]` on, then the rest, each with a row of `weights`.
-    """
-
-    own: Ints
-    ranks: Ints
-    sizes: Ints
-    members: Ints
-    weights: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +38,6 @@ class Skeletons:
     length: Ints
     site: Ints
     transfers: list[list[Transfer]]
-
-
-@compiled
-def _n_batches(size: int, n_terms: int) -> int:
-    """Batches of proxies for `size` candidates: four or more per skeleton point and term."""
-    return 2 + (1 + n_terms) * size // _PROXY_BATCH
 
 
 @inlined
@@ -143,50 +120,23 @@ def _skeletonise(
         for i in range(size):
             for axis in range(n_axes):
                 own[axis, i] = points[start + i, axis]
-        n_batches = min(proxies.shape[1], _n_batches(size, n_terms))
-        seen = aligned(size * n_batches * _PROXY_BATCH).reshape(size, n_batches * _PROXY_BATCH)
-        work = workspace(steps, size * _PROXY_BATCH)
+        n_batches = min(proxies.shape[1], count_batches(size, n_terms))
+        seen = aligned(size * n_batches * PROXY_BATCH).reshape(size, n_batches * PROXY_BATCH)
+        work = workspace(steps, size * PROXY_BATCH)
         for batch in range(n_batches):
             fill_block(steps, own, proxies[node, batch], work)
             for part in range(mixes.shape[2]):
                 values, mix = work[n_axes + part], mixes[node, batch, part]
                 for i in range(size):
-                    for j in range(0, _PROXY_BATCH, LANES):
-                        at = (i * n_batches + batch) * _PROXY_BATCH + j
-                        term = load(mix, j) * load(values, i * _PROXY_BATCH + j)
+                    for j in range(0, PROXY_BATCH, LANES):
+                        at = (i * n_batches + batch) * PROXY_BATCH + j
+                        term = load(mix, j) * load(values, i * PROXY_BATCH + j)
                         store(seen, at, load(seen, at) + term if part else term)
         members = transfer.members[start : start + size]
         rank = _interpolate(seen, tolerance, members, transfer.weights[used:])
         transfer.ranks[node] = rank
         start, used = start + size, used + rank * (size - rank)
     return used
-
-
-@borrowing
-def carry(transfer: Transfer, x: Floats, upwards: bool) -> None:
-    """Sources from the children's slots up to the nodes', or results from there down."""
-    width, members, weights = x.shape[1], transfer.members, transfer.weights
-    start, used = 0, 0
-    for node in range(len(transfer.sizes)):
-        rank, size = transfer.ranks[node], transfer.sizes[node]
-        for column in range(0, width, LANES):
-            own = transfer.own[node] * width + column
-            for i in range(size):
-                at, row = members[start + i] * width + column, used + (i - rank) * rank
-                value = load(x, at)
-                if upwards and i < rank:
-                    store(x, own + i * width, value)
-                elif upwards:
-                    for k in range(rank):
-                        to = own + k * width
-                        store(x, to, load(x, to) + splat(weights[row + k]) * value)
-                elif i < rank:
-                    store(x, at, value + load(x, own + i * width))
-                else:
-                    for k in range(rank):
-                        value += splat(weights[row + k]) * load(x, own + k * width)
-                    store(x, at, value)
-        start, used = start + size, used + rank * (size - rank)
 
 
 def _runs(first: Ints, length: Ints) -> Ints:
@@ -201,47 +151,6 @@ def _in_groups(sites: Ints, length: Ints) -> tuple[Ints, Ints]:
     return sites[positions], np.cumsum(filled) - filled
 
 
-class _Proxies:
-    """Points around a node: most at the edge of its far field, the others ever farther."""
-
-    def __init__(self, balls: Balls, far: FarField, n_parts: int, n_terms: int) -> None:
-        self._balls, self._far, self._n_terms = balls, far, n_terms
-        n_axes, count = balls.centre.shape[1], _n_batches(_MOST_CANDIDATES, n_terms) * _PROXY_BATCH
-        # A low-discrepancy sequence, of which every start is evenly spread.
-        strides = np.sqrt([5.0, 2.0, 3.0, 7.0, 11.0])[: n_axes + 1] / [2, *[1] * n_axes]
-        uniform = (np.outer(np.arange(count), strides) + 0.31) % 1
-        if n_axes in (2, 3):
-            height = 2 * uniform[:, 1] - 1 if n_axes == 3 else np.zeros(count)
-            ring = np.sqrt(1 - height**2) * np.exp(2j * np.pi * uniform[:, 0])
-            self._directions = np.column_stack([ring.real, ring.imag, height])[:, :n_axes]
-        else:
-            self._directions = ndtri(uniform[:, :-1])
-        self._depth = uniform[:, -1]
-        self._mixes = np.random.default_rng(0).choice([-1.0, 1.0], (n_parts, count))
-
-    def around(self, nodes: Ints, size: int) -> tuple[Floats, Floats]:
-        """Proxies (node, batch, axis, k), and the parts' weights at them (node, batch, part, k)."""
-        balls, count = self._balls, _n_batches(size, self._n_terms) * _PROXY_BATCH
-        depth, reach = self._depth[:count], balls.reach[nodes, None]
-        limit = np.maximum(min(balls.diameter, self._far.cutoff) / reach, 2.0)
-        near = 1 / (1 - 2.8 * (depth - 0.55).clip(0, 0.3))
-        distance = reach * np.where(
-            depth < 0.85, near.clip(max=limit), limit ** ((depth - 0.8) * 5)
-        )
-        directions = balls.along_surface(nodes, self._directions[:count])
-        points = balls.unwhitened(balls.centre[nodes, None] + distance[..., None] * directions)
-        radius = balls.radius[nodes, None]
-        smooth = self._far.is_smooth(distance - radius, distance + radius)
-        mixes = self._mixes[:, :count].T * smooth[..., None]
-
-        def batched(values: Floats) -> Floats:
-            return (
-                values.reshape(len(nodes), -1, _PROXY_BATCH, values.shape[2]).swapaxes(2, 3).copy()
-            )
-
-        return batched(points), batched(mixes)
-
-
 def build_skeletons(
     points: Floats, balls: Balls, parts: Sequence[Covariance], far: FarField, tolerance: float
 ) -> Skeletons:
@@ -254,7 +163,7 @@ def build_skeletons(
     forms = {term.factors[0].form for part in parts for term in part.terms if term.factors}
     n_terms = int(np.clip(len(forms), 1, 3))
     steps = program(parts, points.shape[1], TABLE_SHARE * tolerance)
-    proxies = _Proxies(balls, far, len(parts), n_terms)
+    proxies = Proxies(balls, far, len(parts), n_terms, _MOST_CANDIDATES)
 
     def choose(nodes: Ints, sources: Ints) -> Transfer:
         sizes = length[sources].sum(axis=1)
@@ -263,7 +172,7 @@ def build_skeletons(
         transfer = Transfer(np.empty_like(sizes), np.empty_like(sizes), sizes, members, room)
         around = proxies.around(nodes, int(sizes.max()))
         used = _skeletonise(steps, points[site[members]], *around, n_terms, tolerance, transfer)
-        return transfer._replace(weights=room[:used].copy())
+        return transfer._replace(weights=np.r_[room[:used], np.zeros(GROUP)])
 
     transfers, nodes, sources = [], leaves, n_nodes + leaves[:, None]
     support = far.edges.min(initial=np.inf)
