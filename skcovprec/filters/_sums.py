@@ -37,5 +37,12 @@ class FilterSums:
 
     def __add__(self, other: "FilterSums") -> "FilterSums":
         """The sums over the rows of both."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return FilterSums(*(a if a is None else a + b for a, b in pairs))
+        observed = None
+        if self.observed is not None and other.observed is not None:
+            observed = self.observed + other.observed
+        return FilterSums(
+            self.products + other.products,
+            self.logdet + other.logdet,
+            self.information + other.information,
+            observed,
+        )

@@ -39,6 +39,27 @@ def _gather(index: Ints, weights: Floats, x: Floats, out: Floats) -> None:
 
 
 @borrowing
+def _gather_several(
+    index: Ints, weights: Floats, x: Floats, first: int, last: int, out: Floats
+) -> None:
+    """As `_gather`, for the rows `first` to `last` of each of `weights`. Four share their loads."""
+    width, step, final = x.shape[1], out.shape[1] * x.shape[1], len(weights) - 1
+    for row in range(first, last):
+        for column in range(0, width, LANES):
+            for p in range(0, len(weights), 4):
+                q, r, s = min(p + 1, final), min(p + 2, final), min(p + 3, final)
+                a = b = c = d = splat(0.0)
+                for k in range(index.shape[1]):
+                    value = load(x, index[row, k] * width + column)
+                    a += splat(weights[p, row, k]) * value
+                    b += splat(weights[q, row, k]) * value
+                    c += splat(weights[r, row, k]) * value
+                    d += splat(weights[s, row, k]) * value
+                for part, total in (p, a), (q, b), (r, c), (s, d):
+                    store(out, part * step + row * width + column, total)
+
+
+@borrowing
 def _scatter(index: Ints, weights: Floats, x: Floats, out: Floats, gather_first: bool) -> None:
     """out += Fᵀ x, or Fᵀ F x, for rows of F. `x` holds all sites in the second case."""
     width = x.shape[1]
@@ -119,8 +140,10 @@ class AdaptiveFilter:
         out = np.empty((len(weights), len(self.index), x.shape[1]))
 
         def rows(span: slice) -> None:
-            for part, result in zip(weights, out, strict=True):
-                _gather(self.index[span], part[span], x, result[span])
+            if len(weights) == 1:
+                _gather(self.index[span], weights[0, span], x, out[0, span])
+            else:
+                _gather_several(self.index, weights, x, span.start, span.stop, out)
 
         thread_map(rows, spans(len(self.index), 8192))
         return out[..., : columns.shape[1]]

@@ -151,7 +151,7 @@ class _OnLattice(FilteredFactorization):
         return self._solve(rhs, guess, self._settings.tol / 30)
 
     def solve_roughly(self, rhs: Floats, guess: Floats | None = None) -> Floats:
-        solution = self._solve(rhs, guess, self._rough_tol / (1 if self._adaptive else 3))
+        solution = self._solve(rhs, guess, self._rough_tol / (3 if self._adaptive else 9))
         self._fresh_count = self._fresh_count or self.n_iter
         return solution
 

@@ -45,7 +45,7 @@ class PCGSolver(Solver):
     tol : float, default=1e-6
         Relative residual, in the adaptive filter's norm, at which a solve stops. It is
         lowered where kriging can leave under 1/30 of the field's standard deviation. The
-        steps of a fit need less, and stop at 30,000 / √n times that.
+        steps of a fit need less, and stop at 90,000 / √n times that.
     max_iter : int, default=1000
         Iterations after which it stops all the same, and warns.
     n_probes : int or "auto", default="auto"
@@ -256,7 +256,7 @@ class FilteredFactorization(Factorization):
     @property
     def _rough_tol(self) -> float:
         """A relative residual δ shifts a score by at most about δ √n of its standard error."""
-        return self._settings.tol * max(1.0, 3e4 / np.sqrt(self._matrix.shape[0]))
+        return self._settings.tol * max(1.0, 9e4 / np.sqrt(self._matrix.shape[0]))
 
     def solve(self, rhs: Floats, guess: Floats | None = None) -> Floats:
         # A prediction errs by about the residual times the prior standard deviation, and is

@@ -38,7 +38,7 @@ class ProbedLikelihood(GaussianLikelihood):
             return space.chained(latest[0])
 
         def sharpen(_: Evaluation) -> Evaluation:
-            return space.chained(self._with_full_traces(latest[0]))
+            return space.chained(self.with_full_traces(latest[0]))
 
         theta, tol = start.optimum.theta, tol_for(space, _TOL)
         limits = tol, MOST_PROBED_STEPS, sharpen, start.optimum.secants

@@ -1,10 +1,13 @@
 """The field given the data: universal kriging through any solver."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from operator import call
+from typing import Any
 
 import numpy as np
 
-from skcovprec._runtime._parallel import spans
+from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._seeds import draw_in_batches
 from skcovprec._runtime._sizes import DENSE_LIMIT
@@ -110,7 +113,11 @@ class Posterior(Conditioned):
         return basis @ (self.data.offset + self.trend.coef) + kriged, basis - kriged_basis
 
     def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
-        mean, unexplained = self._kriged(targets)
+        # One thread can do the subsets' serial set-up while the others krige.
+        tasks: list[Callable[[], Any]] = [partial(self._kriged, targets)]
+        if self._by_subsets and require_stationary(self.matrix.covariance).variance > 0:
+            tasks.append(lambda: self._subsets)
+        mean, unexplained = thread_map(call, tasks)[0]
         variance = self._field_variance(targets.points) + self.trend.variance(unexplained)
         # Clip only the sum: for an intrinsic field, one of its parts may be negative.
         variance = variance.clip(min=0.0)
