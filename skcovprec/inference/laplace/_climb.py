@@ -12,7 +12,7 @@ from skcovprec.inference.optimize._objective import Evaluation, Optimum
 from skcovprec.inference.optimize._scoring import fisher_scoring
 
 # How near the top a climb stops, in standard errors. Its last step is still taken.
-_FEW_SITES_TOL, _DENSE_TOL, _PROBED_TOL = 1e-3, 0.03, 0.4
+_FEW_SITES_TOL, _DENSE_TOL, _PROBED_TOL = 1e-3, 0.03, 0.25
 _FIRST_ROUND, _LATER_ROUND, _MOST_ROUNDS = 12, 6, 10  # A round's length is in evaluations.
 _DENSE_STEP, _PROBED_STEP = 0.01, 0.5  # Of differences of the score, in standard errors.
 

@@ -234,7 +234,11 @@ class LaplaceLikelihood:
         vector, gradient = self._last
         variances = gradient.cov.diagonal()
         # A parameter that is unknown to a factor of e¹⁰, like a vanished nugget, needs none.
-        share = np.max(noise.diagonal() / variances, initial=0.0, where=variances < 100)
+        known = np.ix_(*[variances < 100] * 2)
+        # The worst combination counts: a map feels that of sill and range more than either.
+        shares = np.linalg.eigvals(invert_information(gradient.cov[known]) @ noise[known])
+        # So few probes may well understate their own variance, by two of its standard errors.
+        share = np.max(shares.real, initial=0.0) * (1 + 2 * np.sqrt(2 / probes.count))
         more = min(probes.count * share / PROBE_SHARE**2, _MOST_PROBES) - probes.count
         if probes.solver.n_probes != "auto" or more <= 0 or vector is not latest.theta:
             return latest
