@@ -94,3 +94,20 @@ def test_a_block_is_the_same_among_many_in_its_tile():
     points = gp.predict(centres, return_std=True, include_noise=False)
     assert_allclose(gp.predict_block(centres, 0.0, return_std=True)[0], points[0], atol=1e-6)
     assert_allclose(gp.predict_block(centres, 0.0, return_std=True)[1], points[1], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_mean_follows_the_kinks_of_a_kernel_that_is_rough_in_time():
+    """A product's average is the product of its factors' averages, which can be very fine."""
+    space, time, side = Matern(0.3, nu=0.5), Matern(0.2, nu=0.5), 0.05
+    factor = cho_factor(space(SITES[:, :2]) * time(SITES[:, 2:]) + 0.01 * np.eye(N), lower=True)
+    y = np.tril(factor[0]) @ np.random.default_rng(2).normal(size=N)
+    gp = DifferenceFilterGP(SPACE_TIME + WhiteKernel(0.01), trend=None, optimizer=None)
+    centres, instants = SITES[:40] + 0.013, side * np.linspace(-0.4975, 0.4975, 200)[:, None]
+    mean, std = gp.fit(SITES, y).predict_block(centres, side, return_std=True)
+    cross = [
+        space(x[:2] + offsets([side, side]), SITES[:, :2]).mean(axis=0)
+        * time(x[2] + instants, SITES[:, 2:]).mean(axis=0)
+        for x in centres
+    ]
+    assert np.max(np.abs(mean - cross @ cho_solve(factor, y)) / std) < 0.05

@@ -16,6 +16,7 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._trend import Trend
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._covariance import Covariance
+from skcovprec.operators.products._far_field import is_compressible
 
 _LEVELS = np.sort(np.r_[2, np.outer([4, 6], 2 ** np.arange(18)).ravel()])
 _NODES_PER_SITE = 12
@@ -174,6 +175,10 @@ def plan_blocks(boxes: Boxes, covariates: Floats, sites: Sites, model: AnyCovari
     levels = np.maximum(least, by_sites)
     if len(points) <= DENSE_LIMIT:  # With few sites a node costs little, so use more.
         orders = _orders(1.5 * levels, sides, most)
+        return Blocks(boxes, covariates, orders, orders)
+    if stationary and not is_compressible(stationary, whitening):
+        # Under a factor of the time alone, the kriged surface has a kink at every site's time.
+        orders = _orders(levels, sides, most)
         return Blocks(boxes, covariates, orders, orders)
     rough = np.maximum((by_sites if small else levels) / 2, np.where(small & (counts == 0), 2, 4))
     return Blocks(boxes, covariates, _orders(levels, sides, most), _orders(rough, sides, most))
