@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._hull import points_in_hull
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._sphere import onto_sphere
+from skcovprec.geometry._tree import quick_tree, sides_of
 
 _SAMPLE = 2000  # Points from which a distribution of distances is judged.
 _LEVELS = (np.arange(50) + 0.5) / 50
@@ -30,7 +30,7 @@ def _flat(sites: Sites, points: Floats) -> Floats:
     """`points`, with a depth or time beside the sphere stretched to the size of the area."""
     if not sites.axes.sphere:
         return points
-    sides = np.ptp(sites.points, axis=0)
+    sides = sides_of(sites.points)
     scale = (sides[:3].max() or 1.0) / np.where(sides > 0, sides, 1.0)
     return points * np.r_[1.0, 1.0, 1.0, scale[3:]]
 
@@ -38,6 +38,7 @@ def _flat(sites: Sites, points: Floats) -> Floats:
 def _blocks(points: Floats, side: Floats | float) -> Ints:
     """The number of the box that each point is in."""
     # The offset keeps lattice points off the edges of the boxes, where rounding decides.
+    points = np.asfortranarray(points)  # Its columns are then quick to reduce.
     cells = np.floor((points - points.min(axis=0)) / side + 1e-4 * np.sqrt(2))
     counts = cells.max(axis=0) + 1
     if np.log2(counts).sum() > 52:
@@ -58,7 +59,7 @@ def _dealt(blocks: Ints, n_splits: int, rng: np.random.Generator) -> Ints:
 
 def _sides(points: Floats) -> Floats:
     """Sides of boxes, from two thirds of the sites' extent down to nothing."""
-    return (np.ptp(points, axis=0).max() or 1.0) * np.r_[0.67 ** np.arange(1, 36), 1e-12]
+    return (sides_of(points).max() or 1.0) * np.r_[0.67 ** np.arange(1, 36), 1e-12]
 
 
 def require_enough(count: int, what: str, n_splits: int, remedy: str) -> None:
@@ -88,7 +89,7 @@ def block_folds(
 
 
 def _distances(train: Floats, points: Floats) -> Floats:
-    return KDTree(train, balanced_tree=False, compact_nodes=False).query(points)[0]
+    return quick_tree(train).query(points)[0]
 
 
 def _held_out_distances(points: Floats, held: list[Bools], tested: list[Ints]) -> list[Floats]:
@@ -223,7 +224,7 @@ def gap_folds(
     targets = targets[_some(np.arange(len(targets)), 5 * _SAMPLE, rng)]
     wanted = _distances(points, _flat(sites, targets))
     # A target on a site says nothing of how far the map must reach.
-    apart = wanted > 1e-9 * np.ptp(points, axis=0).max()
+    apart = wanted > 1e-9 * sides_of(points).max()
     wanted = wanted[apart] if apart.any() else np.zeros(1)
     held = None if gaps is None else _shifted_gaps(sites, gaps, n_splits, rng)
     held = held or _matching_blocks(points, wanted, n_splits, rng)

@@ -8,6 +8,7 @@ from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._grid import Grid, detect_grid
 from skcovprec.geometry._sphere import to_cartesian
 from skcovprec.geometry._stencils import Stencils
+from skcovprec.geometry._tree import sides_of
 from skcovprec.kernels._anisotropy import Axes
 
 
@@ -65,7 +66,7 @@ def spatial_order(points: Floats, *tie_breakers: Floats) -> Ints:
 
 def _z_curve(leading: Floats) -> Ints:
     bits = min(16, 60 // leading.shape[1])
-    extent = np.ptp(leading, axis=0)
+    extent = sides_of(leading)
     unit = (leading - leading.min(axis=0)) / np.where(extent > 0, extent, 1.0)
     # An irrational offset keeps lattice points off the cell edges, where rounding decides.
     cells = (unit * (2**bits - 1) + np.sqrt(0.5)).astype(np.int64)

@@ -24,13 +24,23 @@ class Tree(NamedTuple):
     upper: Floats
 
 
+def sides_of(points: Floats) -> Floats:
+    """`np.ptp(points, axis=0)`, which NumPy is ten times slower at on a few columns."""
+    return np.array([np.ptp(column) for column in points.T])
+
+
+def quick_tree(points: Floats) -> KDTree:
+    """SciPy's tree, built for a few thousand searches."""
+    return KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
+
+
 def search_space(points: Floats, whitening: Floats) -> Floats:
     """Centred, whitened points with a fixed jitter of 1e-9 of their extent.
 
     Ties in distance, which grids are full of, are then broken the same way in any units.
     """
     space = (points - points.mean(axis=0)) @ whitening
-    extent = np.ptp(space, axis=0).max() or 1.0
+    extent = sides_of(space).max() or 1.0
     return space + 1e-9 * extent * np.random.default_rng(0).random(space.shape)
 
 

@@ -9,7 +9,8 @@ from sklearn.model_selection import KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcovprec import AutoKriging, DifferenceFilterGP, TaperedMLE, simulate
-from skcovprec.inference.selection._candidates import with_long_ratio_fixed
+from skcovprec.estimators.auto import _choice
+from skcovprec.inference.selection import _race
 from skcovprec.kernels import Matern, TwoScaleMatern
 from skcovprec.metrics import crps_score
 
@@ -95,7 +96,26 @@ def test_a_failing_candidate_is_reported_and_another_estimator_may_win():
         AutoKriging(["matern"]).fit(X, y)
 
 
-@pytest.mark.parametrize(("ratio", "n_free"), [(3.0, 5), (30.0, 4)])
-def test_a_second_scale_is_held_only_where_it_outruns_the_data(ratio, n_free):
-    kernel = 1.0 * TwoScaleMatern(0.1, (1e-8, 100.0), ratio) + WhiteKernel()
-    assert with_long_ratio_fixed(kernel).n_dims == n_free and kernel.n_dims == 5
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kernel", "raced"), [(Matern(0.2, nu=0.4), False), (Matern(0.1, nu=1.5), True)]
+)
+def test_on_many_sites_a_smooth_kernel_is_raced_only_if_the_field_may_be_smooth(
+    kernel, raced, monkeypatch
+):
+    monkeypatch.setattr(_race, "MANY_SITES", 600)
+    auto = AutoKriging(error_bars="model").fit(*field(kernel + WhiteKernel(1e-3), 900))
+    assert ("nu = 1.5" in auto.cv_results_["name"]) == raced
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("many", "held"), [(600, True), (10_000, False)])
+def test_on_many_sites_two_scales_keep_the_ratio_of_the_race(many, held, monkeypatch):
+    monkeypatch.setattr(_choice, "MANY_SITES", many)
+    X, y = field(TwoScaleMatern(0.03, ratio=15, weight=10) + WhiteKernel(1e-3), 900)
+    monkeypatch.setattr(_race, "default_kernels", lambda data, anisotropic: {})
+    two = {"two scales": 1.0 * TwoScaleMatern(0.05) + WhiteKernel(0.01)}
+    monkeypatch.setattr(_race.Race, "_first_kernels", staticmethod(lambda data: two))
+    winner = AutoKriging(error_bars="model").fit(X, y).best_estimator_
+    assert winner.kernel_.n_dims == 5 - held
+    assert (winner.kernel_.k1.k2.ratio == winner.kernel.k1.k2.ratio) == held

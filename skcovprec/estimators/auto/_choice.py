@@ -11,7 +11,7 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._memory import require_memory
-from skcovprec._runtime._sizes import DENSE_LIMIT
+from skcovprec._runtime._sizes import DENSE_LIMIT, MANY_SITES
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._folds import make_folds
 from skcovprec.estimators.auto._time import with_time_last
@@ -21,7 +21,7 @@ from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._sites import repeats
 from skcovprec.inference._working_memory import iterative_fit_bytes
 from skcovprec.inference.data._problem import HeadStart, Specification
-from skcovprec.inference.selection._candidates import default_warps, with_long_ratio_fixed
+from skcovprec.inference.selection._candidates import default_warps, with_ratio_fixed
 from skcovprec.inference.selection._race import (
     FEWEST_RACED,
     Candidate,
@@ -43,8 +43,7 @@ SHARED = (
 """The parameters of `AutoKriging` that replace those of a candidate."""
 
 # A long range can take hundreds of probes to pin down, and a map gains nothing by it.
-_MANY_SITES, _FEW_PROBES = 20_000, 6
-_MANY_REPORTS = 10_000  # Beyond these, exact steps in space and time would be most of a fit.
+_FEW_PROBES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,12 +131,12 @@ def choose(auto: Any, inputs: Inputs, X_target: Any) -> Choice:
         winner.set_params(kernel=None if winner.kernel is None else best.kernel)
     else:
         winner = DifferenceFilterGP(best.kernel, trend=best.model.trend, reml=best.model.reml)
-        if len(inputs.table) > _MANY_SITES:
-            winner.set_params(kernel=with_long_ratio_fixed(winner.kernel), n_probes=_FEW_PROBES)
+        if len(inputs.table) > MANY_SITES:
+            winner.set_params(kernel=with_ratio_fixed(winner.kernel), n_probes=_FEW_PROBES)
     winner.set_params(warp=best.model.warp, **{name: getattr(auto, name) for name in SHARED})
     if timed and timed != columns:
         winner.set_params(coords=timed.coordinates)
-    if timed and not estimators and len(inputs.table) > _MANY_REPORTS:
-        winner.set_params(likelihood="filter")
+    if timed and not estimators and len(inputs.table) > MANY_SITES:
+        winner.set_params(likelihood="filter")  # Exact steps would be most of the fit.
     head_start = HeadStart(best.trial.order) if best.trial and not estimators else None
     return Choice(winner, outcome, validation, rule, head_start)

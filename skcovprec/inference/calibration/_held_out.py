@@ -47,7 +47,7 @@ def held_out_errors(roughness: Roughness) -> HeldOut:
         runs = (np.arange(n) + rng.integers(size)) // size
         share = _SINGLE_SHARE if size == 1 else _GAP_SHARE
         hidden[roughness.order] = (rng.permutation(runs[-1] + 1) < share * (runs[-1] + 1))[runs]
-        folds.append((hidden, rng.permutation(np.flatnonzero(hidden))[:_TESTED_PER_FOLD]))
+        folds.append((hidden, np.sort(rng.permutation(np.flatnonzero(hidden))[:_TESTED_PER_FOLD])))
 
     def test(fold: tuple[Bools, Ints]) -> tuple[Any, ...]:
         hidden, rows = fold

@@ -14,6 +14,7 @@ from skcovprec._runtime._parallel import n_threads
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._stencils import without_repeats
+from skcovprec.geometry._tree import quick_tree, sides_of
 from skcovprec.inference.calibration._residuals import Residuals
 
 _N_NEAR, _N_CLOSEST, _N_COARSE = 12, 4, 8
@@ -37,10 +38,6 @@ class Surroundings(NamedTuple):
     distances: Floats
     lopsided: Floats
     neighbours: Ints
-
-
-def _tree(points: Floats) -> KDTree:
-    return KDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def _nearest(tree: KDTree, points: Floats, count: int) -> tuple[Floats, Ints]:
@@ -92,7 +89,7 @@ class Roughness:
         self._neighbours = np.where(found == rows[:, None], -1, found)[:, 1:]
         self._fine = residuals.sizes(rows, self._neighbours)
         # Repeated sites are no guide to the spacing, and the search space keeps them just apart.
-        apart = distances[:, 2:][distances[:, 2:] > 1e-8 * np.ptp(space, axis=0).max()]
+        apart = distances[:, 2:][distances[:, 2:] > 1e-8 * sides_of(space).max()]
         own = distances[:, min(2, distances.shape[1] - 1)]
         self.spacing = float(max(np.median(own), apart.min(initial=np.inf) if apart.size else 0))
 
@@ -106,13 +103,13 @@ class Roughness:
         space, places = self.residuals.space, np.flatnonzero(used[self.order])
         sites = self.order[places]
         fine = self._fine_sizes(used)[sites]
-        levels = [_Level(_tree(space[sites]), sites, np.ones(len(sites)), fine[:, None])]
+        levels = [_Level(quick_tree(space[sites]), sites, np.ones(len(sites)), fine[:, None])]
         finer = np.arange(len(sites))
         for j in range(1, self.n_levels):
             groups = np.cumsum(np.diff(places // 4**j, prepend=places[0] // 4**j) > 0)
             counts = np.bincount(groups)
             chosen = np.cumsum(counts) - (counts + 1) // 2
-            tree, sizes = _tree(space[sites[chosen]]), [np.bincount(groups, fine) / counts]
+            tree, sizes = quick_tree(space[sites[chosen]]), [np.bincount(groups, fine) / counts]
             if j > 1:  # At the first level, these errors add nothing to the finest ones.
                 rows = sites[finer]
                 found = sites[chosen][_nearest(tree, space[rows], _N_COARSE + 1)[1]]

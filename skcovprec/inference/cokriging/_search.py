@@ -15,7 +15,6 @@ from skcovprec.inference.cokriging._likelihoods import CoregionalVecchia, DenseL
 from skcovprec.inference.cokriging._parameters import ModelSpace
 from skcovprec.inference.cokriging._variables import Variables
 from skcovprec.inference.data._starting_values import data_starts
-from skcovprec.inference.gaussian._vecchia_search import SLIGHT_GAIN
 from skcovprec.inference.optimize._objective import Optimum, Secants
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import highest
@@ -31,6 +30,7 @@ VALUES_PER_PARAMETER = 10
 MOST_STRUCTURES = 3
 """Of the default model. Each adds a product to every step of a solve."""
 
+_SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
 _TRIAL_STEPS = 8  # After these, the ways to split a structure are compared.
 _MOST_STEPS = 200
 _TWINS = 0.2  # In the logarithms of the range and the smoothness: about a standard error.
@@ -166,7 +166,7 @@ def with_more_structures(likelihood: Likelihood, variables: Variables, top: Top,
         best = climb(likelihood, best.space, best.optimum.theta, tol, secants=best.optimum.secants)
         price = (len(best.optimum.theta) - len(top.optimum.theta)) * likelihood.thinning
         gain = best.optimum.last.height - top.optimum.last.height
-        if gain < max(price, SLIGHT_GAIN * n) or _has_twins(best):
+        if gain < max(price, _SLIGHT_GAIN * n) or _has_twins(best):
             break
         top = best
     return top

@@ -9,6 +9,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Kernel, WhiteKernel
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
+from skcovprec.geometry._tree import sides_of
 from skcovprec.inference.data._observations import Observations
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import PowerLaw
@@ -23,7 +24,7 @@ FREE_NU: dict[str, Any] = {"nu": 1.0, "nu_bounds": (0.1, 10.0)}
 
 def extents_of(sites: Sites, n_scales: int) -> Floats:
     """The size of the data along the axes of each of `n_scales` length scales."""
-    sides = np.ptp(sites.points, axis=0)
+    sides = sides_of(sites.points)
     if sites.axes.sphere:
         sides[:3] = np.linalg.norm(sides[:3]) / np.sqrt(3)
     try:

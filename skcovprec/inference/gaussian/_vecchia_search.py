@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._sizes import FEW_SITES
+from skcovprec._runtime._sizes import FEW_SITES, MANY_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import choose_stencils
 from skcovprec.geometry._sites import Sites, repeats
@@ -30,10 +30,9 @@ _RIVAL_SHORTFALL = 0.25  # In log-likelihood a value. A sample may misrank maxim
 # The anisotropy that an order may fail to follow: where a new one is cheap, and where it is not.
 _STRETCH, WIDE_STRETCH = 1.3, 1.8
 _FEW_STEPS = 6  # From the top of a similar likelihood, these bring a candidate near enough.
-SLIGHT_GAIN = 1e-3  # In log-likelihood a value: as if every error were a thousandth smaller.
 LARGE_SAMPLE = 24_000  # Rows. Their maximum is two or three steps from that of all the rows.
 _RACED_TOL = 1.0  # In standard errors. The last step or two would double the time of such a climb.
-_ALWAYS_EXACT = 10_000  # Up to this many sites, the exact steps take about a second.
+_LITTLE_GAIN = 3e-3  # In log-likelihood a value: as if every error were 0.3% smaller.
 
 
 def _rivals(optima: list[Optimum], n_values: int, tol: float) -> list[Floats]:
@@ -142,10 +141,10 @@ def is_settled(problem: Problem) -> bool:
     If 12 neighbours would hardly move it from where 30 put it, all of them will move it less.
     """
     data, kernel, stencils = problem.data, problem.kernel, problem.data.sites.stencils
-    if not (problem.head_start and stencils) or len(data.sites) <= _ALWAYS_EXACT:
+    if not (problem.head_start and stencils) or len(data.sites) <= MANY_SITES:
         return False
     at = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())(kernel.theta)
-    return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < SLIGHT_GAIN * data.values.size
+    return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < _LITTLE_GAIN * data.values.size
 
 
 class _Approach(NamedTuple):

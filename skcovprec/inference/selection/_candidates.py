@@ -7,8 +7,9 @@ from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.geometry._tree import sides_of
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._default_kernels import LONGEST_RANGE, data_variance, scaled_kernel
+from skcovprec.inference.data._default_kernels import data_variance, scaled_kernel
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import WarpSetting, has_many_zeros
 from skcovprec.kernels._parameters import parameters
@@ -18,10 +19,11 @@ from skcovprec.kernels._two_scale import TwoScaleMatern
 _SITES_PER_PARAMETER, _SITES_PER_LAYERED = 10, 4
 _SLENDER = 10.0  # A plane that is this much longer than wide may be a vertical section.
 _SKEWED = 0.5  # Under this skewness, a warp has too little to gain to give up the units of y.
+SMOOTH, FREE, LAYERED = "nu = 1.5", "nu estimated", ", a range for each axis"
 _SHAPES: dict[str, tuple[type, dict[str, Any]]] = {
     "nu = 0.5": (Matern, {"nu": 0.5}),
-    "nu = 1.5": (Matern, {"nu": 1.5}),
-    "nu estimated": (Matern, {"nu": 1.0, "nu_bounds": (0.2, 4.0)}),
+    SMOOTH: (Matern, {"nu": 1.5}),
+    FREE: (Matern, {"nu": 1.0, "nu_bounds": (0.2, 4.0)}),
     "two scales": (TwoScaleMatern, {}),
 }
 
@@ -34,7 +36,7 @@ def affordable(kernels: dict[str, Kernel], n_sites: int) -> dict[str, Kernel]:
 def default_kernels(data: Observations, anisotropic: bool) -> dict[str, Kernel]:
     """By the name of their shape: those that the data are plenty for, or else the simplest."""
     points = data.sites.points
-    unit = (points - points[0]) / np.ptp(points, axis=0).clip(min=1e-300)
+    unit = (points - points[0]) / sides_of(points).clip(min=1e-300)
     if anisotropic and np.linalg.matrix_rank(unit, rtol=1e-6) < 2:
         return {}
     kernels = {
@@ -45,16 +47,14 @@ def default_kernels(data: Observations, anisotropic: bool) -> dict[str, Kernel]:
     return allowed if allowed or anisotropic else dict([next(iter(kernels.items()))])
 
 
-def with_long_ratio_fixed(kernel: Kernel) -> Kernel:
-    """A default kernel, with the ratio of its two scales fixed if the second is over half the data.
+def with_ratio_fixed(kernel: Kernel) -> Kernel:
+    """A default kernel as it was raced, with the ratio of its two scales fixed if it has one.
 
-    The data cannot tell that range from its variance, and a fit would wander for dozens of steps.
+    The race had all the coarse rows, which tell of the longer range. The data hardly tell it from
+    its variance, and a fit would wander along that ridge for dozens of steps.
     """
-    shape = kernel.k1.k2  # In a sum of two fields, this is the second.
-    if isinstance(shape, TwoScaleMatern):
-        extents = np.reshape(shape.length_scale_bounds, (-1, 2))[:, 1] / LONGEST_RANGE
-        if np.any(shape.ratio * np.asarray(shape.length_scale) > extents / 2):
-            return clone(kernel).set_params(k1__k2__ratio_bounds="fixed")
+    if isinstance(kernel.k1.k2, TwoScaleMatern):
+        return clone(kernel).set_params(k1__k2__ratio_bounds="fixed")
     return kernel
 
 
@@ -83,13 +83,13 @@ def layered_kernels(data: Observations) -> dict[str, Kernel]:
     enough to earn a trial with anisotropy, and few sites suffice to tell the two ranges apart.
     """
     sites, variance = data.sites, data_variance(data)
-    sides = np.ptp(sites.points, axis=0)
+    sides = sides_of(sites.points)
     if sites.axes.sphere or sites.axes.timed or not 2 <= np.count_nonzero(sides) <= len(sides) <= 3:
         return {}
     if np.count_nonzero(sides) == 2 and sides.max() < _SLENDER * sides[sides > 0].min():
         return {}
     kernels = {
-        f"nu = {nu}, a range for each axis": scaled_kernel(sites, variance, Matern, "axes", nu=nu)
+        f"nu = {nu}{LAYERED}": scaled_kernel(sites, variance, Matern, "axes", nu=nu)
         for nu in (0.5, 1.5)
     }
     return {name: k for name, k in kernels.items() if k.n_dims <= len(sites) / _SITES_PER_LAYERED}

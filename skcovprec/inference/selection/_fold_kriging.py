@@ -1,21 +1,22 @@
 """Kriging the test sites of a fold from its training sites, cheaply."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._progress import advance
-from skcovprec._runtime._sizes import FEW_SITES
-from skcovprec._runtime._typing import Floats, Ints
+from skcovprec._runtime._sizes import FEW_SITES, MANY_SITES
+from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._station_stencils import StationOrder
 from skcovprec.geometry._stencils import Maximin, without_repeats
-from skcovprec.geometry._tree import search_space
+from skcovprec.geometry._tree import quick_tree, search_space
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.inference.prediction._neighbourhood_weights import Weigher
@@ -48,7 +49,7 @@ def _near_and_far(data: Observations, maximin: Maximin, train: Ints, test: Ints)
     while not found or (size >= _N_COARSE and len(found) <= _MOST_LEVELS):
         sites = np.sort(ranked[:size])
         ranks = np.arange(1, min(_N_COARSE if found else _N_NEAR, size) + 1)
-        tree = KDTree(space[sites], balanced_tree=False, compact_nodes=False)
+        tree = quick_tree(space[sites])
         found.append(sites[tree.query(space[test], ranks)[1]])
         size //= _THINNING
     return without_repeats(np.hstack(found))
@@ -64,22 +65,42 @@ def _neighbours(data: Observations, maximin: Maximin, train: Ints, test: Ints) -
     return index[:, : np.max(np.sum(index >= 0, axis=1), initial=1)]
 
 
+def _marked(data: Observations, rows: Ints) -> Bools:
+    marks = np.zeros(len(data.sites), bool)
+    marks[rows] = True
+    return marks
+
+
+def _trend_estimator(
+    problem: Problem, covariance: Covariance, folds: Sequence[Fold], maximin: Maximin
+) -> Callable[[Bools], GeneralisedLeastSquares]:
+    """Vecchia's estimate of the trend from the sites used.
+
+    A constant has next to no weight beside so many neighbours, so on many sites one estimate,
+    without any of the test sites, serves all the folds.
+    """
+    data = problem.data
+    sample = VecchiaLikelihood.sampled(data, problem.kernel, problem.reml, maximin, _TREND_ROWS)
+    if data.basis.shape[1] > 1 or len(data.sites) <= MANY_SITES:
+        return partial(sample.trend, covariance)
+    shared = sample.trend(covariance, ~_marked(data, np.concatenate([x.test for x in folds])))
+    return lambda used: shared
+
+
 def _from_neighbours(
     data: Observations,
     covariance: Covariance,
-    train: Ints,
-    test: Ints,
+    fold: Fold,
     maximin: Maximin,
-    likelihood: VecchiaLikelihood,
+    trend: Callable[[Bools], GeneralisedLeastSquares],
 ) -> tuple[Floats, Floats]:
-    """As `_dense`, from about a hundred sites near and far, around Vecchia's trend."""
-    used = np.zeros(len(data.sites), bool)
-    used[train] = True
+    """As `_dense`, from about a hundred sites near and far, around the `trend` of those used."""
+    train, test, used = fold.train, fold.test, _marked(data, fold.train)
     key = "fold", test.tobytes(), np.packbits(used).tobytes()
     index = maximin.once(key, lambda: _neighbours(data, maximin, train, test))
     weigher = Weigher(data, covariance)
     weights = weigher(index, weigher.cross(data.sites.points[test], index), data.basis[test])
-    mean, change = weights.krige(data.values, likelihood.trend(covariance, used))
+    mean, change = weights.krige(data.values, trend(used))
     return mean, (covariance.variance + change).clip(min=0.0) + covariance.nugget
 
 
@@ -98,19 +119,19 @@ def krige_folds(
 
     The folds hold positions in the problem's data. Without `maximin`, the algebra is dense.
     """
-    data, covariance, sample = problem.data, problem.covariance.fixed(), None
-    if maximin and len(data.sites) > FEW_SITES:
-        sample = VecchiaLikelihood.sampled(data, problem.kernel, problem.reml, maximin, _TREND_ROWS)
+    data, covariance, trend = problem.data, problem.covariance.fixed(), None
+    if maximin and len(data.sites) > FEW_SITES and (stationary := covariance.stationary):
+        trend = _trend_estimator(problem, stationary, folds, maximin)
 
     def krige(fold: Fold) -> tuple[Floats, Floats]:
         train, test = _spanning(data, fold.train), fold.test
-        if maximin and sample and (stationary := covariance.stationary):
-            mean, variance = _from_neighbours(data, stationary, train, test, maximin, sample)
+        if maximin and trend and (stationary := covariance.stationary):
+            mean, variance = _from_neighbours(data, stationary, Fold(train, test), maximin, trend)
         else:
             mean, variance = _dense(data, covariance, train, test)
         return mean + data.basis[test] @ data.offset, np.sqrt(variance + data.noise[test])[:, None]
 
     # Dense folds go one at a time: they are small and bound by Python, or else take much memory.
-    found = thread_map(krige, folds) if sample else list(map(krige, folds))
+    found = thread_map(krige, folds) if trend else list(map(krige, folds))
     advance("validation")
     return found

@@ -1,6 +1,6 @@
 """The race that `AutoKriging` holds among its candidates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +8,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._parallel import worker_map
 from skcovprec._runtime._progress import advance
+from skcovprec._runtime._sizes import MANY_SITES
 from skcovprec._runtime._typing import Ints
 from skcovprec.geometry._folds import Fold, coarse_blocks
 from skcovprec.geometry._stencils import Maximin
@@ -18,6 +19,9 @@ from skcovprec.inference.data._problem import HeadStart, Problem, Specification
 from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.gaussian._vecchia_search import first_order
 from skcovprec.inference.selection._candidates import (
+    FREE,
+    LAYERED,
+    SMOOTH,
     default_kernels,
     layered_kernels,
     stretched_like,
@@ -31,6 +35,7 @@ FEWEST_RACED = 12
 _EXPLODED = 1.5  # A warp whose RMSE is this many times another's has a mean that cannot be trusted.
 _REGIONS = 24  # Parts of the map whose errors are taken as independent.
 _OUT_OF_REACH = 0.15  # A candidate whose CRPS is clearly this far above the best is dropped.
+_ROUGH = 0.75  # Many sites tell this ν from 1.5 beyond doubt.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class Candidate:
     """`complexity` counts the estimated parameters of its kernel and trend.
 
     `order` is the order of the sites to begin with, if not the race's own. With `refit`, its kernel
-    was estimated from these data under another trend.
+    comes from a similar candidate's estimate, and is refined without trying other starts.
     """
 
     name: str
@@ -175,9 +180,8 @@ class Race:
                 return tried
             for k, other in enumerate(others):
                 start = stretched_like(rest[k].kernel, other.kernel, leader.kernel, tried[0].kernel)
-                rest[k] = replace(
-                    default_candidate(rest[k].name, start, warp), order=tried[0].found_order
-                )
+                follower = default_candidate(rest[k].name, start, warp)
+                rest[k] = replace(follower, order=tried[0].found_order, refit=True)
         return tried + self._run_round(rest)[0]
 
     def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
@@ -204,13 +208,34 @@ class Race:
         best = sound[self._standings(sound)[1].winner]
         return best, [candidate for candidate in tried if candidate is not best]
 
+    def _shapes(self, first: Candidate) -> list[Candidate]:
+        """`first` and the other shapes. On many sites, those with ν = 1.5 run only if they may win.
+
+        That is if the estimate of ν is not low; or, for a range along each axis, if that helps the
+        exponential. Layers can make a smooth field look rough to an isotropic kernel.
+        """
+        shapes = {x.name: x for x in self.first_candidates(self._dataset, first.model.warp)}
+        shapes[first.name] = first
+
+        def run(names: Iterable[str]) -> None:
+            shapes.update((x.name, x) for x in self._run_round([shapes[y] for y in names])[0])
+
+        many = len(self._data.sites) > MANY_SITES and FREE in shapes
+        waiting = [name for name in shapes if many and name.startswith(SMOOTH)]
+        run(name for name in shapes if name not in (first.name, *waiting))
+        if waiting and (free := shapes[FREE].trial) and free.kernel.k1.k2.nu <= _ROUGH:
+            layered = [x for x in shapes.values() if x.name.endswith(LAYERED) and x.trial]
+            helps = bool(self._standings([first, *layered])[1].crps.argmin())
+            for name in [name for name in waiting if name == SMOOTH or not helps]:
+                waiting.remove(name)
+                del shapes[name]
+        run(waiting)
+        return list(shapes.values())
+
     def run_default(self, warps: Sequence[WarpSetting]) -> Outcome:
         """Settle the warp, then race shapes, anisotropy and a trend in turn."""
         first, others = self._choose_warp(warps)
-        candidates = [
-            first,
-            *self._run_round(self.first_candidates(self._dataset, first.model.warp)[1:])[0],
-        ]
+        candidates = self._shapes(first)
         candidates += self._with_anisotropy(candidates)
         candidates += self._with_trend(candidates)
         ran, table = self._standings(candidates)
