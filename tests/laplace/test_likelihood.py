@@ -169,3 +169,16 @@ def test_dense_noisy_sites_are_grouped_without_changing_the_answer(nugget):
     miss = invert_information(exact.information) @ (probed(model.vector).score - exact.score)
     assert len(probed.probes.groups.centres) < 200
     assert np.all(np.abs(miss) < 4 * np.sqrt(probed.probe_cov().diagonal()) + 0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("reference", ["poisson"], indirect=True)
+def test_iterative_standard_errors_hold_along_the_ridge_for_any_probes(reference):
+    data, kernel = reference.simulate(700, 5), ConstantKernel() * Matern(0.3, nu=1.5)
+    dense, *fast = (
+        LatentGPRegressor(kernel, family="poisson", coords=[0, 1], solver=x, random_state=seed)
+        .fit(*data)
+        .theta_cov_.diagonal()
+        for x, seed in [("dense", 0), ("pcg", 5), ("pcg", 8), ("pcg", 9)]
+    )
+    assert_allclose(np.sqrt(fast / dense), 1, atol=0.1)

@@ -18,6 +18,8 @@ from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.solvers._contract import Solver
 
 _FINAL_MODE_TOL = 0.01  # The size of the last Newton step before predictions.
+# Along the ridge of sill and range, the curvature is a small difference between scores.
+_SLACK_IN_DIFFERENCES = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,8 @@ class LatentFit:
         if not model.entries:
             return np.empty((0, 0))
         likelihood = self._likelihood(model)
+        if likelihood.probes:
+            likelihood.probes.slack = _SLACK_IN_DIFFERENCES
         return invert_information(observed_information(likelihood, likelihood(model.vector)))
 
 

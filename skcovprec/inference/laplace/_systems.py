@@ -108,10 +108,14 @@ class DenseSystem(System):
 
 @dataclass(eq=False)
 class Probes:
-    """What the iterative systems of one fit share: groups, signs, and solutions to start from."""
+    """What the iterative systems of one fit share: groups, signs, and solutions to start from.
+
+    `slack` is the most that an unfinished solve may shift a score, in standard errors.
+    """
 
     solver: PCGSolver
     count: int
+    slack: float = 0.1
     corrections: dict[int, Floats] = field(default_factory=dict)
     groups: Groups = field(init=False)
 
@@ -182,7 +186,8 @@ class IterativeSystem(System):
         roots = np.sqrt(self.weights)[:, None]
         guess = dual + roots * np.column_stack([known.get(j, np.zeros(n)) for j in numbers])
         # A relative residual δ shifts a score by at most about δ √n of its standard error.
-        tol, guess = 0.2 / np.sqrt(n), np.hstack([F.precondition(rhs) if k else rhs, guess])
+        tol = self._probes.slack / np.sqrt(n)
+        guess = np.hstack([F.precondition(rhs) if k else rhs, guess])
         solution, solved = np.hsplit(self.solve(np.hstack([rhs, z]), tol, guess), [k])
         known.update(zip(numbers, ((solved - dual) / roots).T.astype(np.float32), strict=True))
         raw = controls
