@@ -23,23 +23,30 @@ def compiled_loops():
     return {path: path.stat().st_mtime for path in folder.rglob("*.nbc")}
 
 
-def typical(contender, problem):
-    """The median of three runs, or one that is long. A run that compiles does not count."""
-    runs = []
-    while len(runs) < 3:
-        before = compiled_loops()
-        run = measure(contender, problem)
+def warm_run(contender, problem):
+    """A run that compiles does not count."""
+    while True:
+        before, run = compiled_loops(), measure(contender, problem)
         if compiled_loops() == before:
-            runs.append(run)
-        if runs and runs[0].seconds > (LONG_UNTUNED if contender is gpboost else LONG):
-            break
-    return sorted(runs, key=lambda run: run.result[2])[len(runs) // 2]
+            return run
+
+
+def typical(contenders, problem):
+    """For each, the median of three runs or one long one. They take turns, as the speed drifts."""
+    runs = {label: [] for label in contenders}
+    for _ in range(3):
+        for label, contender in contenders.items():
+            long = LONG_UNTUNED if contender is gpboost else LONG
+            if not runs[label] or runs[label][0].seconds <= long:
+                runs[label].append(warm_run(contender, problem))
+    return {
+        label: sorted(x, key=lambda run: run.result[2])[len(x) // 2] for label, x in runs.items()
+    }
 
 
 def compare(name, problem):
     rows, reference, truth = [], None, problem.y_test
-    for label, contender in JOBS[name].contenders.items():
-        run = typical(contender, problem)
+    for label, run in typical(JOBS[name].contenders, problem).items():
         mean, std, seconds = run.result
         reference = reference or seconds
         scores = [np.mean(np.abs(truth - mean)), np.sqrt(np.mean((truth - mean) ** 2))]
