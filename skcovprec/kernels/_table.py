@@ -157,19 +157,35 @@ def cubics(function: Function, slope: bool) -> tuple[Floats, float]:
     return _ends(function, table, rows, CUBICS), float(np.max(errors * s if slope else errors))
 
 
+@lru_cache(maxsize=16)
+def _some_quintics(function: Function, first: int, stop: int) -> Floats:
+    """The table's first row and its rows `first` to `stop`, as columns. All others are zero."""
+    rows, table = np.r_[0, max(first, 1) : stop], np.zeros((QUINTICS.n_coefficients, stop))
+    table[:, rows] = _quintics(function, rows).T
+    return table
+
+
 def interpolate(function: Function, s: Floats) -> Floats:
-    """`function(s)` from those rows of its quintics that `s` needs, if that is cheaper."""
+    """`function(s)` from those rows of its quintics that `s` needs, if that is cheaper.
+
+    An analytic function gets whole pairs of spans, which serve the next block of a matrix too.
+    """
     bits, layout = np.ascontiguousarray(s).view(np.int64).reshape(s.shape), QUINTICS
-    rows = np.clip((bits >> layout.shift) - layout.first, 0, layout.last - layout.first)
+    n_rows, pair = layout.last - layout.first + 1, 2 * layout.per_span
+    rows = np.clip((bits >> layout.shift) - layout.first, 0, n_rows - 1)
     needed = np.flatnonzero(np.bincount(rows.ravel()))
     analytic = getattr(function, "analytic", False)
     if s.size <= (2 if analytic else 2 * layout.n_coefficients) * len(needed):
         return function(s)
-    table = np.zeros((layout.n_coefficients, needed[-1] + 1))
-    table[:, needed] = _quintics(function, needed).T
+    if analytic:
+        low, high = needed[np.argmax(needed > 0)] // pair, needed[-1] // pair + 1
+        table = _some_quintics(function, int(low * pair), int(min(high * pair, n_rows)))
+    else:
+        table = np.zeros((layout.n_coefficients, needed[-1] + 1))
+        table[:, needed] = _quintics(function, needed).T
     offset = (bits & (1 << layout.shift) - 1).astype(np.float64)
-    values = table[-1][rows]
+    values, term = table[-1].take(rows, mode="clip"), np.empty(s.shape)
     for coefficients in table[-2::-1]:
         values *= offset
-        values += coefficients[rows]
+        values += coefficients.take(rows, out=term, mode="clip")
     return values

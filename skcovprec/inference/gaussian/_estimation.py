@@ -71,7 +71,9 @@ def search(problem: Problem, case: Case, vecchia: bool) -> tuple[Problem, Optimu
     elif case is Case.LINE:
         optimum = fit_line_likelihood(data, kernel, problem.reml)
     else:
-        data, optimum = fit_roughly(problem, 0.01, _AS_A_START)
+        data, optimum = fit_roughly(
+            problem, _AS_A_START if problem.head_start else 0.01, _AS_A_START
+        )
     return replace(problem, data=data, kernel=fitted_kernel(kernel, optimum.theta)), optimum
 
 
