@@ -9,6 +9,7 @@ from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 from skcovprec._runtime._shield import shielded
@@ -34,6 +35,7 @@ class _OptionalCache:
             self._disk = FunctionCache(loop)
         except (RuntimeError, OSError):  # There is no writable place.
             self._disk = NullCache()
+        self._ready: dict[Any, Any] = {}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._disk, name)
@@ -46,10 +48,17 @@ class _OptionalCache:
         except Exception:  # These are not public, and may change.
             return self._disk.load_overload(signature, context)
 
+    def read_ahead(self, dispatcher: Any) -> None:
+        """Hold all that is on disk, until it is asked for. Nothing is compiled."""
+        with suppress(Exception), global_compiler_lock:
+            for signature, *_ in self._disk._cache_file._load_index():
+                if signature not in self._ready and signature not in dispatcher.overloads:
+                    self._ready[signature] = self._read(signature, dispatcher.targetctx)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Unpickling a damaged file can raise nearly anything.
         with suppress(Exception):
-            if (found := self._read(signature, context)) is not None:
+            if (found := self._ready.get(signature) or self._read(signature, context)) is not None:
                 return found
         _explain_the_wait()
         return None

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils._param_validation import Interval, StrOptions
 
+from skcovprec._runtime._read_ahead import read_ahead
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
@@ -195,6 +196,8 @@ class DifferenceFilterGP(BaseGP):
         vecchia, optimum = self.likelihood == "filter", None
         if self.kriging == "nearest":
             require_stationary(problem.covariance)
+        elif case is Case.ITERATIVE:
+            read_ahead()
         if callable(self.optimizer) and problem.estimate:
             problem, optimum = search_with(self.optimizer, problem, solver, vecchia)
         elif problem.estimate or self.kriging == "exact":

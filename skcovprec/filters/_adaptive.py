@@ -21,6 +21,7 @@ from skcovprec._runtime._packed import (
     forward_substitute,
 )
 from skcovprec._runtime._parallel import even_spans, thread_map
+from skcovprec._runtime._read_ahead import usual
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.filters._sums import FilterSums
@@ -47,6 +48,7 @@ def _resolves(error: float, rows: Floats, size: int) -> bool:
     return bool(good == (1 << LANES) - 1)
 
 
+@usual
 @compiled
 def _fill_rows(
     steps: Program,

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._read_ahead import usual
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._nearest import Ranking, nearest_earlier, shortlist
@@ -54,6 +55,7 @@ def without_repeats(neighbours: Ints) -> Ints:
     return np.where(repeated, -1, neighbours)
 
 
+@usual
 @compiled
 def _pick_farthest(
     tree: Tree, gap: Floats, widest: Floats, order: Ints, first: int, last: int
@@ -90,6 +92,7 @@ def _pick_farthest(
                     widest[node] = max(widest[node], gap[i])
 
 
+@usual
 @compiled
 def _fill_stencils(ranking: Ranking, queries: Ints, turns: Ints, far: bool, out: Ints) -> None:
     """The rows `turns`, which should follow the tree, so that each search is like the last."""

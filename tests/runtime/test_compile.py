@@ -9,7 +9,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from skcovprec._runtime import _compile
+from skcovprec._runtime import _compile, _read_ahead
 
 
 @pytest.fixture
@@ -72,3 +72,14 @@ def test_others_code_compiles_in_silence(caplog):
     assert generated.__module__ is None
     assert numba.njit(generated)(1) == 2
     assert not caplog.text
+
+
+def test_reading_ahead_spares_the_disk_later_and_compiles_nothing(define, tmp_path):
+    _read_ahead._read([cold := define()])
+    assert not cold.signatures and not list(tmp_path.rglob("*.nbc"))
+    assert not is_cached(cold)
+    _read_ahead._read([warm := define()])
+    next(tmp_path.rglob("*.nbc")).write_bytes(b"")
+    assert is_cached(warm)
+    _read_ahead._read([damaged := define()])
+    assert not damaged.signatures and damaged(1) == 2

@@ -11,6 +11,7 @@ from sklearn.exceptions import FitFailedWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._read_ahead import read_ahead
 from skcovprec._runtime._sizes import DENSE_LIMIT, MANY_SITES
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._folds import make_folds
@@ -87,6 +88,8 @@ def _race(
     dataset = inputs.dataset(timed or inputs.columns(auto.coords), auto.metric)
     n_bytes = iterative_fit_bytes(dataset.gridded.sites, 0, dataset.values.shape[1] + 1)
     require_memory(n_bytes, f"A fit to {len(dataset.sites):,} sites", FEWER_SITES)
+    if len(dataset.sites) > DENSE_LIMIT:
+        read_ahead()
     dataset = dataset.screened(auto.copies, auto.outliers)
     dataset = dataset.gridded if len(dataset.sites) > DENSE_LIMIT else dataset
     kind = SpaceTimeRace if timed and not estimators else Race

@@ -10,6 +10,7 @@ import numpy as np
 
 from skcovprec._runtime._compile import borrowing, compiled, inlined
 from skcovprec._runtime._lanes import LANES, aligned, load, load_splat, splat, store, total
+from skcovprec._runtime._read_ahead import usual
 from skcovprec._runtime._tiled import four_rows
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._nearest import Ranking, Shortlist, nearest_earlier, shortlist
@@ -278,6 +279,7 @@ def _add_site(field: Field, pick: int, size: int, n_panels: int, s: Scratch) -> 
     s.left[p, j] = 0.0
 
 
+@usual
 @compiled
 def grow_subset(
     field: Field, ranking: Ranking, centre: Floats, checks: Floats, size: int, tile: int, s: Scratch
@@ -317,6 +319,7 @@ def grow_subset(
     return size
 
 
+@usual
 @compiled
 def krige_from_subset(field: Field, size: int, targets: Floats, s: Scratch, out: Floats) -> None:
     """From the subset of `size` sites: the variance at each target, then each kriged column."""

@@ -13,6 +13,7 @@ from skcovprec._runtime._lanes import (
     splat,
     store,
 )
+from skcovprec._runtime._read_ahead import usual
 from skcovprec._runtime._tiled import four_rows
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.kernels._program import Program, run, workspace
@@ -86,6 +87,7 @@ def _add_narrow(
         store(out, at, load(out, at) + pair_totals(y0, y1, y2, y3))
 
 
+@usual
 @compiled
 def exchange(steps: Program, points: Floats, task: Task, x: Floats, out: Floats) -> None:
     """Evaluate each pair's block once, and apply it both ways. `out` is (part, slot, column)."""

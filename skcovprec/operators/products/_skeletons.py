@@ -13,6 +13,7 @@ import numpy as np
 from skcovprec._runtime._compile import compiled, inlined
 from skcovprec._runtime._lanes import LANES, aligned, load, splat, store, total
 from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._read_ahead import usual
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._balls import Balls
 from skcovprec.kernels._covariance import Covariance
@@ -102,6 +103,7 @@ def _interpolate(a: Floats, tolerance: float, members: Ints, out: Floats) -> int
     return rank
 
 
+@usual
 @compiled
 def _skeletonise(
     steps: Program,

@@ -12,6 +12,7 @@ import numpy as np
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._lanes import LANES, load, load_splat, splat, store
 from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._read_ahead import usual
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._sites import spatial_order
 from skcovprec.kernels._covariance import Covariance
@@ -60,6 +61,7 @@ def _runs_seen(nodes: _Nodes, space: Floats, out: Ints) -> int:
     return count
 
 
+@usual
 @compiled
 def _walk(
     steps: Program,
