@@ -21,6 +21,8 @@ PANEL = 4 * LANES
 _N_BEYOND, _N_COARSE, _N_AROUND = 64, 32, 10
 # The first round has half of the former two. If it gains this many times enough, the rest follow.
 _TELLING = 2
+# After a round that gains this much, as deep in a gap, gains fall off slowly: half is then enough.
+_ONE_SIDED = 0.25
 LARGEST_SUBSET, _MOST_PANELS = 1000, 72
 _PICKS_PER_ROUND = 24
 _OVERLAP = 3  # Candidates tell much the same, so the sum of their gains overstates what they add.
@@ -290,13 +292,13 @@ def grow_subset(
     """
     count, n_panels = _start(field, ranking, centre, size, tile, s), np.int64(0)
     before, around, growing = np.empty(PANEL), s.found[:_N_AROUND], True
-    nearest, widened = size, False
+    nearest, widened, usual_enough = size, False, field.enough
     while growing:
         chosen = _columns(field.points, s.rows, size)
         while n_panels * PANEL < count:
             _add_panel(field, checks, chosen, n_panels, count, s)
             n_panels += 1
-        count, enough = n_panels * PANEL, field.enough
+        count, enough = n_panels * PANEL, usual_enough
         for t in range(PANEL):
             before[t] = max(s.left[0, t], 100 * field.floor)
             if field.noise[s.rows[0]] > 10 * before[t]:
@@ -315,6 +317,8 @@ def grow_subset(
             gain = max(gain, before[t] / max(s.left[0, t], 100 * field.floor) - 1)
         if gain > _TELLING * enough and not widened:
             count, widened = _widen(ranking, centre, nearest, tile, count, s), True
+        if gain > _ONE_SIDED:
+            usual_enough = field.enough / 2
         growing = gain > enough
     return size
 
