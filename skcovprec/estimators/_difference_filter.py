@@ -206,7 +206,7 @@ class DifferenceFilterGP(BaseGP):
         problem = replace(problem, spare=None)  # The solver frees it when it no longer serves.
         settled = not vecchia and is_settled(problem)
         if optimum and not (vecchia or settled or case is Case.LINE or callable(self.optimizer)):
-            optimum = exact_steps(exact, optimum, kernel.theta, bool(problem.head_start))
+            optimum = exact_steps(exact, optimum, kernel.theta)
             kernel = fitted_kernel(kernel, optimum.theta)
         fit = Fit(
             kernel, self._conditioned(exact, kernel), solver, optimum, None, exact.probe_cov()

@@ -17,7 +17,6 @@ from skcovprec.kernels._parameters import parameters
 # In standard errors: how far the tilt is trusted, and how far off a climb on it is worth its cost.
 _TRUSTED, _FAR = 0.6, 3.0
 _MOST_TILTS = 3
-_RACED_TOL = 0.05
 
 
 def _tilted(vecchia: Objective, exact: Evaluation) -> Objective:
@@ -33,15 +32,10 @@ def _tilted(vecchia: Objective, exact: Evaluation) -> Objective:
     return objective
 
 
-def exact_steps(exact: GaussianLikelihood, start: Optimum, theta: Floats, raced: bool) -> Optimum:
-    """The root of the exact score, from the `theta` that a cheaper climb has found as `start`.
-
-    A kernel that was `raced` is wanted for its map, and not to many digits.
-    """
+def exact_steps(exact: GaussianLikelihood, start: Optimum, theta: Floats) -> Optimum:
+    """The root of the exact score, from the `theta` that a cheaper climb has found as `start`."""
     data, entries, secants = exact.data, parameters(exact.kernel), start.secants
     at, stencils, count = exact(theta), data.sites.stencils, 1
-    if at.value is not None and raced:
-        return fisher_scoring(resumed(exact, at), entries, at.theta, _RACED_TOL, secants=secants)
     if at.value is not None or stencils is None:
         return exact.maximise_from(at, secants)
     vecchia = resumed(VecchiaLikelihood(data, exact.kernel, exact.reml, stencils), start.last)
