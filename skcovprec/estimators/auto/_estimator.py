@@ -34,8 +34,8 @@ class AutoKriging(PredictingEstimator):
     places to be predicted, with a kernel estimated without their values. Of those within a
     standard error of the best, the simplest whose variogram fits wins. It is fitted to all
     the data, and kriges exactly. Beyond 10,000 sites a default candidate keeps the maximum of
-    Vecchia's likelihood, if the exact one would differ little. Beyond 20,000, a second scale that
-    is longer than half of the data keeps the ratio with which it was raced.
+    Vecchia's likelihood, if the exact one would differ little, and two scales keep the ratio
+    with which they were raced.
 
     If one coordinate holds dates or is named as a time, covariances of space and time are raced:
     separable, metric, a sum of two, and `Gneiting`. So they are for an array whose third
