@@ -30,7 +30,7 @@ def sides_of(points: Floats) -> Floats:
 
 
 def quick_tree(points: Floats) -> KDTree:
-    """SciPy's tree, built for a few thousand searches."""
+    """SciPy's tree, built quickly at some cost to each search."""
     return KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
 
 

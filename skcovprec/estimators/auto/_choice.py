@@ -136,10 +136,10 @@ def choose(auto: Any, inputs: Inputs, X_target: Any) -> Choice:
         winner = DifferenceFilterGP(best.kernel, trend=best.model.trend, reml=best.model.reml)
         if len(inputs.table) > MANY_SITES:
             winner.set_params(kernel=with_ratio_fixed(winner.kernel), n_probes=_FEW_PROBES)
+            if timed:  # Exact steps would be most of the fit.
+                winner.set_params(likelihood="filter")
     winner.set_params(warp=best.model.warp, **{name: getattr(auto, name) for name in SHARED})
     if timed and timed != columns:
         winner.set_params(coords=timed.coordinates)
-    if timed and not estimators and len(inputs.table) > MANY_SITES:
-        winner.set_params(likelihood="filter")  # Exact steps would be most of the fit.
     head_start = HeadStart(best.trial.order) if best.trial and not estimators else None
     return Choice(winner, outcome, validation, rule, head_start)

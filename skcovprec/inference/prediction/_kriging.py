@@ -80,6 +80,11 @@ class Posterior(Conditioned):
         return not direct and self.matrix.covariance.stationary is not None
 
     @property
+    def _field_by_subsets(self) -> bool:
+        """Whether variances come from subsets, and the model has a field beside its noise."""
+        return self._by_subsets and require_stationary(self.matrix.covariance).variance > 0
+
+    @property
     def _landmarks(self) -> Floats:
         points = self.factorization.landmarks()
         return self.data.sites.points if points is None else points
@@ -115,7 +120,7 @@ class Posterior(Conditioned):
     def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:
         # One thread can do the subsets' serial set-up while the others krige.
         tasks: list[Callable[[], Any]] = [partial(self._kriged, targets)]
-        if self._by_subsets and require_stationary(self.matrix.covariance).variance > 0:
+        if self._field_by_subsets:
             tasks.append(lambda: self._subsets)
         mean, unexplained = thread_map(call, tasks)[0]
         variance = self._field_variance(targets.points) + self.trend.variance(unexplained)
@@ -164,7 +169,7 @@ class Posterior(Conditioned):
     def _block_variance(self, blocks: Blocks) -> Floats:
         """As `_field_variance`, for averages."""
         model, landmarks = self.matrix.covariance, self._landmarks
-        if self._by_subsets and require_stationary(model).variance > 0:
+        if self._field_by_subsets:
             return block_variances(self._subsets, blocks, self.matrix.resolution)
         variance = blocks.prior_variances(model)
         for rows, nodes, weights in blocks.quadratures(2**17, 16 + 2**21 // len(landmarks)):
@@ -220,9 +225,9 @@ class Posterior(Conditioned):
         return *self._with_trend(basis, products), variance
 
     def block_mean_and_variance(self, blocks: Blocks, with_variance: bool) -> tuple[Floats, Floats]:
-        few, model = len(self.data.sites) <= DENSE_LIMIT, self.matrix.covariance
+        few = len(self.data.sites) <= DENSE_LIMIT
         plain = type(self.matrix) is CovarianceMatrix and self.factorization.landmarks() is None
-        if self._by_subsets and not few and require_stationary(model).variance > 0:
+        if self._field_by_subsets and not few:
             mean, unexplained, variance = self._many_sites_blocks(blocks, with_variance)
         elif not with_variance:
             mean = self._block_means(blocks)[0]

@@ -14,7 +14,7 @@ from skcovprec._runtime._seeds import draw_in_batches
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import spatial_order
-from skcovprec.geometry._tree import search_space
+from skcovprec.geometry._tree import quick_tree, search_space
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.prediction._blocks import Blocks
@@ -60,8 +60,7 @@ class MovingNeighbourhood(Conditioned):
 
     @cached_property
     def _tree(self) -> KDTree:
-        space = search_space(self.data.sites.points, self._whitening)
-        return KDTree(space, 32, balanced_tree=False, compact_nodes=False)
+        return quick_tree(search_space(self.data.sites.points, self._whitening))
 
     def _nearest(self, points: Floats, count: int) -> Ints:
         ranks = np.arange(1, min(count, self._tree.n) + 1)

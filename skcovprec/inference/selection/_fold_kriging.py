@@ -71,6 +71,11 @@ def _marked(data: Observations, rows: Ints) -> Bools:
     return marks
 
 
+def tested_sites(data: Observations, folds: Sequence[Fold]) -> Bools:
+    """The sites that any of the `folds` tests."""
+    return _marked(data, np.concatenate([fold.test for fold in folds]))
+
+
 def _trend_estimator(
     problem: Problem, covariance: Covariance, folds: Sequence[Fold], maximin: Maximin
 ) -> Callable[[Bools], GeneralisedLeastSquares]:
@@ -83,19 +88,20 @@ def _trend_estimator(
     sample = VecchiaLikelihood.sampled(data, problem.kernel, problem.reml, maximin, _TREND_ROWS)
     if data.basis.shape[1] > 1 or len(data.sites) <= MANY_SITES:
         return partial(sample.trend, covariance)
-    shared = sample.trend(covariance, ~_marked(data, np.concatenate([x.test for x in folds])))
+    shared = sample.trend(covariance, ~tested_sites(data, folds))
     return lambda used: shared
 
 
 def _from_neighbours(
     data: Observations,
     covariance: Covariance,
-    fold: Fold,
     maximin: Maximin,
     trend: Callable[[Bools], GeneralisedLeastSquares],
+    train: Ints,
+    test: Ints,
 ) -> tuple[Floats, Floats]:
     """As `_dense`, from about a hundred sites near and far, around the `trend` of those used."""
-    train, test, used = fold.train, fold.test, _marked(data, fold.train)
+    used = _marked(data, train)
     key = "fold", test.tobytes(), np.packbits(used).tobytes()
     index = maximin.once(key, lambda: _neighbours(data, maximin, train, test))
     weigher = Weigher(data, covariance)
@@ -120,15 +126,14 @@ def krige_folds(
     The folds hold positions in the problem's data. Without `maximin`, the algebra is dense.
     """
     data, covariance, trend = problem.data, problem.covariance.fixed(), None
+    predict = partial(_dense, data, covariance)
     if maximin and len(data.sites) > FEW_SITES and (stationary := covariance.stationary):
         trend = _trend_estimator(problem, stationary, folds, maximin)
+        predict = partial(_from_neighbours, data, stationary, maximin, trend)
 
     def krige(fold: Fold) -> tuple[Floats, Floats]:
-        train, test = _spanning(data, fold.train), fold.test
-        if maximin and trend and (stationary := covariance.stationary):
-            mean, variance = _from_neighbours(data, stationary, Fold(train, test), maximin, trend)
-        else:
-            mean, variance = _dense(data, covariance, train, test)
+        test = fold.test
+        mean, variance = predict(_spanning(data, fold.train), test)
         return mean + data.basis[test] @ data.offset, np.sqrt(variance + data.noise[test])[:, None]
 
     # Dense folds go one at a time: they are small and bound by Python, or else take much memory.

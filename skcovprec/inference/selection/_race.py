@@ -226,10 +226,10 @@ class Race:
         if waiting and (free := shapes[FREE].trial) and free.kernel.k1.k2.nu <= _ROUGH:
             layered = [x for x in shapes.values() if x.name.endswith(LAYERED) and x.trial]
             helps = bool(self._standings([first, *layered])[1].crps.argmin())
-            for name in [name for name in waiting if name == SMOOTH or not helps]:
-                waiting.remove(name)
-                del shapes[name]
-        run(waiting)
+            for name in waiting:
+                if name == SMOOTH or not helps:
+                    del shapes[name]
+        run(name for name in waiting if name in shapes)
         return list(shapes.values())
 
     def run_default(self, warps: Sequence[WarpSetting]) -> Outcome:

@@ -23,7 +23,7 @@ from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.inference.optimize._steps import Steps
 from skcovprec.inference.prediction._predictive import KnownNormal
 from skcovprec.inference.prediction._scores import held_out_scores
-from skcovprec.inference.selection._fold_kriging import krige_folds
+from skcovprec.inference.selection._fold_kriging import krige_folds, tested_sites
 from skcovprec.inference.selection._long_lags import long_lag_misfit
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._parameters import parameters
@@ -65,8 +65,7 @@ class Trial:
 
 def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
     """Without the values at the folds' test sites. A vast error hides them but keeps the order."""
-    data, hidden = problem.data, np.zeros(len(problem.data.sites), bool)
-    hidden[np.concatenate([fold.test for fold in folds])] = True
+    data, hidden = problem.data, tested_sites(problem.data, folds)
     if dense and data.basis.shape[1] <= 1:
         return replace(problem, data=data.take(np.flatnonzero(~hidden)))
     noise = np.where(hidden, 1e8 * data_variance(data), data.noise)
