@@ -1,6 +1,6 @@
-"""A program written against release 0.1.0 (commit 68d7108) keeps working.
+"""A program written against an earlier release keeps working.
 
-`interface.json` is what this file prints when it is run as a script with that release on the
+Each record is what this file printed when it was run as a script with that release on the
 path. It is never edited. Names, optional parameters, flags and choices may be added.
 """
 
@@ -18,8 +18,12 @@ import skcovprec
 from skcovprec.cli._options import parser
 from skcovprec.kernels import Matern
 
-RECORD = Path(__file__).with_name("interface.json")
-RELEASED = {} if __name__ == "__main__" else json.loads(RECORD.read_text(encoding="utf-8"))
+RECORDS = {"0.1.0": "interface.json", "0.2.0": "0.2.0/interface.json"}  # 68d7108 and 713409b.
+RELEASED = {
+    release: json.loads((Path(__file__).parent / record).read_text(encoding="utf-8"))
+    for release, record in RECORDS.items()
+    if __name__ != "__main__"
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "required"
 SPECIAL_METHODS = ("__call__", "__matmul__", "__len__", "__iter__", "__getitem__")
@@ -34,7 +38,20 @@ FITS = {
     "CirculantEmbeddingGP, mcmc": lambda: skcovprec.CirculantEmbeddingGP(
         KERNEL, method="mcmc", n_draws=20, n_chains=2, random_state=0
     ),
+    "AutoKriging, warped": lambda: skcovprec.AutoKriging([KERNEL], warp="boxcox", random_state=0),
+    "DifferenceFilterGP, treated": lambda: skcovprec.DifferenceFilterGP(
+        KERNEL, warp="normal-score", error_bars="local", outliers="downweight", copies="merge"
+    ),
+    "DifferenceFilterGP, nearest": lambda: skcovprec.DifferenceFilterGP(KERNEL, kriging="nearest"),
+    "LocalKriging": lambda: skcovprec.LocalKriging(random_state=0),
+    "LatentGPRegressor": lambda: skcovprec.LatentGPRegressor(family="gamma", random_state=0),
+    "LatentGPClassifier": lambda: skcovprec.LatentGPClassifier(random_state=0),
+    "Cokriging": lambda: skcovprec.Cokriging(random_state=0),
 }
+ESTIMATOR_NAMES = (
+    *("AutoKriging", "DifferenceFilterGP", "TaperedMLE", "TaylorMaternGMRF"),
+    *("CirculantEmbeddingGP", "LocalKriging"),
+)
 
 
 def parameters_of(function):
@@ -106,7 +123,13 @@ def fitted(case):
     rng = np.random.default_rng(0)
     X = np.argwhere(rng.random((9, 9)) < 0.8) * 1.0
     y = np.sin(X[:, 0] / 2) + np.cos(X[:, 1] / 3) + rng.normal(0, 0.1, len(X))
-    return FITS[case]().fit(X, y)
+    values = {
+        "AutoKriging, warped": np.exp(y),
+        "LatentGPRegressor": np.exp(y),
+        "LatentGPClassifier": y > np.median(y),
+        "Cokriging": np.c_[y, y + rng.normal(0, 0.3, len(X))],
+    }
+    return FITS[case]().fit(X, values.get(case, y))
 
 
 def fitted_attributes(estimator):
@@ -150,23 +173,26 @@ def test_breaks_are_told_from_additions(changed, expected):
     assert list(incompatibilities(released, parameters_of(changed))) == expected
 
 
-@pytest.mark.parametrize("path", RELEASED.get("names", ()))
-def test_a_public_name_takes_the_same_calls(path):
-    value, released = look_up(path), RELEASED["names"][path]
+@pytest.mark.parametrize(
+    ("release", "path"), [(r, path) for r, record in RELEASED.items() for path in record["names"]]
+)
+def test_a_public_name_takes_the_same_calls(release, path):
+    value, released = look_up(path), RELEASED[release]["names"][path]
     if released is not None:
         assert not list(incompatibilities(released, parameters_of(value)))
 
 
-def test_every_flag_takes_the_same_values():
+@pytest.mark.parametrize("release", RELEASED)
+def test_every_flag_takes_the_same_values(release):
     current = flags()
-    for flag, released in RELEASED["flags"].items():
+    for flag, released in RELEASED[release]["flags"].items():
         now = current.pop(flag)
         assert now["takes"] == released["takes"], flag
         assert now["repeats"] >= released["repeats"], flag
         assert now["required"] <= released["required"], flag
         if now["choices"] is not None:
             assert released["choices"] and set(released["choices"]) <= set(now["choices"]), flag
-    commands = RELEASED["flags"]["skcovprec command"]["choices"]
+    commands = RELEASED[release]["flags"]["skcovprec command"]["choices"]
     assert not [f for f, now in current.items() if now["required"] and f.split()[0] in commands]
 
 
@@ -174,7 +200,7 @@ def test_every_flag_takes_the_same_values():
     "flag",
     [
         "--kernel exponential,matern,matern32,matern52,gaussian,spherical,power",
-        *(f"--estimator {case.split(',')[0]}" for case in FITS),
+        *(f"--estimator {name}" for name in ESTIMATOR_NAMES),
     ],
 )
 @pytest.mark.parametrize("line", ["krige t.csv --coords x,y --value z --cell 1,2", "fill r.tif"])
@@ -186,7 +212,9 @@ def test_names_that_are_not_listed_as_choices_are_accepted(line, flag):
 @pytest.mark.filterwarnings("ignore::UserWarning")  # The data are few, and the chains short.
 def test_a_fit_sets_the_same_attributes(case):
     estimator = fitted(case)
-    assert not [name for name in RELEASED["attributes"][case] if not hasattr(estimator, name)]
+    names = {name for record in RELEASED.values() for name in record["attributes"].get(case, ())}
+    assert names
+    assert not [name for name in names if not hasattr(estimator, name)]
 
 
 if __name__ == "__main__":
