@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from skcovprec.filling._fill_gaps import fill_gaps
     from skcovprec.inference.prediction._unconditional import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.3.0.dev0"
 __all__ = [
     "AutoKriging",
     "CirculantEmbeddingGP",
