@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 from skcovprec._runtime._parallel import over_rows
@@ -41,10 +40,14 @@ def constant(number: float) -> Any:
     return VECTOR([number] * LANES)
 
 
+def declared(builder: Any, kind: Any, name: str) -> Any:
+    """The external function of this name."""
+    return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+
+
 def call(builder: Any, name: str, *args: Any) -> Any:
     kind = ir.FunctionType(VECTOR, [VECTOR] * len(args))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
-    return builder.call(function, args)
+    return builder.call(declared(builder, kind, f"llvm.{name}.v{LANES}f64"), args)
 
 
 def shuffled(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
@@ -145,6 +148,14 @@ def _below(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def _first_lane(typing: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), build
+
+
+@intrinsic
 def _count_below(typing: Any, counts: Any, a: Any, b: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         ones = builder.select(builder.fcmp_ordered("<", *args[1:]), constant(1.0), constant(0.0))
@@ -188,6 +199,8 @@ inverse_root: Any = _inverse_root
 """`inverse_root(x, floor)`: 1 / √x in the lanes where x > floor, and zero in the others."""
 below: Any = _below
 """`below(a, b)`: an integer whose bit k says whether a < b in lane k."""
+first_lane: Any = _first_lane
+"""`first_lane(bits)`: the lowest bit that is set, as in a result of `below`."""
 count_below: Any = _count_below
 """`count_below(counts, a, b)`: `counts`, with one more in the lanes where a < b."""
 

@@ -27,6 +27,6 @@ def _aside(task: Callable[..., Any], *arguments: Any) -> Any:
 
 def shielded(dispatcher: Any) -> Any:
     """A Numba function, which from now on compiles and reads its cache off the main thread."""
-    if hasattr(dispatcher, "compile"):  # With NUMBA_DISABLE_JIT it is a plain function.
+    if hasattr(dispatcher, "compile"):
         dispatcher.compile = partial(_aside, dispatcher.compile)
     return dispatcher

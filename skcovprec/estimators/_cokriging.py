@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.metrics import r2_score
-from sklearn.utils._param_validation import StrOptions
-from sklearn.utils.validation import _num_samples, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._seeds import seed_from
+from skcovprec._runtime._sklearn import StrOptions, num_samples
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns
 from skcovprec.estimators.base._fitted_model import FittedModel
@@ -345,7 +345,7 @@ class Cokriging(PredictingEstimator):
         chance : ndarray of shape (m, n_variables)
         """
         predictive = self._predictive(X, include_noise=True)
-        thresholds = check_thresholds(threshold, _num_samples(X), len(self._models))
+        thresholds = check_thresholds(threshold, num_samples(X), len(self._models))
         with self._running("predict_exceedance"):
             return squeezed(predictive.exceedance(thresholds))
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils._param_validation import Interval, StrOptions
 
 from skcovprec._runtime._read_ahead import read_ahead
 from skcovprec._runtime._sizes import FEW_SITES
+from skcovprec._runtime._sklearn import Interval, StrOptions
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP

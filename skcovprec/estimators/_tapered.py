@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils._param_validation import Hidden, Interval, StrOptions
 
 from skcovprec._runtime._sizes import DENSE_LIMIT, FEW_SITES, MOST_DENSE_SITES
+from skcovprec._runtime._sklearn import Hidden, Interval, StrOptions
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._approximate import ApproximateGP

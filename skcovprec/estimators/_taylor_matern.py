@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._sizes import FEW_SITES
+from skcovprec._runtime._sklearn import Interval, StrOptions
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP

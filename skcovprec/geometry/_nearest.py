@@ -3,10 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from skcovprec._runtime._compile import borrowing, compiled, inlined
-from skcovprec._runtime._lanes import LANES, below, count_below, load, load_splat, splat, store
+from skcovprec._runtime._lanes import (
+    LANES,
+    below,
+    count_below,
+    first_lane,
+    load,
+    load_splat,
+    splat,
+    store,
+)
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._tree import Tree, distance_to_box
@@ -154,7 +162,7 @@ def _search(
             hits = below(found, splat(bound)) & early & (1 << min(stop - first, LANES)) - 1
             store(squares, spare, found)
             while hits:
-                lane = trailing_zeros(hits)
+                lane = first_lane(hits)
                 squares[0, count], slots[0, count] = squares[1, np.uint64(lane)], first + lane
                 count, hits = count + 1, hits & hits - 1
             if count >= (2 * wanted + LANES if bound < np.inf else wanted):

@@ -6,9 +6,9 @@ from numbers import Integral
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
-from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skcovprec._runtime._sklearn import HasMethods, Interval, StrOptions
 from skcovprec.estimators.auto._choice import SHARED, choose
 from skcovprec.estimators.base._access import fit_inputs, fitted_model, report_around
 from skcovprec.estimators.base._fitted_model import FittedModel

@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array, check_scalar
-from sklearn.utils.validation import _num_samples, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcovprec._runtime._memory import explaining_shortage
 from skcovprec._runtime._parallel import serial_blas, threads
 from skcovprec._runtime._progress import progress
 from skcovprec._runtime._seeds import generator_from
+from skcovprec._runtime._sklearn import num_samples
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._inputs import (
@@ -186,7 +187,7 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
         chance : ndarray of shape (m,) or (m, n_replicates)
         """
         predictive = self._predictive(X, include_noise=True)
-        thresholds = check_threshold(threshold, _num_samples(X))
+        thresholds = check_threshold(threshold, num_samples(X))
         with self._running("predict_exceedance"):
             return squeezed(predictive.exceedance(thresholds))
 

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._seeds import seed_from
+from skcovprec._runtime._sklearn import StrOptions
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP

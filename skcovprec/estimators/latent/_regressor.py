@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import check_scalar, column_or_1d
-from sklearn.utils._param_validation import StrOptions
-from sklearn.utils.validation import _num_samples, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._seeds import generator_from
+from skcovprec._runtime._sklearn import StrOptions, num_samples
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._inputs import Inputs, check_levels, check_threshold, refuse_masked
 from skcovprec.estimators.latent._base import LatentGP
@@ -218,7 +218,7 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
     def _exposure(self, X: ArrayLike, exposure: ArrayLike | None) -> Floats:
         check_is_fitted(self)
         family = self._fields[0].fit.model.family
-        each = _for_each_row("exposure", exposure, 1.0, _num_samples(X))
+        each = _for_each_row("exposure", exposure, 1.0, num_samples(X))
         check_exposure(family, each)
         if family.discrete:
             family.check(np.zeros(len(each)), each)
@@ -318,7 +318,7 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         """
         mixture = self._mixture(X, exposure, include_noise)
         with self._running("predict_exceedance"):
-            return mixture.exceedance(check_threshold(threshold, _num_samples(X)))[:, 0]
+            return mixture.exceedance(check_threshold(threshold, num_samples(X)))[:, 0]
 
     def sample_y(
         self,

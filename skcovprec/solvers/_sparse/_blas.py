@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from skcovprec._runtime._compile import compiled
+from skcovprec._runtime._lanes import address, declared
 
 for _module, _names in (("blas", ("dgemm", "dtrsm", "dtrmm")), ("lapack", ("dpotrf", "dtrtri"))):
     for _name in _names:
         _address = get_cython_function_address(f"scipy.linalg.cython_{_module}", _name)
         binding.add_symbol(f"skcovprec_{_name}", _address)
 
+_POINTER = ir.IntType(8).as_pointer()
 # Fortran's option letters: as is, transposed, lower or left, right.
 N, T, L, R = map(np.int32, b"NTLR")
 
@@ -30,20 +31,22 @@ def blas(typing_context: Any, name: Any, arguments: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointers = []
-        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
+        for k, kind in enumerate(arguments):
+            value = builder.extract_value(values[1], k)
             if isinstance(kind, types.BaseTuple):
-                array, offset = cgutils.unpack_tuple(builder, value)
-                data = context.make_array(kind[0])(context, builder, array).data
-                pointer = builder.gep(data, [offset])
+                array, offset = (builder.extract_value(value, j) for j in (0, 1))
+                pointer = address(context, builder, kind[0], array, offset)
             else:
                 # A letter is read from the low byte of its integer.
                 fortran = types.float64 if isinstance(kind, types.Float) else types.int32
                 value = context.cast(builder, value, kind, fortran)
-                pointer = cgutils.alloca_once_value(builder, value)
-            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
-        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+                with builder.goto_entry_block():  # In a loop, the stack would grow.
+                    pointer = builder.alloca(value.type)
+                builder.store(value, pointer)
+            pointers.append(builder.bitcast(pointer, _POINTER))
+        prototype = ir.FunctionType(ir.VoidType(), [_POINTER] * len(pointers))
         symbol = f"skcovprec_{name.literal_value}"
-        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
+        builder.call(declared(builder, prototype, symbol), pointers)
 
     return types.void(name, arguments), generate
 
