@@ -1,5 +1,6 @@
 """Cross-validation for spatial data, where a random split flatters every model."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Iterator
 from numbers import Integral
@@ -16,8 +17,9 @@ from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.estimators.auto._target_places import target_coordinates
 from skcovprec.estimators.auto._time import with_time_last
 from skcovprec.estimators.base._columns import Columns, split_columns
-from skcovprec.estimators.base._encoding import with_days
+from skcovprec.estimators.base._encoding import date_columns, with_days
 from skcovprec.estimators.base._inputs import refuse_masked
+from skcovprec.geometry._coordinate_names import coordinates_among
 from skcovprec.geometry._folds import Fold, block_folds, gap_folds
 from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.geometry._time_folds import space_time_folds, whole_folds
@@ -45,6 +47,9 @@ class _SpatialKFold(BaseCrossValidator):
     ) -> list[Fold]:
         """Folds of `sites`, which are the `columns` of `X`, in the order of `timed` if any."""
 
+    def _coords(self, X: Any, names: list[str], width: int) -> Any:
+        return self.coords
+
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """Return `n_splits`."""
         return self.n_splits
@@ -66,7 +71,9 @@ class _SpatialKFold(BaseCrossValidator):
         table = np.asarray(with_days(X))
         if table.ndim != 2:
             raise ValueError(f"X must have one row per site, got shape {table.shape}.")
-        columns = split_columns(self.coords, table.shape[1], names or None)
+        columns = split_columns(
+            self._coords(X, names, table.shape[1]), table.shape[1], names or None
+        )
         coordinates = check_array(table[:, columns.coordinates], dtype=np.float64, input_name="X")
         timed = with_time_last(X, coordinates, columns, self.metric) if self._knows_time else None
         order = [columns.coordinates.index(j) for j in (timed or columns).coordinates]
@@ -89,7 +96,8 @@ class BlockKFold(_SpatialKFold):
         The sides of a box. With `metric="lonlat"`: km, then one for each further coordinate.
         None gives each fold about five boxes.
     coords : list of int or str, default=None
-        The columns of `X` that are coordinates. None means all.
+        The columns of `X` that are coordinates. None means all, unless a `DataFrame` has
+        covariates beside such columns as x and y: then it means those two, and any dates.
     metric : {"euclidean", "lonlat"}, default="euclidean"
     random_state : int, RandomState instance or None, default=None
 
@@ -116,6 +124,21 @@ class BlockKFold(_SpatialKFold):
         self.coords = coords
         self.metric = metric
         self.random_state = random_state
+
+    def _coords(self, X: Any, names: list[str], width: int) -> Any:
+        """Boxes that are cut along covariates too would be random folds in space."""
+        sides = np.size(self.block_size)  # type: ignore[arg-type]
+        if self.coords is not None or (sides > 1 and sides == width - (self.metric == "lonlat")):
+            return self.coords
+        if len(names) == width and (named := coordinates_among(names)):
+            return sorted({*named, *date_columns(X)})
+        if width - len(date_columns(X)) > 3:
+            warnings.warn(
+                f"BlockKFold takes all {width} columns of X as coordinates. If some are "
+                "covariates, its folds are nearly random in space. Give the coordinates as coords.",
+                stacklevel=3,
+            )
+        return None
 
     def _folds(
         self,

@@ -8,7 +8,7 @@ import numpy as np
 
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.cli._wording import remedy_for_log
-from skcovprec.io._coordinate_names import names_dates
+from skcovprec.geometry._coordinate_names import names_dates
 from skcovprec.io._dates import as_numbers
 from skcovprec.io._frames import Frame
 from skcovprec.io._layout import matching

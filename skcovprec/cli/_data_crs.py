@@ -9,7 +9,7 @@ import numpy as np
 
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.cli._data import Data
-from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
+from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
 from skcovprec.io._frames import Frame, extent, same_crs
 from skcovprec.io._placement import Placement
 from skcovprec.io._table import Table

@@ -10,7 +10,7 @@ from skcovprec.cli._limits import reach_in
 from skcovprec.cli._model_columns import model_order
 from skcovprec.cli._wording import remedy_for_log
 from skcovprec.filling._confinement import inside_of, positions_for
-from skcovprec.io._coordinate_names import role_of
+from skcovprec.geometry._coordinate_names import role_of
 from skcovprec.io._frames import Frame
 from skcovprec.io._grid_mapping import crs_of
 from skcovprec.io._placement import fitting_plane, placement_of

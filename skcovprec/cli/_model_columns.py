@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Callable
 
-from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
+from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
 from skcovprec.io._layout import matching
 from skcovprec.io._models import Model
 

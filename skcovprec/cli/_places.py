@@ -16,7 +16,7 @@ from skcovprec.cli._data import Data
 from skcovprec.cli._data_crs import require_latitudes
 from skcovprec.cli._grids import cell_axes, empty_grid, grid_of_rows, refuse_size
 from skcovprec.cli._job import Job
-from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
+from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
 from skcovprec.io._dates import as_numbers, dates_from_days, days_since_1970
 from skcovprec.io._frames import Frame, same_crs
 from skcovprec.io._gdal_grids import BAND_NAME

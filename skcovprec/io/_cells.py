@@ -13,7 +13,7 @@ from numbers import Real
 from pathlib import Path
 
 from skcovprec._runtime._extras import optional
-from skcovprec.io._numbers import Stored, is_number
+from skcovprec.io._numbers import Stored, is_number, is_numeric
 
 SAMPLE = 1000  # Rows that settle the layout.
 _MARKS = {
@@ -103,7 +103,8 @@ def _guess_separator(lines: list[str]) -> str:
     """The one that leaves most of the text as numbers, in rows of one width."""
     # The numbers within a note or a geometry say nothing of the table's separator.
     text = _FREE_TEXT.sub(
-        lambda m: m[0] if is_number(m[0][1:-1]) else "t", "\n".join(lines[:SAMPLE])
+        lambda m: m[0] if is_numeric(m[0][1:-1].replace('""', '"')) else "t",
+        "\n".join(lines[:SAMPLE]),
     )
     sample = text.split("\n")
 
@@ -111,7 +112,7 @@ def _guess_separator(lines: list[str]) -> str:
         rows = [cells for _, cells in _split(sample, separator) if any(cells)]
         digits: Counter[int] = Counter()
         for cells in rows:
-            digits[len(cells)] += 1 + 10 * sum(len(cell) for cell in cells if is_number(cell))
+            digits[len(cells)] += 1 + 10 * sum(len(cell) for cell in cells if is_numeric(cell))
         digits[1] = 0
         # Spaces also part the words of a name, so they need a clear lead.
         return max(digits.values()) * (0.6 if separator == " " else 1.0)

@@ -3,13 +3,15 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, timezone, tzinfo
 from typing import Any
 
 import numpy as np
 
+from skcovprec._labels import is_missing
+from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
-from skcovprec.io._numbers import Column, is_missing
+from skcovprec.io._numbers import Column
 
 ORDERS = ("ymd", "dmy", "mdy")
 _DAY = np.timedelta64(1, "D")
@@ -50,15 +52,23 @@ def as_numbers(columns: Any) -> Floats:
     )
 
 
+def dates_in_zone(days: Any, zone: tzinfo | None) -> Any:
+    """As `dates_from_days`, on the clock of the `zone` if there is one."""
+    dates = dates_from_days(days)
+    return (
+        dates if zone is None else optional("pandas").to_datetime(dates, utc=True).tz_convert(zone)
+    )
+
+
 def label_text(label: Any) -> str:
     """A layer's label. A time is shown without a fraction of a second that is zero."""
     return re.sub(r"(?<=:\d\d)\.0+$", "", str(label))
 
 
-def _split_clock(text: str) -> tuple[str, timedelta, bool]:
-    """The date, the time of day in UTC, and whether a time zone was given."""
+def _split_clock(text: str) -> tuple[str, timedelta, timedelta | None]:
+    """The date, the time of day in UTC, and how far any time zone is ahead of that."""
     if not (found := _CLOCK.search(text)):
-        return text, timedelta(), False
+        return text, timedelta(), None
     fields = found.group(1, 2, 3) if found[1] else found.group(4, 5, 6)
     hours, minutes, seconds = (float((field or "0").replace(",", ".")) for field in fields)
     if hours > (12 if found[7] else 24) or minutes >= 60 or seconds >= 61:
@@ -67,8 +77,8 @@ def _split_clock(text: str) -> tuple[str, timedelta, bool]:
         hours = hours % 12 + (12 if found[7] == "p" else 0)
     ahead = timedelta(hours=int(found[10] or 0), minutes=int(found[11] or 0))
     clock = timedelta(hours=hours, minutes=minutes, seconds=seconds)
-    zoned = bool(found[8] or found[9])
-    return text[: found.start()], clock + (ahead if found[9] == "-" else -ahead), zoned
+    ahead = -ahead if found[9] == "-" else ahead
+    return text[: found.start()], clock - ahead, ahead if found[8] or found[9] else None
 
 
 def _calendar_day(text: str, order: str) -> datetime:
@@ -101,20 +111,27 @@ def _calendar_day(text: str, order: str) -> datetime:
     return datetime(century + int(year), int(number), int(day))
 
 
-def _parse(cell: str, order: str) -> tuple[datetime, bool] | None:
-    """The moment, and whether it has a time zone. None if the cell is no date in this order."""
+def _parse(cell: str, order: str) -> tuple[datetime, timedelta | None] | None:
+    """The moment, and its time zone's offset. None if the cell is no date in this order."""
     text = unicodedata.normalize("NFKD", cell.lower().strip().replace("–", "-"))
     text = re.sub(r"[年月]", "-", text).replace("日", "")
     text = re.sub(r"^(\d{8})((?:\d\d){1,3})$", r"\1t\2", text)  # Such as 202403311430.
     try:
-        day, clock, zoned = _split_clock("".join(c for c in text if not unicodedata.combining(c)))
-        return _calendar_day(day.strip(), order) + clock, zoned
+        day, clock, ahead = _split_clock("".join(c for c in text if not unicodedata.combining(c)))
+        return _calendar_day(day.strip(), order) + clock, ahead
     except (ValueError, OverflowError):
         return None
 
 
 def is_date(cell: str) -> bool:
     return bool(cell) and any(_parse(cell, order) for order in ORDERS)
+
+
+def zone_of(cells: Sequence[str]) -> tzinfo | None:
+    """The time zone that the cells are written in, or UTC if they have several."""
+    readings = (next(filter(None, (_parse(cell, o) for o in ORDERS)), None) for cell in {*cells})
+    offsets = {found[1] for found in readings if found and found[1] is not None}
+    return timezone(offsets.pop() if len(offsets) == 1 else timedelta()) if offsets else None
 
 
 def read_dates(column: Column, order: str | None, nodata: Sequence[str]) -> Any:
@@ -149,7 +166,7 @@ def read_dates(column: Column, order: str | None, nodata: Sequence[str]) -> Any:
                 f"{first[k][0]:%d %B %Y} or of {rival[0]:%d %B %Y}. Give --date-order "
                 f"{' or '.join(readings)} (date_order= in Python)."
             )
-        if first[k][1] != first[0][1] and ":" in cell and ":" in cells[0]:
+        if (first[k][1] is None) != (first[0][1] is None) and ":" in cell and ":" in cells[0]:
             raise ValueError(
                 f"{column.about(cell)}: some times have a time zone and some have none. Give it "
                 "for all of them, or for none."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import tzinfo
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
-from skcovprec.io._coordinate_names import EASTWARD, NORTHWARD, role_of
+from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
 from skcovprec.io._features import Features, point_coordinates
 from skcovprec.io._layout import matching
 from skcovprec.io._numbers import Column, blank_codes
@@ -62,6 +63,7 @@ class FeatureTable(Table):
 
     def _cells(self, j: int) -> Column:
         values = self._columns[j]
+        values = values.dt.start_time if values.dtype.name.startswith("period") else values
         texts = [
             "" if gap else str(v).strip() for v, gap in zip(values, values.isna(), strict=True)
         ]
@@ -71,7 +73,11 @@ class FeatureTable(Table):
 
     def numbers(self, j: int) -> Floats:
         if self._columns[j].dtype.kind in "biuf":
-            return blank_codes(self._columns[j].to_numpy(), self._dialect.nodata)
+            values = self._columns[j]
+            plain = (
+                values.to_numpy() if isinstance(values.dtype, np.dtype) else values.astype(float)
+            )
+            return blank_codes(np.asarray(plain), self._dialect.nodata)
         return self._parsed(self._cells(j))
 
     def numbers_or_limits(self, j: int) -> tuple[Floats, Floats]:
@@ -96,8 +102,15 @@ class FeatureTable(Table):
         values = self._columns[j]
         return values.to_numpy("M8[us]") if values.dtype.kind == "M" else super().dates(j)
 
+    def zone(self, j: int) -> tzinfo | None:
+        values = self._columns[j]
+        return values.dt.tz if values.dtype.kind == "M" else super().zone(j)
+
+    def is_stored_as_text(self, j: int) -> bool:
+        return optional("pandas").api.types.infer_dtype(self._columns[j]) == "string"
+
     def as_given(self, j: int) -> Any:
-        return self._columns[j].to_numpy()
+        return self._columns[j].array
 
     def everything(self) -> DataFrame:
         if self.has_points():

@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -23,6 +24,7 @@ from skcovprec.io._layout import matching
 from skcovprec.io._truncation import cut_short, shapefile_part_is_whole, sqlite_is_whole
 
 _SIGNATURES = {b"SQLite format 3\0": "GeoPackage", b"\0\0\x27\x0a": "shapefile", b"PAR1": "Parquet"}
+_DATES_AS_TEXT = "OGR_GEOJSON_DATE_AS_STRING"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf")
 _GPKG_WITHOUT_CRS = ("undefined geographic srs", "undefined cartesian srs", "undefined srs")
 
@@ -105,6 +107,31 @@ def _choose_layer(layers: Any, name: str | None, shapes: str, path: Path, flag: 
     return names[found[0]]
 
 
+def _read_layer(pyogrio: Any, source: Any, layer: Any = None, **options: Any) -> Features:
+    """With the attributes as they are stored: text is not rewritten, and whole numbers stay so."""
+    read = partial(pyogrio.raw.read, source, layer, datetime_as_string=True, **options)
+    # GDAL would guess that such text as 01-02-03 is a date. Its setting is one for the process.
+    before = pyogrio.get_gdal_config_option(_DATES_AS_TEXT)
+    pyogrio.set_gdal_config_options({_DATES_AS_TEXT: True})
+    try:
+        meta, _, wkb, fields = read()
+        fields = list(fields)
+        for j, (name, dtype) in enumerate(zip(meta["fields"], meta["dtypes"], strict=True)):
+            if dtype.startswith(("int", "bool")) and fields[j].dtype.kind == "f":  # It has nulls.
+                nulls, exact = (
+                    np.isnan(fields[j]),
+                    np.nan_to_num(fields[j]).clip(-(2**53), 2**53).astype(dtype),
+                )
+                if (np.abs(fields[j]) >= 2**53).any():  # A float has lost the last digits.
+                    known = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
+                    exact[~nulls] = read(columns=[name], where=known)[3][0]
+                fields[j] = optional("pandas").array(exact)
+                fields[j][nulls] = None
+    finally:
+        pyogrio.set_gdal_config_options({_DATES_AS_TEXT: before})
+    return _features(meta, wkb, fields)
+
+
 def _features(meta: Any, wkb: Any, fields: Sequence[Any]) -> Features:
     crs = parse_crs(meta["crs"]) if meta["crs"] else None
     if crs is not None and (crs.name.lower() in _GPKG_WITHOUT_CRS or crs.is_engineering):
@@ -124,8 +151,7 @@ def read_geojson(raw: bytes, path: Path, encoding: str | None = None) -> Feature
         raise ValueError(f"{path} is JSON, but not GeoJSON. Save it as GeoJSON or CSV.")
     _require_whole_json(text, path)
     with _through_ogr(path, "GeoJSON") as pyogrio:
-        meta, _, wkb, fields = pyogrio.raw.read(text.encode(), datetime_as_string=True)
-    features = _features(meta, wkb, fields)
+        features = _read_layer(pyogrio, text.encode())
     if features.frame.is_geographic and '"crs"' not in text and len(features.geometry):
         # The standard means degrees, but projected coordinates are often saved without a CRS.
         west, south, east, north = optional("shapely").total_bounds(features.geometry)
@@ -146,6 +172,9 @@ def _require_whole_json(text: str, path: Path) -> None:
 
 def _read_parquet(path: Path) -> Features:
     arrow, parquet = optional("pyarrow"), optional("pyarrow.parquet")
+    optional("pandas").Series(
+        [], dtype="period[D]"
+    ).array.__arrow_array__()  # Tells Arrow the type.
     try:
         with parquet.ParquetFile(path) as file:
             n_cells = file.metadata.num_rows * file.metadata.num_columns
@@ -166,7 +195,13 @@ def _read_parquet(path: Path) -> Features:
             raise ValueError(f"{path} stores its geometry as {encoding!r}. Save it as WKB.")
         crs = stated.get("crs", "OGC:CRS84")
         frame, table = Frame(crs and parse_crs(crs)), table.drop_columns([name])
-    columns = table.to_pandas(ignore_metadata=True).items()
+    pd = optional("pandas")
+
+    def nullable(kind: Any) -> Any:
+        whole = arrow.types.is_integer(kind) or arrow.types.is_boolean(kind)
+        return pd.array(np.zeros(0, kind.to_pandas_dtype())).dtype if whole else None
+
+    columns = table.to_pandas(ignore_metadata=True, types_mapper=nullable).items()
     named = [(str(k), v) for k, v in columns if not str(k).startswith("__index_level_")]
     return Features(named, geometry, frame)
 
@@ -194,8 +229,7 @@ def read_features(
     with _through_ogr(path, kind) as pyogrio:
         chosen = _choose_layer(pyogrio.list_layers(place), layer, shapes, path, flag)
         options = {"encoding": encoding} if kind == "shapefile" else {}
-        meta, _, wkb, fields = pyogrio.raw.read(place, chosen, datetime_as_string=True, **options)
-    return _features(meta, wkb, fields)
+        return _read_layer(pyogrio, place, chosen, **options)
 
 
 def point_coordinates(geometry: Any, path: Path) -> Any:

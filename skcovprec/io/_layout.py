@@ -7,8 +7,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from skcovprec._labels import is_missing
 from skcovprec.io._cells import SAMPLE, Sheet
-from skcovprec.io._numbers import Column, is_missing, is_number
+from skcovprec.io._numbers import Column, is_number, is_numeric
 
 _TAIL = re.compile(r"[\s(\[]")
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average"}
@@ -65,7 +66,7 @@ class Layout:
 
 
 def _numbers_in(row: list[str]) -> set[int]:
-    return {j for j, cell in enumerate(row) if is_number(cell)}
+    return {j for j, cell in enumerate(row) if is_numeric(cell)}
 
 
 def _uncommented(row: list[str], separator: str) -> list[str]:

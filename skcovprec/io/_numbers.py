@@ -8,23 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from skcovprec._labels import LIKELY_CODE, is_missing
 from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.geometry._coordinate_names import role_of
+from skcovprec.io._angles import degrees
 
-_MISSING = {
-    *("", "-", "--", "---", "–", "—", "?", ".", "..", "...", "*", "\\n", "<na>", "missing"),
-    *("na", "n/a", "n.a.", "#n/a", "#na", "#nv", "nan", "-nan", "null", "(null)", "none", "nil"),
-    *("nodata", "no data", "inf", "-inf", "+inf", "infinity", "-infinity"),
-    *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
-}
-_UNDETECTED = {"nd", "bdl", "bd", "lod", "loq", "trace", "tr"}
+_TRUTHS = (
+    *(("false", "true"), ("f", "t"), ("no", "yes"), ("n", "y"), ("absent", "present")),
+    *(("falsch", "wahr"), ("faux", "vrai"), ("falso", "verdadero"), ("falso", "vero")),
+)
+_TRACES = {"t", "tr", "tr.", "trace"}
 _NO_DATA_FROM = 1e30  # Geo-EAS writes 1E31, Surfer 1.70141e38 and netCDF 9.97e36.
 _SGEMS_NO_DATA = -9966699  # No measurement has this value by chance.
-# Codes that may also be data: runs of nines, the ends of integer types, and the vast round
-# numbers of CMIP, GrADS, GSLIB and ModelMuse.
-_LIKELY_CODE = re.compile(
-    r"-99+(\.9+|\.25)?|9999+(\.9+)?|-(7777|8888)+|-?3276[678]|6553[45]|-?214748364[678]"
-    r"|429496729[45]|-?999+0{4,}|-?(1|9\.99+)e\+[12]\d"
-)
 _SPACES = " '’\u00a0\u2009\u202f"
 
 
@@ -42,8 +37,16 @@ _TO_PLAIN = {
     for mark, other in (".,", ",.")
 }
 _FULL_WIDTH = str.maketrans("．，－＋", ".,-+")
-_LIMIT = re.compile(r"(<=|>=|[<>≤≥])\s*(.+)")
-_SIDES = {"<": -2, "<=": -1, "≤": -1, ">": 2, ">=": 1, "≥": 1}
+# What laboratories write before or after a number, or in a column beside it. J marks a value
+# that was detected, but is an estimate.
+_SIDES = {
+    **dict.fromkeys(["<", "u", "uj", "nd", "bd", "bdl", "bql", "blq", "lt", "lessthan"], -2),
+    **dict.fromkeys(["lod", "loq", "dl", "mdl", "rl", "notdetected", "nondetect"], -2),
+    **dict.fromkeys(["belowdetection", "belowdetectionlimit", "belowlod", "belowloq"], -2),
+    **{"<=": -1, "≤": -1, ">": 2, "gt": 2, "greaterthan": 2, ">=": 1, "≥": 1},
+    **dict.fromkeys(["", "=", "j", "jb", "detected", "detect"], 0),
+}
+_QUALIFIED = re.compile(r"(\D*?)([-−]?[.,]?\d(?:.*\d)?)(\D*)")
 _EITHER = re.compile(r"[-+−–]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -57,17 +60,53 @@ def is_no_data(values: Any) -> Bools:
     return ~(np.abs(wide) < _NO_DATA_FROM * (1 - 1e-7)) | (wide == _SGEMS_NO_DATA)
 
 
-def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
-
-
 def is_number(cell: str) -> bool:
     return bool(_PATTERNS["."].fullmatch(cell) or _PATTERNS[","].fullmatch(cell))
 
 
+def is_numeric(cell: str) -> bool:
+    """Whether it is a number or an angle, and so no name or note."""
+    return is_number(cell) or degrees(cell, False) is not None
+
+
+def side_of(qualifier: str) -> int | None:
+    """±2 for < and >, ±1 for ≤ and ≥, 0 for a detected value, and None if it is no qualifier."""
+    text = re.sub(r"[\s.()\[\]/@:_-]", "", qualifier.lower().replace("＜", "<").replace("＞", ">"))
+    if sign := re.search("[<>]=?|[≤≥]", text):
+        return _SIDES[sign[0]] if text.replace(sign[0], "") in _SIDES else None
+    return _SIDES.get(text)
+
+
+def _unqualified(cell: str) -> tuple[str, int] | None:
+    """The number and the `side_of` such a cell as ND<10 or 10 U. The number may be empty."""
+    if is_number(cell) or is_missing(cell):
+        return None
+    found = _QUALIFIED.fullmatch(cell)
+    number, rest = (found[2], found[1] + found[3]) if found else ("", cell)
+    side = side_of(rest)
+    if side is None or not (
+        is_number(number) and (side or rest.strip(" ()[].-/:")) or side and not found
+    ):
+        return None
+    return number, side
+
+
+def is_trace(cell: str) -> bool:
+    return cell.lower() in _TRACES
+
+
 def is_limit(cell: str) -> bool:
-    """Whether it is a result beyond a limit of detection, such as <1 or n.d."""
-    return cell.startswith(("<", ">", "≤", "≥")) or cell.lower().replace(".", "") in _UNDETECTED
+    """Whether it is a result beyond a limit of detection, such as <1, n.d. or a trace."""
+    found = _unqualified(cell)
+    return cell.startswith(("<", ">", "≤", "≥")) or is_trace(cell) or bool(found and found[1])
+
+
+def truth_values(cells: Sequence[str], nodata: Sequence[str] = ()) -> dict[str, float]:
+    """1 or 0 for each cell, if all that are not missing are such words as TRUE and FALSE."""
+    words = {cell for cell in {*cells} if not is_missing(cell) and cell not in nodata}
+    lower = {word.lower() for word in words}
+    pair = next((pair for pair in _TRUTHS if lower <= {*pair}), None)
+    return {word: float(pair.index(word.lower())) for word in words} if pair else {}
 
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
@@ -88,12 +127,15 @@ class Column:
         self.name, self.cells, self._lines, self._place = name, cells, lines, place
 
     def without_signs(self, nodata: Sequence[str]) -> tuple["Column", Floats]:
-        """With 0.5 in place of <0.5, and each cell's side: ±2 for < and >, ±1 for ≤ and ≥, or 0."""
-        cells, sides = list(self.cells), np.zeros(len(self.cells))
-        for k, cell in enumerate(cells):
-            if (found := _LIMIT.fullmatch(cell)) and is_number(found[2]) and cell not in nodata:
-                cells[k], sides[k] = found[2], _SIDES[found[1]]
-        return Column(self.name, cells, self._lines, self._place), sides
+        """With 0.5 in place of <0.5, an empty cell in place of ND, and the `side_of` each cell."""
+        distinct = set(self.cells).difference(nodata)
+        found = {cell: parts for cell in distinct if (parts := _unqualified(cell))}
+        pairs = [found.get(cell, (cell, 0)) for cell in self.cells]
+        column = Column(self.name, [cell for cell, _ in pairs], self._lines, self._place)
+        return column, np.array([side for _, side in pairs], float)
+
+    def angle(self, cell: str) -> float | None:
+        return degrees(cell, bool(role_of(self.name)))
 
     def about(self, cell: str) -> str:
         line = self._lines[self.cells.index(cell)]
@@ -139,12 +181,26 @@ class Column:
                 f"{self.about(cell)} does not have {mark!r} as its decimal mark, as the column "
                 "does. Write all its numbers in one way."
             )
+        if (angle := self.angle(cell)) is not None:
+            return angle
         if is_limit(cell):
             raise ValueError(
                 f"{self.about(cell)} is not a number, but a limit of detection. `skcovprec krige` "
                 "reads one with its number, such as <0.5, as a censored --value. Elsewhere put a "
-                "number in its place, such as half of a lower limit. Dropping such values with "
-                "--nodata (nodata= in Python) would bias the map."
+                "number in its place, such as half of a lower limit. Dropping such values would "
+                "bias the map."
+            )
+        if (detected := _unqualified(cell)) is not None:
+            return self._number(detected[0], mark)
+        if re.search("[°º′″]", cell):
+            raise ValueError(
+                f"{self.about(cell)} is not a number, nor degrees such as 48°51'24\"N or -2.35. "
+                "Correct it. Minutes and seconds run to 60, and the sides are N, S, E and W."
+            )
+        if truth_values([cell]):
+            raise ValueError(
+                f"{self.about(cell)} is not a number. Write the whole column as TRUE and FALSE, "
+                "or as 1 and 0. For other words, give --family classes."
             )
         raise ValueError(
             f"{self.about(cell)} is not a number. Correct it, or if it marks a missing value, "
@@ -152,14 +208,17 @@ class Column:
         )
 
     def numbers(self, mark: str, nodata: Sequence[str]) -> Floats:
-        """The values, with NaN for the missing ones."""
+        """The values, with NaN for the missing ones. A trace is zero, as in records of rain."""
         values = None
         if mark == "." and "_" not in "".join(self.cells):
             with suppress(ValueError):
                 values = np.array(self.cells, dtype=float)
         if values is None:
+            known = truth_values(self.cells, nodata)
+            known = known or {cell: 0.0 for cell in {*self.cells} if is_trace(cell)}
+            known |= dict.fromkeys(nodata, np.nan)
             values = np.array(
-                [np.nan if c in nodata else self._number(c, mark) for c in self.cells]
+                [known[c] if c in known else self._number(c, mark) for c in self.cells]
             )
         return blank_codes(values, nodata)
 
@@ -182,7 +241,7 @@ def warn_of_codes(values: Floats, name: str) -> None:
     for code in (values.min(), values.max()) if len(values) else ():
         # A code such as -999.9 has further digits once it has been through single precision.
         shown = f"{float(str(np.float32(code))) if code % 1 or abs(code) > 2**32 else code:.10g}"
-        if _LIKELY_CODE.fullmatch(shown):
+        if LIKELY_CODE.fullmatch(shown):
             rest = values[values != code]
             if len(rest) > 2 and np.abs(rest - code).min() > 0.5 * np.ptp(rest):
                 warnings.warn(

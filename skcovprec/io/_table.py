@@ -7,17 +7,19 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skcovprec._labels import class_key, is_missing, is_no_class, usual_spellings
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
-from skcovprec.io._dates import ORDERS, is_date, read_dates
+from skcovprec.io._dates import ORDERS, is_date, read_dates, zone_of
 from skcovprec.io._frames import Frame
 from skcovprec.io._layout import find_column
-from skcovprec.io._numbers import Column, is_limit, is_missing, is_number, warn_of_codes
+from skcovprec.io._numbers import Column, is_limit, is_number, is_trace, warn_of_codes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -71,9 +73,15 @@ class Table(ABC):
         """Cells of text as floats."""
 
     def numbers_or_limits(self, j: int) -> tuple[Floats, Floats]:
-        """As `numbers`, with the sides of `Column.without_signs` for cells such as <0.5."""
+        """As `numbers`, with the `side_of` cells such as <0.5. ND has a side and no number."""
         column, sides = self._cells(j).without_signs(self._dialect.nodata)
-        return self._parsed(column) if sides.any() else self.numbers(j), sides
+        values = self._parsed(column)
+        # Where nothing is as low as zero, a trace is an amount under the least that was measured.
+        traces = (values == 0) & np.array([is_trace(cell) for cell in column.cells])
+        least = np.nanmin(values[~traces], initial=np.inf)
+        if 0 < least < np.inf:
+            values[traces], sides[traces] = least, -2
+        return values, sides
 
     @abstractmethod
     def everything(self) -> DataFrame:
@@ -95,28 +103,45 @@ class Table(ABC):
         """The column as the file has it, to be copied to an output."""
         return np.array([str(cell) or None for cell in self._cells(j).cells], object)
 
+    def texts(self, j: int) -> Sequence[str]:
+        return self._cells(j).cells
+
+    def is_stored_as_text(self, j: int) -> bool:
+        """Whether the format has types, and this column's is text."""
+        return False
+
     def find(self, wanted: str) -> int:
         """The column of that name, or of that number counted from one."""
         return find_column(self.names, wanted, str(self.path))
 
     def holds_dates(self, j: int, digits_too: bool) -> bool:
         """By its first value. With `digits_too`, a column of numbers such as 20240331 does."""
-        nodata = self._dialect.nodata
-        cells = [c for c in self._cells(j).cells if not is_missing(c) and c not in nodata]
+        column, nodata = self._cells(j), self._dialect.nodata
+        cells = [c for c in column.cells if not is_missing(c) and c not in nodata]
         if cells and is_number(cells[0]):
             return digits_too and all(
                 c[:2] in ("18", "19", "20", "21") and is_date(c) for c in {*cells}
             )
-        return bool(cells) and is_date(cells[0])
+        return bool(cells) and is_date(cells[0]) and column.angle(cells[0]) is None
 
     def dates(self, j: int) -> Any:
         return read_dates(self._cells(j), self._dialect.date_order, self._dialect.nodata)
 
+    def zone(self, j: int) -> tzinfo | None:
+        """That of a column of dates, if it has one."""
+        return zone_of(self.texts(j))
+
     def labels(self, j: int) -> Any:
-        """The column as the names of classes, with None for missing ones."""
-        cells, nodata = self._cells(j).cells, self._dialect.nodata
-        absent = {c for c in {*cells} if is_missing(c) and c.lower() not in ("none", "nil")}
-        return np.array([None if c in absent or c in nodata else str(c) for c in cells], object)
+        """The column as the names of classes, each in one spelling, with None for missing ones."""
+        cells, absent = self.texts(j), set(map(class_key, self._dialect.nodata))
+        counts = Counter(map(str, cells))
+        usual = usual_spellings(counts)
+        names = {
+            cell: usual[key]
+            for cell in counts
+            if (key := class_key(cell)) not in absent and not is_no_class(cell)
+        }
+        return np.array([names.get(cell) for cell in cells], object)
 
     def holds_classes(self, j: int) -> bool:
         """Whether most of it is words. A few among numbers are mistakes, and `<1` is no word."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -57,13 +57,24 @@ def _choose(sheets: dict[str, Sheet], name: str | None, wanted: Sequence[str]) -
     return suitable[0]
 
 
+class _WktTable(FeatureTable):
+    """Delimited text with a column of geometry. The others are copied as they are written."""
+
+    def __init__(self, text: TextTable, dialect: Dialect, geometry: Any) -> None:
+        columns = list(text.everything().items())
+        super().__init__(text.path, dialect, Features(columns, geometry, Frame()))
+        self._text = text
+
+    def as_given(self, j: int) -> Any:
+        return self._text.as_given(j) if j < len(self._text.names) else super().as_given(j)
+
+
 def _with_wkt(table: TextTable, dialect: Dialect) -> Table:
     """GIS programs export geometry to CSV as a column of such text as POINT (1 2)."""
     for j, cell in enumerate(table.first_row):
         if cell.upper().startswith(("POINT (", "POINT(", "POINT Z")):
             geometry = optional("shapely").from_wkt(table.as_given(j), on_invalid="ignore")
-            columns = list(table.everything().items())
-            return FeatureTable(table.path, dialect, Features(columns, geometry, Frame()))
+            return _WktTable(table, dialect, geometry)
     return table
 
 

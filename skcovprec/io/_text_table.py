@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from skcovprec._labels import is_missing
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
 from skcovprec.io._cells import SAMPLE
 from skcovprec.io._layout import Layout
-from skcovprec.io._numbers import Column, decimal_marks, is_missing, is_number
+from skcovprec.io._numbers import Column, decimal_marks, is_number
 from skcovprec.io._table import Dialect, Table, unique_names
 
 if TYPE_CHECKING:

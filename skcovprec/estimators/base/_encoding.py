@@ -7,30 +7,39 @@ from typing import Any
 
 import numpy as np
 
+from skcovprec._labels import class_key, is_no_class, usual_spellings
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns, split_columns
 
-_SECONDS_PER_DAY = 86_400
 _CLASSES_SHOWN = 8
 
 
-def _is_date(dtype: Any) -> bool:
-    return getattr(dtype, "kind", "") == "M"
+def _content(column: Any) -> str:
+    """What pandas calls the values, whether they are objects, categories or Arrow's."""
+    if column.dtype.kind not in "OUS":
+        return "datetime64" if column.dtype.kind == "M" else "number"
+    return sys.modules["pandas"].api.types.infer_dtype(column.dropna().to_numpy(object))
 
 
 def _days(column: Any) -> Floats:
-    """Since 1970-01-01 UTC. A date without a time zone is taken as UTC."""
-    epoch = sys.modules["pandas"].Timestamp(0, tz=column.dt.tz)
-    return (column - epoch).dt.total_seconds().to_numpy(float, na_value=np.nan) / _SECONDS_PER_DAY
+    """Since 1970-01-01 UTC. A date with no time zone is in UTC. A period counts by its start."""
+    pd = sys.modules["pandas"]
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind == "M"):
+        codes, dates = pd.factorize(column)
+        starts = (getattr(date, "start_time", date) for date in dates)
+        column = np.array([*(pd.Timestamp(x).to_datetime64() for x in starts), "NaT"], "M8[us]")[
+            codes
+        ]
+    return (np.asarray(column, "M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
 
 
 def _is_frame(X: Any) -> bool:
     return isinstance(X, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
-def with_days(X: Any) -> Any:
-    """`X` with its dates as days. Anything but a `DataFrame` is left as it is."""
-    if not (dates := date_columns(X)):
+def with_days(X: Any, dates: tuple[int, ...] | None = None) -> Any:
+    """`X` with these columns of `dates`, or all, as days. Only a `DataFrame` has any."""
+    if not (dates := date_columns(X) if dates is None else dates):
         return X
     X = X.copy(deep=False)
     for j in dates:
@@ -39,7 +48,8 @@ def with_days(X: Any) -> Any:
 
 
 def date_columns(X: Any) -> tuple[int, ...]:
-    return tuple(j for j, kind in enumerate(X.dtypes) if _is_date(kind)) if _is_frame(X) else ()
+    kinds = [_content(column) for _, column in X.items()] if _is_frame(X) else []
+    return tuple(j for j, kind in enumerate(kinds) if kind.startswith(("date", "period")))
 
 
 def _holds_numbers(column: Any) -> bool:
@@ -50,15 +60,27 @@ def _holds_numbers(column: Any) -> bool:
     return True
 
 
+def _too_many(n_classes: int, n_rows: int) -> bool:
+    return n_classes > max(n_rows / 2, 2)
+
+
 def _class_columns(X: Any, coords: Any) -> Iterator[int]:
-    """Categoricals that `coords` does not name, and text."""
+    """Categoricals and text that `coords` does not name. Digits are text, if they recur."""
     named = [] if coords is None else split_columns(coords, X.shape[1], column_names(X)).coordinates
-    for j, dtype in enumerate(X.dtypes):
-        if getattr(dtype, "kind", "O") not in "OUS":
+    dates, contents = date_columns(X), [_content(column) for _, column in X.items()]
+    all_text = coords is None and set(contents) == {"string"}  # Then some are the coordinates.
+    for j, (name, column) in enumerate(X.items()):
+        if column.dtype.name == "category" and j not in named:
+            yield j
+        elif j in dates or contents[j] == "number":
             continue
-        if j in named and not _holds_numbers(X.iloc[:, j]):
-            raise ValueError(f"The coordinate {X.columns[j]!r} holds text. Give numbers or dates.")
-        if j not in named and (dtype.name == "category" or not _holds_numbers(X.iloc[:, j])):
+        elif not _holds_numbers(column):
+            if j in named:
+                raise ValueError(f"The coordinate {name!r} holds text. Give numbers or dates.")
+            yield j
+        elif contents[j] == "string" and not (
+            j in named or all_text or _too_many(column.nunique(), len(X))
+        ):
             yield j
 
 
@@ -69,22 +91,38 @@ def column_names(X: Any) -> list[str] | None:
 
 def _classes(column: Any) -> tuple[Any, ...]:
     """Those that occur, in an order that does not depend on that of the rows."""
-    found = column.dropna().unique()
+    counts = {label: n for label, n in column.value_counts().items() if n}
+    usual = set(usual_spellings(counts).values())
     if column.dtype.name == "category":
-        return tuple(column.cat.categories[np.sort(found.codes)])
-    return tuple(sorted(found, key=str))
+        return tuple(label for label in column.cat.categories if label in usual)
+    return tuple(sorted((x for x in usual if not (isinstance(x, str) and is_no_class(x))), key=str))
 
 
 def _codes(column: Any, classes: tuple[Any, ...]) -> Floats:
-    codes = column.astype(object).map({label: k for k, label in enumerate(classes)})
+    numbers, labels = (
+        {class_key(label): k for k, label in enumerate(classes)},
+        column.astype(object),
+    )
+    # A year may have been text in `fit`, and be a number now.
+    codes = labels.map(
+        {
+            label: numbers.get(class_key(label), numbers.get(class_key(str(label)), np.nan))
+            for label in labels.dropna().unique()
+        }
+    )
     if len(bad := np.flatnonzero(codes.isna())):
         shown = ", ".join(map(str, classes[:_CLASSES_SHOWN])) + (
             ", ..." if classes[_CLASSES_SHOWN:] else ""
         )
         if column.isna().iloc[bad[0]]:
             raise ValueError(f"The column {column.name!r} has no class in row {bad[0]}.")
+        if is_no_class(str(label := column.iloc[bad[0]])):
+            raise ValueError(
+                f"The column {column.name!r} has no class in row {bad[0]}: {label!r} marks a "
+                "missing value. Drop such rows, or if it is a class, fit it as a Categorical."
+            )
         raise ValueError(
-            f"The column {column.name!r} has the class {column.iloc[bad[0]]!r} in row {bad[0]}, "
+            f"The column {column.name!r} has the class {label!r} in row {bad[0]}, "
             f"and the data that were fitted have none of it. Their classes are {shown}."
         )
     return codes.to_numpy(float)
@@ -103,13 +141,13 @@ class Encoding:
             {j: _classes(X.iloc[:, j]) for j in _class_columns(X, coords)} if _is_frame(X) else {}
         )
         for j, classes in found.items():
-            if len(classes) > max(len(X) / 2, 2):
+            if _too_many(len(classes), len(X)):
                 raise ValueError(
                     f"The column {X.columns[j]!r} has {len(classes):,} different labels in "
                     f"{len(X):,} rows, so it is no covariate of classes. Leave it out, or make "
                     "it numbers."
                 )
-        return cls(date_columns(X), found)
+        return cls(tuple(j for j in date_columns(X) if j not in found), found)
 
     def apply(self, X: Any) -> Any:
         """`X` with its dates as days, and each class as its number."""
@@ -120,11 +158,11 @@ class Encoding:
                 )
             return X
         # Days and plain numbers would be mixed unnoticed.
-        if changed := set(self.dates) ^ set(date_columns(X)):
+        if changed := set(self.dates) ^ set(date_columns(X)).difference(self.classes):
             then, now = ("dates", "numbers") if min(changed) in self.dates else ("numbers", "dates")
             name = X.columns[min(changed)]
             raise ValueError(f"The column {name!r} held {then} in fit, and now holds {now}.")
-        X = with_days(X).copy(deep=False)
+        X = with_days(X, self.dates).copy(deep=False)
         for j, classes in self.classes.items():
             X.isetitem(j, _codes(X.iloc[:, j], classes))
         return X

@@ -13,6 +13,7 @@ _ROLES = {
 _INITIALS = {"e": "easting", "n": "northing"}
 _BESIDE_INITIALS = {"utm", "coord", "m", "km", "ft"}
 _DATES = {"date", "dates", "day", "time", "datetime", "datum", "fecha", "data", "yyyymmdd", "ymd"}
+_FURTHER_AXES = {"z", "depth", "t", "time", "date", "datetime", "day"}
 
 EASTWARD, NORTHWARD = ("lon", "easting", "x"), ("lat", "northing", "y")
 
@@ -26,6 +27,18 @@ def role_of(name: str) -> str:
     words = _words(name)
     initial = _INITIALS.get("".join(words - _BESIDE_INITIALS), "")
     return next((role for role, names in _ROLES.items() if words & names), initial)
+
+
+def coordinates_among(names: list[str]) -> list[int]:
+    """The one easting and northing, and any depth or time. None are known without that pair."""
+    pair = [
+        [j for j, name in enumerate(names) if role_of(name) in r] for r in (EASTWARD, NORTHWARD)
+    ]
+    if list(map(len, pair)) != [1, 1]:
+        return []
+    further = [j for j, name in enumerate(names) if name.lower() in _FURTHER_AXES]
+    # Among other covariates, a depth is as likely to be one of them.
+    return pair[0] + pair[1] + (further if len(further) + 2 == len(names) else [])
 
 
 def names_dates(name: str) -> bool:
