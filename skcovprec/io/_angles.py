@@ -9,7 +9,8 @@ _ANGLE = re.compile(
     r"\s*([NSEWnsew]?)"
 )
 _PACKED = re.compile(r"(\d\d(?=.*[NS])|\d{3}(?=.*[EW]))(\d\d)(\d\d(?:\.\d+)?)?([NSEW])")
-_UNMISTAKABLE = re.compile(r"[°º˚].*[\dNSEW]|(?=.*[NSEW]).*\d[^\d.,]+\d")
+_UNMISTAKABLE = re.compile(r"[°º˚].*[\dNSEW]|^(?=.*[NSEW]).*\d[^\d.,]+\d")
+_LONGEST = 40  # Characters. Whole lines are tried as cells while a separator is sought.
 
 
 def degrees(cell: str, is_coordinate: bool) -> float | None:
@@ -17,7 +18,7 @@ def degrees(cell: str, is_coordinate: bool) -> float | None:
 
     Such forms as 12:30:15 and 10 N may mean other things, and count only in a known coordinate.
     """
-    if not (is_coordinate or _UNMISTAKABLE.search(cell)):
+    if len(cell) > _LONGEST or not (is_coordinate or _UNMISTAKABLE.search(cell)):
         return None
     if packed := _PACKED.fullmatch(cell):
         cell = " ".join(filter(None, packed.groups()))
