@@ -21,6 +21,7 @@ from skcovprec.io._archives import zip_members
 from skcovprec.io._cells import decode
 from skcovprec.io._frames import Frame, parse_crs
 from skcovprec.io._layout import matching
+from skcovprec.io._paths import plain_name
 from skcovprec.io._truncation import cut_short, shapefile_part_is_whole, sqlite_is_whole
 
 _SIGNATURES = {b"SQLite format 3\0": "GeoPackage", b"\0\0\x27\x0a": "shapefile", b"PAR1": "Parquet"}
@@ -136,7 +137,7 @@ def _features(meta: Any, wkb: Any, fields: Sequence[Any]) -> Features:
     crs = parse_crs(meta["crs"]) if meta["crs"] else None
     if crs is not None and (crs.name.lower() in _GPKG_WITHOUT_CRS or crs.is_engineering):
         crs = None
-    geometry = None if wkb is None else optional("shapely").from_wkb(wkb, on_invalid="ignore")
+    geometry = None if wkb is None else optional("shapely").from_wkb(wkb, on_invalid="fix")
     return Features(list(zip(map(str, meta["fields"]), fields, strict=True)), geometry, Frame(crs))
 
 
@@ -176,7 +177,7 @@ def _read_parquet(path: Path) -> Features:
         [], dtype="period[D]"
     ).array.__arrow_array__()  # Tells Arrow the type.
     try:
-        with parquet.ParquetFile(path) as file:
+        with path.open("rb") as raw, parquet.ParquetFile(raw) as file:
             n_cells = file.metadata.num_rows * file.metadata.num_columns
             require_memory(40.0 * n_cells, f"Reading {path}", "Keep fewer rows or columns.")
             table = file.read()
@@ -190,7 +191,7 @@ def _read_parquet(path: Path) -> Features:
             axes = stored.combine_chunks().flatten()[:3]
             geometry = shapely.points(*(axis.to_numpy(zero_copy_only=False) for axis in axes))
         elif encoding == "WKB":
-            geometry = shapely.from_wkb(stored.to_numpy(), on_invalid="ignore")
+            geometry = shapely.from_wkb(stored.to_numpy(), on_invalid="fix")
         else:
             raise ValueError(f"{path} stores its geometry as {encoding!r}. Save it as WKB.")
         crs = stated.get("crs", "OGC:CRS84")
@@ -212,7 +213,8 @@ def read_features(
     """The `layer`, or the one of these `shapes`. `flag` is the option that names a layer."""
     if kind == "Parquet":
         return _read_parquet(path)
-    place = str(path.resolve())
+    # pyogrio takes a path for an address, and GDAL puts the name of an archive in braces.
+    place = str(plain_name(path, "!;?#{}\t\n\r"))
     if kind == "GeoPackage" and not sqlite_is_whole(path):
         raise cut_short(path)
     if kind == "GeoPackage":

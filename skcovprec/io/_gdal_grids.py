@@ -21,6 +21,7 @@ from skcovprec.io._decoding import Decoding
 from skcovprec.io._frames import parse_crs, unit_of
 from skcovprec.io._grid_mapping import with_crs
 from skcovprec.io._opened import Opened, pick, reading
+from skcovprec.io._paths import plain_name
 
 BAND_NAME = "band_name"
 """The coordinate that holds the descriptions of a file's bands."""
@@ -144,7 +145,7 @@ def _mark_of_classes(file: Any, number: int, path: Path) -> str:
 
 def _page(path: Path, driver: str, wanted: str | None) -> tuple[_Source, str | None]:
     """The page of a TIFF that `wanted` names as "page=2", and what is left of `wanted`."""
-    source = _Source(path, str(path.resolve()), driver)
+    source = _Source(path, str(plain_name(path)), driver)
     with source.open() as file:
         n_pages = len(file.subdatasets) if driver == "GTiff" else 0
         pages = [name for name in file.subdatasets if name.startswith("GTIFF_DIR:")]

@@ -1,7 +1,9 @@
 """Writing points as a GeoPackage."""
 
+import re
+import sqlite3
 import warnings
-from contextlib import suppress
+from contextlib import closing
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -14,19 +16,49 @@ from skcovprec.io._features import feature_format
 from skcovprec.io._frames import Frame
 from skcovprec.io._paths import PathLike, atomic
 
+# What a GeoPackage keeps about its layers, which is of no use without them.
+_BOOKKEEPING = re.compile(r"gpkg(ext)?_|rtree_|sqlite_|layer_styles$", re.IGNORECASE)
+
+
+def _layer_name(path: PathLike) -> str:
+    """The file's name, made into one that GDAL and SQLite accept for a table."""
+    stem = Path(path).stem.encode(errors="replace").decode().replace("gpkg", "map", 1)
+    return f"map_{stem}" if _BOOKKEEPING.match(stem) or not re.match(r"\w", stem) else stem
+
+
+def _tables(path: Path) -> dict[str, set[str]]:
+    """The columns of every table. SQLite is asked, as GDAL lists either rasters or features."""
+    # Without a log of pending changes, `immutable` keeps SQLite from making one beside the file.
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    with closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)) as file:
+        listed = file.execute("select name from sqlite_master where type in ('table', 'view')")
+        names = [name for (name,) in listed if not _BOOKKEEPING.match(name)]
+        query = "select name from pragma_table_info(?)"
+        return {name: {column for (column,) in file.execute(query, [name])} for name in names}
+
 
 def require_replaceable(path: PathLike) -> None:
-    """A GeoPackage is often a whole project's store, which one map must not replace."""
-    pyogrio, path = optional("pyogrio"), Path(path).expanduser()
-    names = []
-    with suppress(pyogrio.errors.DataSourceError), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        if feature_format(path) == "GeoPackage":
-            names = [name for name, _ in pyogrio.list_layers(path) if name != "layer_styles"]
-    if len(names) > 1:
+    """A GeoPackage is often a whole project's store, so only an earlier map is replaced.
+
+    That is one layer, which is no raster, and is named after the file or has a map's columns.
+    """
+    target = Path(path).expanduser().resolve()
+    if feature_format(target) != "GeoPackage":
+        return
+    try:
+        tables = _tables(target)
+    except sqlite3.Error as error:
+        raise OSError(
+            f"{path} may have layers that writing it would lose, and they cannot be listed "
+            f"({error}). Choose another name, or remove the file."
+        ) from None
+    if len(tables) > 1 or any(
+        "tile_data" in columns or not (name == _layer_name(path) or {"mean", "std"} <= columns)
+        for name, columns in tables.items()
+    ):
         raise ValueError(
-            f"{path} has the layers {', '.join(names)}, which writing it would lose. Choose "
-            "another name."
+            f"{path} has the layer{'s' * (len(tables) > 1)} {', '.join(tables)}, which writing it "
+            "would lose. Choose another name."
         )
 
 
@@ -80,7 +112,7 @@ def write_geopackage(table: Any, points: Floats, frame: Frame, path: PathLike) -
                 for name, (_, column) in zip(names, table.items(), strict=True)
                 if getattr(column.dtype, "tz", None)
             },
-            layer=Path(path).stem.replace("gpkg", "map", 1) or "map",
+            layer=_layer_name(path),
             driver="GPKG",
             geometry_type="Point",
             crs=frame.crs and frame.crs.to_wkt(),

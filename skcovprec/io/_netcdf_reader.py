@@ -15,6 +15,7 @@ from skcovprec.io._decoding import Decoding
 from skcovprec.io._grid_mapping import crs_of, defined_crs, mapping_name, with_crs
 from skcovprec.io._netcdf_gaps import CONSUMED, decoding_of, stored_type
 from skcovprec.io._opened import Opened, pick, reading
+from skcovprec.io._paths import plain_name
 from skcovprec.io._truncation import cut_short, netcdf_is_whole
 from skcovprec.rasters._plane import axis_role
 
@@ -47,7 +48,7 @@ class _Groups:
     """All the variables of a file as they are stored, by their full paths."""
 
     def __init__(self, path: Path) -> None:
-        xr, place = optional("xarray"), path.resolve()
+        xr, place = optional("xarray"), plain_name(path)
         with optional("netCDF4").Dataset(place) as file:
             paths = list(_group_paths(file))
         options = {"engine": "netcdf4", "decode_cf": False, "cache": False}

@@ -1,12 +1,16 @@
 """Opening local files safely: a file is replaced whole or not at all."""
 
+import atexit
 import errno
 import os
+import re
 import shutil
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
+from uuid import uuid4
 
 PathLike = str | os.PathLike[str]
 
@@ -39,6 +43,31 @@ def readable(path: PathLike) -> Path:
     if path.is_file() and not path.stat().st_size:
         raise ValueError(f"{path} is empty.")
     return path
+
+
+def plain_name(path: Path, also_misread: str = "") -> Path:
+    """The absolute path, or a link of a plain name to it if GDAL or netCDF would misread it.
+
+    They take only names in UTF-8, and a backslash for a separator. `also_misread` are further
+    characters that the caller's library gives a meaning.
+
+    Side files are linked too, and the links last as the process does.
+    """
+    path, also_misread = path.resolve(), also_misread + "\\" * (os.sep == "/")
+    if not re.search(f"[\ud800-\udfff{re.escape(also_misread)}]", str(path)):
+        return path
+    folder = Path(mkdtemp(prefix="skcovprec-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+
+    def link_to(part: Path) -> Path:
+        return folder / re.sub(r"[^\w.-]", "_", "file" + part.name.removeprefix(path.stem))
+
+    for part in {path, *(p for p in path.parent.iterdir() if p.name.startswith(f"{path.stem}."))}:
+        try:
+            link_to(part).symlink_to(part, part.is_dir())
+        except OSError:  # Windows lets few users make links.
+            shutil.copyfile(part, link_to(part))
+    return link_to(path)
 
 
 def writable(path: PathLike) -> Path:
@@ -78,18 +107,30 @@ def _side_files(path: Path) -> list[Path]:
 
 
 @contextmanager
+def _scratch_folder(target: Path) -> Iterator[Path]:
+    """Not from `mkdtemp`: on Windows, files that are made in those stay their owner's alone."""
+    (folder := target.with_name(f".skcovprec-{uuid4().hex[:8]}")).mkdir()
+    try:
+        if target.exists() and not target.stat().st_mode & stat.S_IROTH:  # Never on Windows.
+            folder.chmod(folder.stat().st_mode & ~(stat.S_IRWXG | stat.S_IRWXO))
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """A scratch path of the same name, which becomes `path` if the block succeeds.
+    """A scratch path with the same extension, which becomes `path` if the block succeeds.
 
     Files that the block leaves beside the scratch path, such as GDAL's .aux.xml, move with it.
     The side files of the output that it replaces are removed.
     """
     target, named = writable(path), Path(path).expanduser().absolute()
-    with TemporaryDirectory(prefix=".skcovprec-", dir=target.parent) as folder:
-        scratch = Path(folder) / named.name
+    with _scratch_folder(target) as folder:
+        scratch = plain_name(folder) / f"output{named.suffix}"
         try:
             yield scratch
-            written = list(Path(folder).iterdir())
+            written = list(scratch.parent.iterdir())
             for part in written:
                 with part.open("r+b") as file:
                     os.fsync(file.fileno())
