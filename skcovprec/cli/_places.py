@@ -95,7 +95,11 @@ def places_of_cell(job: Job, data: Data) -> Places:
     points, names = data.frame.convert(data.points, frame), _names_in(frame, data)
     if np.isnan(points).any(axis=1).all():
         raise ValueError(f"The data are nowhere in {frame.name}. Give another --at-crs.")
-    on_sphere = frame.is_geographic and (job.options.lonlat or frame != data.frame)
+    if job.format == "GeoTIFF":  # GIS programs expect -180 to 180.
+        points = frame.wrapped(points, -1e-9)
+    on_sphere = frame.is_geographic and (
+        job.options.lonlat or frame != data.frame or job.format == "GeoTIFF"
+    )
     axes = cell_axes(points, steps, data.dated, frame.turn if on_sphere else None)
     job.require_room(math.prod(map(len, axes)), "Use a larger --cell.")
     grid = empty_grid(axes, steps, names, data.dated, frame)

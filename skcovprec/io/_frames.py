@@ -31,6 +31,7 @@ _RADIANS = {
     r"grads?|gons?|gradians?": math.pi / 200,
 }
 _SAME_PLACE = 1e-9  # In radians on the Earth, which is 6 mm.
+_SAME_DATUM = 5e-7  # 3 m, by which the published shifts of one datum to WGS 84 may differ.
 
 
 def _size(unit: object, table: dict[str, float]) -> float | None:
@@ -69,6 +70,21 @@ def horizontal(crs: Any) -> Any:
     return crs
 
 
+def _datum_shift(crs: Any) -> Any:
+    """The part of the CRS that holds its recipe for the shift to WGS 84, as +towgs84 gives one."""
+    while crs.is_compound:
+        crs = crs.sub_crs_list[0]
+    return crs if crs.is_bound else None
+
+
+def with_shift_of(crs: Any, other: Any) -> Any:
+    """`crs`, which is on the datum of `other`, with any shift to WGS 84 that `other` states."""
+    if (bound := _datum_shift(other)) is None:
+        return crs
+    definition = bound.to_json_dict() | {"source_crs": crs.to_json_dict()}
+    return optional("pyproj").CRS.from_json_dict(definition)
+
+
 def unit_of(crs: Any) -> float:
     """The CRS's unit in metres, or in radians if it is geographic."""
     return float(horizontal(crs).axis_info[0].unit_conversion_factor)
@@ -82,7 +98,7 @@ def in_degrees(crs: Any) -> Any:
     definition.pop("id", None)
     for axis in definition["coordinate_system"]["axis"][:2]:
         axis["unit"] = "degree"
-    return optional("pyproj").CRS.from_json_dict(definition)
+    return with_shift_of(optional("pyproj").CRS.from_json_dict(definition), crs)
 
 
 @lru_cache(maxsize=16)
@@ -108,10 +124,14 @@ def _transformer(source: Any, target: Any) -> Any:
 
 
 @lru_cache(maxsize=16)
-def same_crs(a: Any, b: Any) -> bool:
-    """Whether a pair (x, y) is the same place in both, whatever their names and axis orders."""
-    a, b = horizontal(a), horizontal(b)
-    if a.equals(b, ignore_axis_order=True):
+def same_crs(a: Any, b: Any, exactly: bool = False) -> bool:
+    """Whether a pair (x, y) is the same place in both, whatever their names and axis orders.
+
+    Unless `exactly`, they may state slightly different shifts for their datum.
+    """
+    frames = [Frame(with_shift_of(horizontal(crs), crs)) for crs in (a, b)]
+    n_shifts, a, b = sum(f.crs.is_bound for f in frames), horizontal(a), horizontal(b)
+    if frames[0].crs.equals(frames[1].crs, ignore_axis_order=True):
         return True
     if a.is_geographic != b.is_geographic or not (a.geodetic_crs and b.geodetic_crs):
         return False
@@ -120,11 +140,12 @@ def same_crs(a: Any, b: Any) -> bool:
     ):
         return False
     if (area := _area_of_use(a) or _area_of_use(b)) is None:
-        return False
+        return n_shifts == 1 and bool(a.equals(b, ignore_axis_order=True))
     corners = np.array([(x, y) for x in (area.west, area.east) for y in (area.south, area.north)])
     probes = Frame.wgs84().convert(corners * [1, 0.999], Frame(a))
-    moved = Frame(a).reproject(probes, Frame(b)) - probes
-    tolerance = _SAME_PLACE * (1 if a.is_geographic else a.ellipsoid.semi_major_metre) / unit_of(a)
+    moved = frames[0].reproject(probes, frames[1]) - probes
+    angle = _SAME_DATUM if n_shifts and not exactly else _SAME_PLACE
+    tolerance = angle * (1 if a.is_geographic else a.ellipsoid.semi_major_metre) / unit_of(a)
     return bool(np.abs(moved).max() < tolerance)
 
 
@@ -177,7 +198,7 @@ class Frame:
         """The rows (x, y, ...) in the other frame, with NaN for a place that it cannot show."""
         if self.crs is None or to.crs is None or points.shape[1] < 2:
             return points
-        if not same_crs(self.degrees.crs, to.degrees.crs):
+        if not same_crs(self.degrees.crs, to.degrees.crs, exactly=True):
             return self.reproject(points, to)
         if math.isclose(self.unit, to.unit):
             return points

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sphere import to_cartesian
-from skcovprec.io._frames import Frame, horizontal, metres_in, radians_in, unit_of
+from skcovprec.io._frames import Frame, horizontal, metres_in, radians_in, unit_of, with_shift_of
 from skcovprec.io._grid_mapping import crs_of, stored_transform
 from skcovprec.rasters._plane import Plane, axis_role, even_step, has_axes, is_geographic, map_dims
 
@@ -230,7 +230,7 @@ def _frame(raster: Any, x: Any, y: Any, geographic: bool) -> tuple[Frame, float]
         # True longitudes and latitudes, which stand beside a projection or a rotated pole.
         flat = horizontal(crs)
         if flat.is_projected or (flat.is_derived and x.ndim > 1):
-            crs = flat.source_crs
+            crs = with_shift_of(flat.source_crs, crs)
     if crs is None:
         return Frame(), 1.0
     sizes = [_unit_size(crs, axis) for axis in (x, y)]

@@ -75,7 +75,8 @@ class _Mask(Region):
 def _polygons(geometry: Any, frame: Frame, name: str) -> Region:
     shapely = optional("shapely")
     shapes = np.array([] if geometry is None else geometry, object).ravel()
-    parts = shapely.get_parts(shapely.make_valid(shapely.force_2d(shapes)))
+    # The default method would make a hole of any area that two parts or two loops both cover.
+    parts = shapely.get_parts(shapely.make_valid(shapely.force_2d(shapes), method="structure"))
     parts = parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)]
     if not len(parts):
         raise ValueError(f"{name} has no polygon, so it encloses nothing. Give polygons or a mask.")
