@@ -22,7 +22,8 @@ test-oldest: $(OLDEST)/.installed
 	NUMBA_CACHE_DIR=$(CURDIR)/$(OLDEST)/numba $(OLDEST)/bin/python -m pytest -q $(or $(TESTS),-n 2 --dist worksteal)
 
 # Installs each of FORMS into a clean environment without a compiler, and runs the command there.
-FORMS ?= wheel sdist git
+# `platforms` resolves the requirements to wheels for Linux, macOS and Windows, on x86-64 and ARM.
+FORMS ?= wheel sdist git platforms
 test-install: .venv/.dev
 	$(BIN)/python .ci/check_install.py $(FORMS)
 

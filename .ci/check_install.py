@@ -1,8 +1,9 @@
 """Install the package as a user would, with no compiler, and run it away from the checkout.
 
-Usage: python .ci/check_install.py [wheel] [sdist] [git]
+Usage: python .ci/check_install.py [wheel] [sdist] [git] [platforms]
 
-The wheel is built from the sdist. The git URL is that of the last commit.
+The wheel is built from the sdist. The git URL is that of the last commit. `platforms` installs
+nothing, and checks that every platform has wheels of the requirements.
 """
 
 import csv
@@ -16,6 +17,8 @@ import time
 import venv
 from pathlib import Path
 from tempfile import TemporaryDirectory
+
+import check_wheels
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -89,6 +92,9 @@ def check(url, folder):
 def main(forms):
     with TemporaryDirectory() as scratch:
         for form in forms:
+            if form == "platforms":
+                check_wheels.main()
+                continue
             start, folder = time.perf_counter(), Path(scratch).resolve() / form
             check(requirement(form, folder.with_name("dist")), folder)
             shutil.rmtree(folder)
@@ -96,4 +102,4 @@ def main(forms):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["wheel", "sdist", "git"])
+    main(sys.argv[1:] or ["wheel", "sdist", "git", "platforms"])

@@ -1,5 +1,6 @@
 """Refusing work that would not fit in memory, before it is allocated."""
 
+import ctypes
 import os
 import re
 from collections.abc import Iterator
@@ -25,6 +26,17 @@ class _Budget(NamedTuple):
     used: float
 
 
+class _WindowsStatus(ctypes.Structure):
+    """MEMORYSTATUSEX. What can be committed is physical memory and the paging file together."""
+
+    _fields_ = (
+        *((name, ctypes.c_uint32) for name in ("length", "load")),
+        *((name, ctypes.c_uint64) for name in ("physical", "physical_free")),
+        *((name, ctypes.c_uint64) for name in ("commit", "commit_free")),
+        ("virtual", ctypes.c_uint64 * 3),
+    )
+
+
 def _read(path: str | Path) -> str:
     try:
         return (_ROOT / path).read_text(errors="replace")
@@ -45,6 +57,16 @@ def _machine() -> Iterator[_Budget]:
         return
     with suppress(AttributeError, ValueError, OSError):
         yield _Budget(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), 0)
+
+
+def _windows() -> Iterator[_Budget]:
+    status, libraries = (
+        _WindowsStatus(ctypes.sizeof(_WindowsStatus)),
+        getattr(ctypes, "windll", None),
+    )
+    if libraries and libraries.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status)):
+        yield _Budget(status.physical, status.physical - status.physical_free)
+        yield _Budget(status.commit, status.commit - status.commit_free)
 
 
 def _cgroup_folders() -> Iterator[tuple[str, Path]]:
@@ -83,7 +105,7 @@ def _resource_limits() -> Iterator[_Budget]:
 
 
 def _budgets() -> list[_Budget]:
-    return [_Budget(float("inf"), 0), *_machine(), *_cgroups(), *_resource_limits()]
+    return [_Budget(float("inf"), 0), *_machine(), *_windows(), *_cgroups(), *_resource_limits()]
 
 
 def memory_limit() -> float:

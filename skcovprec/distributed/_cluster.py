@@ -1,6 +1,7 @@
 """The Dask cluster that the command works on."""
 
 import logging
+import math
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -42,7 +43,7 @@ def local_cluster(n_workers: int, worker_bytes: float) -> Iterator[Any]:
             n_workers=n_workers,
             threads_per_worker=1,
             processes=True,
-            memory_limit=int(worker_bytes),
+            memory_limit=int(worker_bytes) if math.isfinite(worker_bytes) else "auto",
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",

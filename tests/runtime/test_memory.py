@@ -1,7 +1,11 @@
 """What the process may use, read from made-up system files and tried under a real cap."""
 
+import ctypes
+import os
+import struct
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,6 +16,7 @@ from skcovprec._runtime._memory import (
     memory_limit,
     require_memory,
 )
+from skcovprec.distributed._cluster import connect
 
 GB = 10**9
 MACHINE = {"proc/meminfo": "MemTotal: 64000000 kB\nMemFree: 1 kB\nMemAvailable: 50000000 kB\n"}
@@ -69,6 +74,35 @@ def test_the_tightest_limit_less_what_is_in_use(system, tmp_path, monkeypatch):
     require_memory(0.8 * free * GB, "This", "")
     with pytest.raises(MemoryError, match="That would need .* GB.*Use less"):
         require_memory(free * GB, "That", "Use less.")
+
+
+@pytest.fixture
+def not_posix(tmp_path, monkeypatch):
+    monkeypatch.setattr(_memory, "_ROOT", tmp_path)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setitem(sys.modules, "resource", None)
+
+
+@pytest.mark.parametrize(("commit_free", "free"), [(9, 5), (2, 2)])
+def test_windows_is_asked_for_its_memory(not_posix, monkeypatch, commit_free, free):
+    def status(pointer):
+        assert struct.unpack_from("=I", pointer.contents) == (64,)
+        struct.pack_into("=4Q", pointer.contents, 8, 16 * GB, 5 * GB, 20 * GB, commit_free * GB)
+        return 1
+
+    libraries = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=status))
+    monkeypatch.setattr(ctypes, "windll", libraries, raising=False)
+    assert (memory_limit(), memory_available()) == pytest.approx((16 * GB, 0.9 * free * GB))
+
+
+def test_where_memory_is_unknown_dask_sets_its_workers_limits(not_posix, monkeypatch):
+    def cluster(**options):
+        raise LookupError(options["n_workers"], options["memory_limit"])
+
+    monkeypatch.delattr(ctypes, "windll", raising=False)
+    monkeypatch.setattr("distributed.LocalCluster", cluster)
+    with pytest.raises(LookupError, match="3, 'auto'"), connect(None, 3):
+        pass
 
 
 def test_an_unforeseen_shortage_says_what_to_change():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from skcovprec._runtime._parallel import threads
@@ -14,7 +15,6 @@ from skcovprec.solvers._sparse import (
     Cholmod,
     NotPositiveDefinite,
     SelectedInverse,
-    _metis,
     analyse,
     factorise,
 )
@@ -115,11 +115,54 @@ def test_threads_do_not_change_a_bit():
 
 
 def test_a_child_process_finds_the_same_order(monkeypatch):
+    _metis = pytest.importorskip("skcovprec.solvers._sparse._metis", exc_type=ImportError)
     lower = sparse.csr_array(np.tril(MATRICES["lattice"]()))
     here = analyse(lower).order
     monkeypatch.setattr(_metis, "_EDGES_IN_PROCESS", 0)
     monkeypatch.setattr(_metis, "_order", None)
     assert_array_equal(analyse(lower).order, here)
+
+
+def without_pymetis(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    monkeypatch.delitem(sys.modules, "skcovprec.solvers._sparse._metis", raising=False)
+
+
+@pytest.mark.slow  # It compiles the dissection.
+@pytest.mark.parametrize("name", MATRICES)
+def test_without_pymetis_the_factor_matches_dense_on_any_number_of_threads(name, monkeypatch):
+    without_pymetis(monkeypatch)
+    dense = MATRICES[name]()
+    lower = sparse.csr_array(np.tril(dense))
+    with threads(1):
+        analysis = analyse(lower)
+    with threads(3):
+        assert_array_equal(analyse(lower).order, analysis.order)
+    assert_array_equal(np.sort(analysis.order), np.arange(len(dense)))
+    solved = factorise(analysis, lower.data).solve(dense[:, 0])
+    assert_allclose(solved, np.eye(len(dense))[0], atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sites", "reach", "period"),
+    [
+        (np.argwhere(np.ones((120, 120))), 1.1, None),
+        (np.argwhere(np.ones((90, 90))), 2.1, 90),
+        (np.argwhere(np.ones((22, 22, 22))), 1.1, None),
+        (np.argwhere(np.ones((16, 16, 16))), 1.8, 16),
+        (np.random.default_rng(0).random((10_000, 2)), 0.03, None),
+        (np.random.default_rng(0).normal(size=(6000, 3)), 0.35, None),
+    ],
+)
+def test_without_pymetis_the_factor_is_little_larger(sites, reach, period, monkeypatch):
+    pytest.importorskip("pymetis")
+    pairs = cKDTree(sites, boxsize=period).query_pairs(reach, output_type="ndarray")
+    pattern = sparse.csr_array((np.ones(len(pairs)), pairs.T), shape=(len(sites),) * 2)
+    by_metis = analyse(pattern)
+    without_pymetis(monkeypatch)
+    own = analyse(pattern)
+    assert (own.order != by_metis.order).any() and own.nbytes < 1.3 * by_metis.nbytes
 
 
 def test_size_is_known_before_factorising_and_far_below_the_natural_orders():

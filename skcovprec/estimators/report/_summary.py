@@ -78,7 +78,7 @@ def microergodic_lines(kernel: Kernel, sites: Sites, cov: Floats) -> list[str]:
         estimate, low, high = np.exp(value + Z95 * error * np.array([0, -1, 1]))
     return [
         "",
-        f"microergodic σ²/ρ^(2ν), ρ = length_scale/√(2ν): {estimate:.6g} "
+        f"microergodic variance * (sqrt(2 nu) / length_scale)^(2 nu): {estimate:.6g} "
         f"(95% from {low:.6g} to {high:.6g})",
     ]
 

@@ -5,10 +5,19 @@ from scipy.sparse import csr_array
 
 from skcovprec._runtime._compile import compiled
 from skcovprec._runtime._typing import Ints
-from skcovprec.solvers._sparse._metis import nested_dissection
+from skcovprec.solvers._sparse import _dissection
 
 # Wider supernodes are cut, which bounds the scratch space and lets threads share a separator.
 MAX_WIDTH = 128
+
+
+def _nested_dissection(graph: csr_array) -> Ints:
+    """By METIS, where it is installed."""
+    try:
+        from skcovprec.solvers._sparse._metis import nested_dissection
+    except ImportError:
+        return _dissection.nested_dissection(graph.indptr, graph.indices)
+    return nested_dissection(graph.indptr, graph.indices)
 
 
 def order_supernodes(graph: csr_array) -> tuple[Ints, Ints, Ints]:
@@ -18,7 +27,7 @@ def order_supernodes(graph: csr_array) -> tuple[Ints, Ints, Ints]:
     (then n), and each supernode's parent (-1 at a root). Subtrees are contiguous.
     """
     n = graph.shape[0]
-    order = nested_dissection(graph.indptr, graph.indices)
+    order = _nested_dissection(graph)
     indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
     order, parent = _postordered_tree(indptr, indices, order, np.argsort(order))
     below, earliest = _column_counts(indptr, indices, order, np.argsort(order), parent)
