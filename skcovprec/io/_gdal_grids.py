@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -133,12 +134,12 @@ def _descriptions(file: Any) -> list[str | None]:
 
 def _mark_of_classes(file: Any, number: int, path: Path) -> str:
     side = Path(f"{path}.aux.xml")
-    notes = side.read_bytes() if side.is_file() else b""
+    notes = side.read_bytes() if os.path.isfile(side) else b""
     marks = {
         "a colour table": file.colorinterp[number - 1].name == "palette",
         "the layer type 'thematic'": file.tags(number).get("LAYER_TYPE") == "thematic",
         "names of categories": b"<CategoryNames>" in notes,
-        "a table of classes": Path(f"{path}.vat.dbf").exists() or b'tableType="thematic"' in notes,
+        "a table of classes": os.path.isfile(f"{path}.vat.dbf") or b'tableType="thematic"' in notes,
     }
     return next((mark for mark, found in marks.items() if found), "")
 

@@ -1,5 +1,6 @@
 """Writing points as a GeoPackage."""
 
+import os
 import re
 import sqlite3
 import warnings
@@ -29,7 +30,7 @@ def _layer_name(path: PathLike) -> str:
 def _tables(path: Path) -> dict[str, set[str]]:
     """The columns of every table. SQLite is asked, as GDAL lists either rasters or features."""
     # Without a log of pending changes, `immutable` keeps SQLite from making one beside the file.
-    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    mode = "mode=ro" if os.path.exists(f"{path}-wal") else "immutable=1"
     with closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)) as file:
         listed = file.execute("select name from sqlite_master where type in ('table', 'view')")
         names = [name for (name,) in listed if not _BOOKKEEPING.match(name)]
