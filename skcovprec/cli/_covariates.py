@@ -2,9 +2,11 @@
 
 from argparse import Namespace
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from skcovprec._labels import is_no_class
 from skcovprec._runtime._typing import Floats
 from skcovprec.cli._options import Covariate
 from skcovprec.io._frames import Frame, extent
@@ -12,6 +14,14 @@ from skcovprec.io._layout import matching
 from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._sampling import Surface
+from skcovprec.io._suspects import warn_of_zeros
+
+
+def class_labels(codes: Floats) -> Any:
+    """The numbers of a raster as the names of classes, with None for a missing one."""
+    distinct, number = np.unique(codes, return_inverse=True)
+    labels = (f"{code:.10g}" for code in distinct)
+    return np.array([None if is_no_class(x) else x for x in labels], object)[number]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +29,7 @@ class RasterCovariate:
     name: str
     path: str
     surface: Surface
+    holds_classes: bool
 
     def at(self, points: Floats, frame: Frame, what: str) -> Floats:
         """NaN where it has no value. It is an error if it has none at all for `what`."""
@@ -30,7 +41,10 @@ class RasterCovariate:
                 f"{extent(placement.outline())} ({placement.frame.name}), and they span "
                 f"{extent(points)} ({frame.name}).{hint}"
             )
+        if self.holds_classes:
+            return np.where([x is None for x in class_labels(values)], np.nan, values)
         warn_of_codes(values, self.path)
+        warn_of_zeros(values, self.path)
         return values
 
 
@@ -45,18 +59,17 @@ def _open(covariate: Covariate, options: Namespace, nodata: list[float]) -> Rast
                 f"{name}={path}:{file.names[0]}."
             )
         file = RasterFile(path, name, nodata)
-    if file.classes and not options.continuous:
-        raise ValueError(
-            f"{path} has {file.classes}, so its values are codes of classes, and a covariate is a "
-            "quantity. If they are one, give --continuous."
-        )
+    classes = bool(matching(options.classes, name) or (file.classes and not options.continuous))
     labels = dict(getattr(options, "select", ()))
     file.select({dim: label for dim, label in labels.items() if matching(file.layer_dims, dim)})
-    return RasterCovariate(name, path, Surface.of(file.lazy, path))
+    return RasterCovariate(name, path, Surface.of(file.lazy, path), classes)
 
 
 def raster_covariates(options: Namespace, nodata: list[float]) -> list[RasterCovariate]:
     names = [covariate.name for covariate in options.covariates]
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"The covariate {twice[0]!r} is asked for twice. Name each once.")
+    unknown = [name for name in options.classes if not matching(names, name)]
+    if unknown and not options.model:
+        raise ValueError(f"--classes {unknown[0]} is not among the --covariates. Add it there.")
     return [_open(covariate, options, nodata) for covariate in options.covariates if covariate.path]

@@ -1,18 +1,23 @@
 """The observations that `krige` reads: their values, their places and what those mean."""
 
+import warnings
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
 
+from skcovprec._labels import is_no_class
 from skcovprec._runtime._typing import Bools, Floats, Ints
+from skcovprec.cli._family import rules_out_limits
 from skcovprec.cli._wording import remedy_for_log
 from skcovprec.geometry._coordinate_names import names_dates
 from skcovprec.io._dates import as_numbers
 from skcovprec.io._frames import Frame
 from skcovprec.io._layout import matching
 from skcovprec.io._models import Model
+from skcovprec.io._nondetects import Results, read_results
 from skcovprec.io._table import Dialect, Table
 from skcovprec.io._tables import open_table
 
@@ -24,7 +29,8 @@ class Data:
     Dates are days since 1970. `asked` are the names to look for in another table, and `as_asked`
     puts the columns back in the user's order. `rows` are the positions of the rows in `table`.
     `sides` are those of `Column.without_signs`. Where the values are words, `y` has their places
-    among `labels`, counted from one.
+    among `labels`, counted from one. `zone` is that of the last coordinate, if its dates have one.
+    `inferred` says what marks the limits, if their own cells do not.
     """
 
     points: Floats
@@ -42,6 +48,8 @@ class Data:
     sides: Floats
     exposure: Floats | None = None
     labels: tuple[str, ...] = ()
+    zone: tzinfo | None = None
+    inferred: str = ""
 
     @property
     def is_map(self) -> bool:
@@ -120,23 +128,63 @@ def _in_frame_of_geometry(data: Data) -> Data:
     return data
 
 
-def _values(table: Table, j: int, family: str | None) -> tuple[Floats, Floats, tuple[str, ...]]:
-    """The `y`, `sides` and `labels` of every row."""
-    if family != "classes":
-        return *table.numbers_or_limits(j), ()
-    if not table.holds_classes(j):
-        return table.numbers(j), np.zeros(len(table.row_numbers)), ()
+def _class_values(table: Table, j: int) -> tuple[Results, tuple[str, ...]]:
+    """The code of every row, and the `labels` if the classes are words."""
     cells = table.labels(j)
-    labels = tuple(sorted({*cells} - {None}))
-    codes = {label: float(k) for k, label in enumerate(labels, 1)}
-    return np.array([codes.get(cell, np.nan) for cell in cells]), np.zeros(len(cells)), labels
+    labels: tuple[str, ...] = ()
+    if table.holds_classes(j):
+        labels = tuple(sorted({*cells} - {None}))
+        codes = {label: float(k) for k, label in enumerate(labels, 1)}
+        values = np.array([codes.get(cell, np.nan) for cell in cells])
+    else:
+        values = np.where([cell is None for cell in cells], np.nan, table.numbers(j))
+    return Results(values, np.zeros(len(values))), labels
 
 
-def _any_of_several(table: Table, names: list[str]) -> tuple[Floats, Floats, tuple[str, ...]]:
-    """As `_values`, for the first. It has zero where only others are known, so those rows stay."""
-    first, *others = (table.numbers(table.find(name)) for name in names)
-    values = np.where(np.isnan(first) & ~np.isnan(others).all(axis=0), 0.0, first)
-    return values, np.zeros(len(values)), ()
+def _values(
+    table: Table, options: Namespace, model: Model | None
+) -> tuple[Results, tuple[str, ...]]:
+    """Those of every row, and any `labels`.
+
+    Of several columns it is the first, with zero where only others are known, so those rows stay.
+    """
+    if options.family == "classes":
+        return _class_values(table, table.find(options.value))
+    found = [table.find(name) for name in options.values or [options.value]]
+    plain = [table.numbers(j) for j in found] if options.values else []
+    for j in found:
+        results = read_results(table, j, options.nondetects)
+        if not results.sides.any() or not (ruled_out := rules_out_limits(options, model)):
+            continue
+        if results.inferred:
+            warnings.warn(
+                f"{np.count_nonzero(results.sides):,} value(s) of {table.names[j]!r} seem to be "
+                f"limits of detection, {results.inferred}. They are used as they are written, "
+                f"because of {ruled_out}. Leave that out, or give --nondetects none.",
+                stacklevel=2,
+            )
+            results = read_results(table, j, ["none"])
+        elif options.values:
+            raise ValueError(f"Cokriging takes no --nondetects. Map {table.names[j]!r} by itself.")
+    if plain:
+        values = np.where(np.isnan(plain[0]) & ~np.isnan(plain[1:]).all(axis=0), 0.0, plain[0])
+        results = Results(values, np.zeros(len(values)))
+    return results, ()
+
+
+def _holds_classes(table: Table, j: int, marked: list[str], model: Model | None) -> bool:
+    """Digits are classes if they are `marked` so, or if they are stored as text and recur."""
+    if table.holds_classes(j) or j in map(table.find, marked):
+        return True
+    if model:
+        return bool(matching(model.classes, table.names[j]))
+    cells = table.texts(j)
+    return (
+        table.is_stored_as_text(j)
+        and not table.holds_dates(j, False)
+        and all(c.isdecimal() or is_no_class(c) for c in {*cells})
+        and 2 * len({*cells}) <= len(cells)
+    )
 
 
 def dialect_of(options: Namespace) -> Dialect:
@@ -146,29 +194,21 @@ def dialect_of(options: Namespace) -> Dialect:
 
 def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data:
     """A saved `model` gives the coordinates if the options do not, and says what holds classes."""
-    stored_coords, stored_classes = (model.coords, model.classes) if model else ([], [])
     columns = [covariate.name for covariate in options.covariates if covariate.path is None]
     beside = options.noise or options.exposure  # They are never given together.
     others = [*columns, *([beside] if beside else []), options.value]
     wanted = [*(options.coords or []), *others]
     table = open_table(options.input, dialect, wanted, needs_geometry=not options.coords)
-    coords = _coordinate_columns(table, options.coords, stored_coords)
+    coords = _coordinate_columns(table, options.coords, model.coords if model else [])
     dated = [
         table.holds_dates(j, k > 1 or names_dates(table.names[j])) for k, j in enumerate(coords)
     ]
     dates = [j for j, is_dated in zip(coords, dated, strict=True) if is_dated]
-    classes = [
-        j
-        for j in map(table.find, columns)
-        if table.holds_classes(j) or matching(stored_classes, table.names[j])
-    ]
-    values, sides, words = (
-        _any_of_several(table, options.values)
-        if options.values
-        else _values(table, table.find(options.value), options.family)
-    )
+    marked = [name for name in columns if matching(options.classes, name)]
+    classes = [j for j in map(table.find, columns) if _holds_classes(table, j, marked, model)]
+    results, words = _values(table, options, model)
     found = [*coords, *map(table.find, others)]
-    rows = table.complete_rows(found, dates, classes, {found[-1]: values})
+    rows = table.complete_rows(found, dates, classes, {found[-1]: results.values})
     labels, count = list(rows.columns), len(coords)
     # A column given by its number has another number in another table, so its name is asked for.
     given = options.coords or labels[:count]
@@ -186,9 +226,11 @@ def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data
         noise=rows.iloc[:, -2].to_numpy(float) if options.noise else None,
         table=table,
         rows=rows.index.to_numpy(),
-        sides=sides[rows.index],
+        sides=results.sides[rows.index],
         exposure=rows.iloc[:, -2].to_numpy(float) if options.exposure else None,
         labels=words,
+        zone=table.zone(dates[-1]) if dates else None,
+        inferred=results.inferred,
     )
     if options.log:
         need = "--log needs positive values"

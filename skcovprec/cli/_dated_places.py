@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
-from skcovprec._runtime._typing import Floats
 from skcovprec.cli._data import Data
-from skcovprec.cli._grids import refuse_size
 from skcovprec.cli._job import Job
-from skcovprec.cli._places import Places, shown_columns
-from skcovprec.geometry._stations import distinct_places, share_filled
-from skcovprec.io._dates import dates_from_days, days_since_1970
+from skcovprec.cli._places import Places, shown_columns, warn_of_no_zone
+from skcovprec.geometry._coordinate_names import words_of
+from skcovprec.io._dates import dates_from_days, dates_in_zone, days_since_1970
+from skcovprec.io._schedules import missing_reports
 
-_LEAST_FILLED = 0.05  # Of stations × times. Under it, the stations keep no common clock.
-_MOST_ADDED = 10  # Times that no station has are added to a clock, up to this many for each.
+_STATION_WORDS = {"station", "stations", "stn", "site", "gauge", "well", "sensor", "id", "name"}
 
 
 def _require_time(data: Data, flag: str) -> None:
@@ -41,6 +39,8 @@ def _read_time(text: str, data: Data) -> float:
             return float(text)
         if data.dated[-1] and re.match(r"\d{4}-\d\d", text):
             stamp = optional("pandas").Timestamp(text)
+            if stamp.tz is None:
+                warn_of_no_zone("--times", data)
             return float(days_since_1970(stamp.to_datetime64()))
     except ValueError:
         pass
@@ -55,7 +55,8 @@ def at_times(job: Job, places: Places, data: Data) -> Places:
     when, rows = np.indices((len(times), len(places.points))).reshape(2, -1)
     name, labels = data.names[-1], dates_from_days(times) if data.dated[-1] else times
     shown = places.shown.iloc[rows].reset_index(drop=True)
-    shown.insert(data.as_asked.index(len(data.names) - 1), name, labels[when], True)
+    column = dates_in_zone(times, data.zone) if data.dated[-1] else times
+    shown.insert(data.as_asked.index(len(data.names) - 1), name, column[when], True)
     grid = places.grid
     return replace(
         places,
@@ -67,20 +68,6 @@ def at_times(job: Job, places: Places, data: Data) -> Places:
         else grid.drop_vars(name, errors="ignore").expand_dims({name: labels}),
         cells=() if grid is None else (when, *(index[rows] for index in places.cells)),
     )
-
-
-def _clock(levels: Floats) -> Floats:
-    """With the times that no station has, if the others are whole steps apart."""
-    if len(levels) < 3:
-        return levels
-    steps = (levels - levels[0]) / np.median(np.diff(levels))
-    count = round(steps[-1])
-    steps *= count / steps[-1]
-    if np.abs(steps - steps.round()).max() > 1e-3 or count > _MOST_ADDED * len(levels):
-        return levels
-    clock = np.linspace(levels[0], levels[-1], count + 1)
-    clock[steps.round().astype(int)] = levels
-    return clock
 
 
 def places_of_gaps(job: Job, data: Data) -> Places:
@@ -95,23 +82,20 @@ def places_of_gaps(job: Job, data: Data) -> Places:
     )
     rows = np.flatnonzero(np.isfinite(every).all(axis=1))
     every, measured = every[rows], np.isin(rows, data.rows)
-    if share_filled(every) < _LEAST_FILLED:
+    named = [j for j, name in enumerate(table.names) if words_of(name) & _STATION_WORDS]
+    kept = list(map(table.find, job.options.keep))
+    ids = [np.unique(np.array(table.texts(j))[rows], return_inverse=True)[1] for j in named + kept]
+    if (found := missing_reports(every, measured, data.dated[-1], ids)) is None:
         raise ValueError(
             f"--gaps needs stations that report at common times, and in {table.path} few rows "
             "share both their place and their time with others. List the places and times in --at."
         )
-    (stations, number), clock = distinct_places(every), _clock(np.unique(every[:, -1]))
-    refuse_size((len(stations), len(clock)), "The table of stations by times", "Use --at.")
-    missing = np.ones((len(stations), len(clock)), bool)
-    missing[number[measured], np.searchsorted(clock, every[measured, -1])] = False
-    if not missing.any():
+    sources, times = found
+    if not len(times):
         raise ValueError(f"{table.path} has no gaps: every station has a value at every time.")
-    first = rows[np.unique(number, return_index=True)[1]]
-    order = np.argsort(first)
-    where, when = np.nonzero(missing[order])
-    points = np.column_stack([stations[order[where]], clock[when]])
+    points = np.column_stack([every[sources, :-1], times])
     shown = shown_columns(points, data.names, data)
-    for j in map(table.find, job.options.keep):
+    for j in kept:
         if table.names[j] not in data.names:
-            shown[table.names[j]] = table.as_given(j)[first[order[where]]]
+            shown[table.names[j]] = table.as_given(j)[rows[sources]]
     return Places(points, data.frame, shown, listed=True)

@@ -20,8 +20,8 @@ def family_of_model(model: Model | None) -> str | None:
     return getattr(model.estimator, "family", "classes")
 
 
-def check_family_options(options: Namespace, family: str, reason: str) -> None:
-    """Make `family` that of the options, or refuse one that it rules out."""
+def _ruled_out(options: Namespace, family: str) -> str:
+    """The first of the options that does not go with the family, if one does not."""
     classes, kernels = family == "classes", options.kernel or []
     logs = options.log or options.warp == "log"
     for given, what in (
@@ -39,9 +39,24 @@ def check_family_options(options: Namespace, family: str, reason: str) -> None:
         (classes and options.above, "--above"),
     ):
         if given:
-            verb = "does not go with" if reason.startswith("--") else "which rules out"
-            raise ValueError(f"{reason}{'' if reason.startswith('--') else ','} {verb} {what}.")
-    options.family, options.log, options.error_bars, options.outliers = family, logs, None, None
+            return what
+    return ""
+
+
+def check_family_options(options: Namespace, family: str, reason: str) -> None:
+    """Make `family` that of the options, or refuse one that it rules out."""
+    if what := _ruled_out(options, family):
+        verb = " does not go with" if reason.startswith("--") else ", which rules out"
+        raise ValueError(f"{reason}{verb} {what}.")
+    options.log = options.log or options.warp == "log"
+    options.family, options.error_bars, options.outliers = family, None, None
+
+
+def rules_out_limits(options: Namespace, model: Model | None) -> str:
+    """The option, if any, under which no value can be censored."""
+    if options.values:
+        return "the several columns of --value"
+    return "" if options.family else "--model" if model else _ruled_out(options, "gaussian")
 
 
 def suits_logarithms(y: Floats) -> bool:

@@ -10,7 +10,8 @@ import numpy as np
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._memory import memory_available
 from skcovprec._runtime._typing import Bools, Floats
-from skcovprec.cli._covariates import raster_covariates
+from skcovprec.cli._covariates import class_labels, raster_covariates
+from skcovprec.cli._doubts import doubt_codes
 from skcovprec.cli._fill_chunks import fill_by_chunk
 from skcovprec.cli._fill_request import (
     check_geometry,
@@ -30,6 +31,7 @@ from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._placement import fitting_plane, is_placed, placement_of
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._raster_writer import write_raster
+from skcovprec.io._suspects import warn_of_zeros
 from skcovprec.plot import MapDisplay
 from skcovprec.rasters._fill import as_layers, fill_layers, gaps_to_fill
 from skcovprec.rasters._kinds import looks_like_classes
@@ -41,7 +43,7 @@ _BYTES_PER_CELL = 4000  # Of a fit to all of a layer at once.
 
 
 def _covariate_layers(job: Job, raster: Any) -> dict[str, Floats]:
-    """Each covariate at every cell of the map."""
+    """Each covariate at every cell of the map. One of classes has labels, and None in its gaps."""
     layers = {}
     for covariate in raster_covariates(job.options, job.nodata):
         if not is_placed(raster):
@@ -53,10 +55,26 @@ def _covariate_layers(job: Job, raster: Any) -> dict[str, Floats]:
         placement = placement_of(raster, covariate.surface.placement.frame)
         points = placement.points(tuple(np.indices(placement.shape).reshape(2, -1)))
         values = covariate.at(points, placement.frame, "the cells")
+        values = class_labels(values) if covariate.holds_classes else values
         layers[covariate.name] = values.reshape(placement.shape)
     names = list(layers)
     order = model_order(job.model.covariates, names) if job.model else range(len(names))
     return {names[k]: layers[names[k]] for k in order}
+
+
+def _leave_unseen_classes(name: str, labels: Any, values: Floats, wanted: Bools) -> None:
+    """Take from `wanted` the gaps whose class no observed cell of their layer has."""
+    before, codes = (
+        wanted.sum(),
+        optional("pandas").factorize(labels.ravel())[0].reshape(labels.shape),
+    )
+    for layer in np.ndindex(values.shape[:-2]):
+        wanted[layer] &= np.isin(codes, codes[np.isfinite(values[layer])])
+    if count := before - wanted.sum():
+        warnings.warn(
+            f"{count:,} gaps stay empty: their class of {name!r} is not among the data.",
+            stacklevel=2,
+        )
 
 
 def _maps(job: Job, layers: Any, results: Any) -> MapDisplay:
@@ -97,7 +115,7 @@ def _fill_each_alone(job: Job, raster: Any, name: str) -> Any:
     order, covariates = coordinate_order(job, raster), _covariate_layers(job, raster)
     wanted, usable = gaps_to_fill(values, 2, gaps_in_scope(job, raster, plane)), values
     if covariates:
-        known = np.isfinite(list(covariates.values())).all(axis=0)
+        known = np.all([optional("pandas").notna(v) for v in covariates.values()], axis=0)
         if lacking := int(((wanted | np.isfinite(values)) & ~known).sum()):
             warnings.warn(
                 f"{lacking:,} cells have no value of a covariate. The {(wanted & ~known).sum():,} "
@@ -106,6 +124,9 @@ def _fill_each_alone(job: Job, raster: Any, name: str) -> Any:
             )
         usable = np.where(known, values, np.nan)
         wanted &= known & np.isfinite(usable).any(axis=(-2, -1), keepdims=True)
+    classes = [name for name, layer in covariates.items() if layer.dtype == object]
+    for own in classes:
+        _leave_unseen_classes(own, covariates[own], usable, wanted)
     job.expect(values, options.input)
     job.require_room(values.size if options.family == "classes" else 0, "")
     _announce(job, values, wanted, name)
@@ -115,7 +136,8 @@ def _fill_each_alone(job: Job, raster: Any, name: str) -> Any:
     def table(cells: Indices) -> Any:
         points = plane.points(cells)
         columns = {names[k]: points[:, k] for k in order}
-        return optional("pandas").DataFrame(columns | {k: v[cells] for k, v in covariates.items()})
+        frame = optional("pandas").DataFrame(columns | {k: v[cells] for k, v in covariates.items()})
+        return frame.astype(dict.fromkeys(classes, "category"))
 
     def krige(layer: tuple[int, ...], sites: Indices, y: Floats, gaps: Indices) -> Floats:
         label = ""
@@ -124,6 +146,9 @@ def _fill_each_alone(job: Job, raster: Any, name: str) -> Any:
             label = "".join(f" {dim}={layers[dim].values[i]}" for dim, i in index)
             job.say(f"\nLayer{label}")
         warn_of_codes(y, options.input)
+        doubt_codes(options, {k: v[sites] for k, v in covariates.items()}, y)
+        if not options.family:
+            warn_of_zeros(values[layer], options.input)
         if not (options.continuous or options.family) and looks_like_classes(values[layer]):
             warnings.warn(
                 f"{options.input} has patches of only {len(np.unique(y))} whole numbers, as a map "

@@ -23,6 +23,7 @@ from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._placement import fitting_plane
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._raster_writer import write_raster
+from skcovprec.io._suspects import warn_of_zeros
 from skcovprec.plot._maps import MapDisplay
 from skcovprec.rasters._fill import as_layers, fit_for
 from skcovprec.rasters._plane import Plane, axis_values, map_dims
@@ -39,6 +40,7 @@ def _fill_on_cluster(job: Job, layers: Any, plane: Plane, scope: Scope | None, n
         job.say(f"Filling {survey.n_gaps:,} of the {layer.size:,} cells of a layer of {name!r}.")
         pilot = Pilot.of(layer, survey, plane)
         warn_of_codes(np.exp(pilot.y).round(6) if options.log else pilot.y, options.input)
+        warn_of_zeros(survey.sample, options.input)
         X, targets = (
             optional("pandas").DataFrame(a, columns=names) for a in (pilot.X, pilot.targets)
         )

@@ -29,6 +29,7 @@ from skcovprec.io._layout import matching
 from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._placement import fitting_plane
 from skcovprec.io._raster_reader import RasterFile
+from skcovprec.io._suspects import warn_of_zeros
 from skcovprec.plot._calibration import rank_bounds
 from skcovprec.rasters._fill import as_layers
 from skcovprec.rasters._kinds import looks_like_classes
@@ -71,6 +72,7 @@ def settle_across(job: Job, file: RasterFile) -> None:
 def _task(job: Job, raster: Any, values: Any) -> Task:
     options, sample = job.options, value_sample(values)
     warn_of_codes(sample, options.input)
+    warn_of_zeros(sample, options.input)
     setting = "log" if options.log else {None: "auto", "none": None}.get(options.warp, options.warp)
     own = Namespace(**vars(options) | {"log": False, "warp": "none"})
     if not (options.estimator or options.kernel):  # As `stack_estimator`.

@@ -7,12 +7,13 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.cli._doubts import doubt_stations
 from skcovprec.cli._fill_request import refuse_non_positive
 from skcovprec.cli._job import Job
 from skcovprec.cli._latent import Rows
 from skcovprec.cli._model_columns import model_order, require_same_counts
 from skcovprec.cli._places import assign_crs
-from skcovprec.io._dates import label_text
+from skcovprec.io._dates import as_numbers, label_text
 from skcovprec.io._grid_mapping import crs_of
 from skcovprec.io._layout import matching
 from skcovprec.io._numbers import warn_of_codes
@@ -104,6 +105,8 @@ def fill_stations(job: Job, file: RasterFile, names: list[Any]) -> None:
         return "the report " + " ".join(
             f"{k}={label_text(table[k].iloc[sites[row]])}" for k in table
         )
+
+    doubt_stations(options, as_numbers(table.iloc[sites][list(columns)]), y, name, name_row)
 
     def rows(chosen: Ints) -> Any:
         return table.iloc[chosen].reset_index(drop=True)

@@ -61,6 +61,7 @@ class Job:
         check_files(options)
         self.options, self.format = options, output_format(options.output)
         self.model = saved_model(options)
+        options.classes = [*options.classes, *(self.model.classes if self.model else ())]
         self.outputs = Outputs.asked_for(options)
         if family := options.family or family_of_model(self.model):
             check_family_options(options, family, f"--family {family}")

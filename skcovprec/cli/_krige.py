@@ -15,6 +15,7 @@ from skcovprec.cli._covariates import RasterCovariate, raster_covariates
 from skcovprec.cli._data import Data, dialect_of, read_data
 from skcovprec.cli._data_crs import georeferenced
 from skcovprec.cli._dated_places import at_times, places_of_gaps, without_time
+from skcovprec.cli._doubts import doubt_covariates, doubt_data
 from skcovprec.cli._family import suits_logarithms
 from skcovprec.cli._job import Job
 from skcovprec.cli._latent import Rows
@@ -28,7 +29,7 @@ from skcovprec.cli._places import (
     places_of_table,
     read_layers,
 )
-from skcovprec.cli._targets import Targets, choose_targets, with_raster_covariates
+from skcovprec.cli._targets import Targets, choose_targets
 from skcovprec.cli._wording import REMEDY_FOR_EXTRAPOLATION
 from skcovprec.estimators.report._data_notes import beyond_the_data
 from skcovprec.io._dates import dates_from_days
@@ -36,6 +37,7 @@ from skcovprec.io._frames import Frame, same_crs
 from skcovprec.io._geopackage import write_geopackage
 from skcovprec.io._grid_mapping import with_crs
 from skcovprec.io._layout import matching
+from skcovprec.io._numbers import is_number
 from skcovprec.io._paths import readable
 from skcovprec.io._placement import placement_of
 from skcovprec.io._raster_reader import raster_driver
@@ -64,9 +66,10 @@ def _check_request(job: Job, data: Data, at_raster: bool) -> None:
             f"The covariates ({', '.join(data.covariates)}) are not known {where}. "
             f"Give each as a raster, as in --covariates {name}={name}.tif, or use --at."
         )
-    if data.classes and at_raster:
+    worded = [k for k in data.classes if not any(map(is_number, {*data.covariates[k]}))]
+    if worded and at_raster:
         raise ValueError(
-            f"The covariate {data.classes[0]!r} holds classes, and a raster has only numbers. Give "
+            f"The covariate {worded[0]!r} holds classes, and a raster has only numbers. Give "
             "--at as a table with that column."
         )
     if options.gaps and (options.times or options.at_crs or job.format == "GeoTIFF"):
@@ -92,7 +95,11 @@ def _settle_family(job: Job, data: Data) -> None:
     if count := np.count_nonzero(data.sides):
         chooses = not (options.family or options.log) and options.warp in (None, "auto")
         first = data.name_row(int(np.flatnonzero(data.sides)[0]))
-        job.use_family("gaussian", f"{count:,} value(s) of {data.name!r} are limits, as on {first}")
+        how = data.inferred and f" {data.inferred},"
+        reason = f"{count:,} value(s) of {data.name!r} are limits,{how} as on {first}"
+        if data.inferred and options.family:
+            job.say(f"{reason}.")
+        job.use_family("gaussian", reason)
         if chooses and suits_logarithms(data.y):
             options.log = True
             job.say(
@@ -124,6 +131,7 @@ def _read(job: Job, rasters: list[RasterCovariate]) -> tuple[Data, Places]:
     flat_only = options.estimator in ("circulant", "markov") or job.model is not None
     mapped = job.format != "CSV" or bool(placements or job.region)
     data = georeferenced(data, options, job.crs, placements, flat_only, mapped)
+    doubt_data(options, data)
     if options.gaps:
         return data, places_of_gaps(job, data)
     if not options.times:
@@ -182,7 +190,7 @@ def _model_inputs(job: Job, data: Data, targets: Targets) -> tuple[Any, Any]:
 
 def _as_points(places: Places, data: Data) -> Any:
     """The labels of a netCDF file of scattered places."""
-    coords = {label: ("point", column.to_numpy()) for label, column in places.shown.items()}
+    coords = {label: ("point", np.asarray(column)) for label, column in places.shown.items()}
     for k, label in zip(data.as_asked, places.shown, strict=False):
         if data.dated[k]:
             coords[label] = ("point", dates_from_days(places.points[:, k]))
@@ -229,8 +237,8 @@ def run(options: Namespace) -> None:
     if job.format == "GeoTIFF":
         placement_of(places.grid).georeference()
     job.require_room(len(places.points), "Predict at fewer places.")
-    targets = choose_targets(job, data, places, rasters)
-    data = with_raster_covariates(data, rasters)
+    data, targets = choose_targets(job, data, places, rasters)
+    doubt_covariates(options, data, targets.covariates)
     data = job.with_values(data) if isinstance(job, CokrigingJob) else data
     X, X_target = _model_inputs(job, data, targets)
     job.say(

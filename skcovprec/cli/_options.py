@@ -196,9 +196,17 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         help="for the mean: columns of numbers or classes, or rasters such as height=dem.tif",
     )
     add(
+        "--classes",
+        type=_names,
+        action="extend",
+        default=[],
+        metavar="A,B",
+        help="those of the covariates whose numbers are codes of classes",
+    )
+    add(
         "--continuous",
         action="store_true",
-        help="take a raster that is marked as classes or as stations for a continuous image",
+        help="take what is marked as classes or as stations, or looks coded, for a quantity",
     )
     add("--lonlat", action="store_true", help="coordinates are degrees: measure on the sphere")
     add("--log", action="store_true", help="model the logarithm; results are in the data's units")
@@ -309,7 +317,11 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
         help="map these dates, such as 2024-03-31, at places of --cell or --at that have no time",
     )
     add("--at-crs", metavar="CRS", help="that of the grid of --cell, or of an --at that has none")
-    add("--extrapolate", action="store_true", help="go on even if places are far outside the data")
+    add(
+        "--extrapolate",
+        action="store_true",
+        help="places, sites or covariates far outside the rest are meant",
+    )
     parser._option_string_actions["--ex"] = parser._option_string_actions["--extrapolate"]
     add("--keep", type=_names, default=[], metavar="A,B", help="columns of --at to copy to a table")
     _add_shared(parser)
@@ -321,6 +333,13 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="MARK",
         help="marks a missing value, in any table or raster",
+    )
+    add(
+        "--nondetects",
+        type=_names,
+        default=[],
+        metavar="HOW",
+        help="a column of qualifiers or limits, the limit of cells such as ND, negative, or none",
     )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--separator", metavar="CHAR", help="one character, tab or space")

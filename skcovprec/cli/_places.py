@@ -6,6 +6,7 @@ import math
 import warnings
 from argparse import Namespace
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from skcovprec.cli._data_crs import require_latitudes
 from skcovprec.cli._grids import cell_axes, empty_grid, grid_of_rows, refuse_size
 from skcovprec.cli._job import Job
 from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
-from skcovprec.io._dates import as_numbers, dates_from_days, days_since_1970
+from skcovprec.io._dates import as_numbers, dates_in_zone, days_since_1970
 from skcovprec.io._frames import Frame, same_crs
 from skcovprec.io._gdal_grids import BAND_NAME
 from skcovprec.io._grid_mapping import crs_of, with_crs
@@ -63,10 +64,20 @@ def _names_in(frame: Frame, data: Data) -> list[str]:
 
 def shown_columns(points: Floats, names: list[str], data: Data) -> Any:
     columns = {
-        names[k]: dates_from_days(points[:, k]) if data.dated[k] else points[:, k]
+        names[k]: dates_in_zone(points[:, k], data.zone) if data.dated[k] else points[:, k]
         for k in data.as_asked
     }
     return optional("pandas").DataFrame(columns)
+
+
+def warn_of_no_zone(what: str, data: Data) -> None:
+    """For times that are asked for without a zone, where those of the data are not in UTC."""
+    if data.zone is not None and data.zone.utcoffset(None) != timedelta():
+        warnings.warn(
+            f"The times of {what} have no zone, and are taken as UTC, but those of the data are in "
+            f"{data.zone}. Write their zone too, as in 2024-03-31T14:00+01:00.",
+            stacklevel=2,
+        )
 
 
 def assign_crs(raster: Any, crs: Any, source: object, flag: str) -> Any:
@@ -235,6 +246,8 @@ def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str])
                 f"{name!r} holds dates in {table.path}, but plain numbers in {data.table.path}. "
                 "Write both as dates, such as 2024-03-31."
             )
+    if dates and data.zone is not None and table.zone(dates[-1]) is None:
+        warn_of_no_zone(str(table.path), data)
     classes = [table.find(columns[name]) for name in data.classes]
     rows = table.complete_rows([*coords, *map(table.find, columns.values())], dates, classes)
     points, positions = as_numbers(rows.iloc[:, :count]), rows.index.to_numpy()

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from skcovprec._labels import class_key
 from skcovprec._runtime._typing import Bools, Floats
-from skcovprec.cli._covariates import RasterCovariate
+from skcovprec.cli._covariates import RasterCovariate, class_labels
 from skcovprec.cli._data import Data
 from skcovprec.cli._job import Job
 from skcovprec.cli._limits import reach_in, require_near
@@ -24,7 +25,7 @@ class Targets:
     covariates: dict[str, Floats]
 
 
-def with_raster_covariates(data: Data, rasters: list[RasterCovariate]) -> Data:
+def _with_raster_covariates(data: Data, rasters: list[RasterCovariate]) -> Data:
     """Sites at which one of them has no value are skipped."""
     for raster in rasters:
         if raster.name in (*data.names, *data.covariates):
@@ -38,6 +39,8 @@ def with_raster_covariates(data: Data, rasters: list[RasterCovariate]) -> Data:
                 stacklevel=2,
             )
             data = data.subset(~missing)
+        if raster.holds_classes:
+            data.covariates[raster.name] = class_labels(data.covariates[raster.name])
     return data
 
 
@@ -70,7 +73,10 @@ def _hint(job: Job, data: Data, places: Places) -> str:
     return "Are the axes swapped, or is --crs or --at-crs needed? "
 
 
-def choose_targets(job: Job, data: Data, places: Places, rasters: list[RasterCovariate]) -> Targets:
+def choose_targets(
+    job: Job, data: Data, places: Places, rasters: list[RasterCovariate]
+) -> tuple[Data, Targets]:
+    """With them the data, which get the covariates that are `rasters`."""
     options, points = job.options, places.frame.convert(places.points, data.frame)
     points = data.frame.wrapped(points, (data.points[:, 0].min() + data.points[:, 0].max()) / 2)
     wanted, reasons = np.ones(len(points), bool), []
@@ -104,8 +110,14 @@ def choose_targets(job: Job, data: Data, places: Places, rasters: list[RasterCov
         if (count := np.isnan(values[wanted]).sum()) and places.listed:
             warnings.warn(f"{count:,} places stay empty: {raster.path} has no value.", stacklevel=2)
         keep(np.isfinite(values[wanted]), f"where {raster.path} has no value")
+    data = _with_raster_covariates(data, rasters)
     for name in data.classes:
-        labels, sampled = covariates[name][wanted], set(data.covariates[name])
+        given, sampled = covariates[name], set(data.covariates[name])
+        given = given if given.dtype == object else class_labels(given)
+        spelt = {class_key(label): label for label in sampled}
+        spelt = {label: spelt.get(class_key(label), label) for label in {*given}}
+        covariates[name] = np.array([spelt[label] for label in given], object)
+        labels = covariates[name][wanted]
         known = np.array([label in sampled for label in labels])
         if not known.any():
             raise ValueError(
@@ -121,4 +133,4 @@ def choose_targets(job: Job, data: Data, places: Places, rasters: list[RasterCov
         keep(known, f"whose class of {name!r} the data lack")
     if reasons:
         job.say(f"Places that stay empty: {'; '.join(reasons)}.")
-    return Targets(wanted, points[wanted], {k: v[wanted] for k, v in covariates.items()})
+    return data, Targets(wanted, points[wanted], {k: v[wanted] for k, v in covariates.items()})

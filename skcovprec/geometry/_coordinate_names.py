@@ -18,13 +18,15 @@ _FURTHER_AXES = {"z", "depth", "t", "time", "date", "datetime", "day"}
 EASTWARD, NORTHWARD = ("lon", "easting", "x"), ("lat", "northing", "y")
 
 
-def _words(name: str) -> set[str]:
-    return set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+def words_of(name: str, digits: bool = False) -> set[str]:
+    """With `digits`, those of NO2 and PM10 are part of the word."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    return set(re.findall("[a-z0-9]+" if digits else "[a-z]+", spaced))
 
 
 def role_of(name: str) -> str:
     """One of `EASTWARD` and `NORTHWARD`, or "" if the name does not say."""
-    words = _words(name)
+    words = words_of(name)
     initial = _INITIALS.get("".join(words - _BESIDE_INITIALS), "")
     return next((role for role, names in _ROLES.items() if words & names), initial)
 
@@ -42,4 +44,4 @@ def coordinates_among(names: list[str]) -> list[int]:
 
 
 def names_dates(name: str) -> bool:
-    return bool(_words(name) & _DATES)
+    return bool(words_of(name) & _DATES)

@@ -129,7 +129,8 @@ def is_date(cell: str) -> bool:
 
 def zone_of(cells: Sequence[str]) -> tzinfo | None:
     """The time zone that the cells are written in, or UTC if they have several."""
-    readings = (next(filter(None, (_parse(cell, o) for o in ORDERS)), None) for cell in {*cells})
+    cells = list({cell[-6:]: cell for cell in cells}.values())  # A zone is at the end.
+    readings = (next(filter(None, (_parse(cell, o) for o in ORDERS)), None) for cell in cells)
     offsets = {found[1] for found in readings if found and found[1] is not None}
     return timezone(offsets.pop() if len(offsets) == 1 else timedelta()) if offsets else None
 

@@ -14,7 +14,7 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
 from skcovprec.io._features import Features, point_coordinates
 from skcovprec.io._layout import matching
-from skcovprec.io._numbers import Column, blank_codes
+from skcovprec.io._numbers import Column, blank_codes, is_number
 from skcovprec.io._table import Dialect, Table, unique_names
 
 if TYPE_CHECKING:
@@ -105,6 +105,9 @@ class FeatureTable(Table):
     def zone(self, j: int) -> tzinfo | None:
         values = self._columns[j]
         return values.dt.tz if values.dtype.kind == "M" else super().zone(j)
+
+    def starts_with_a_number(self, j: int) -> bool:
+        return self._columns[j].dtype.kind in "iufM" or is_number(str(self._columns[j].iloc[0]))
 
     def is_stored_as_text(self, j: int) -> bool:
         return optional("pandas").api.types.infer_dtype(self._columns[j]) == "string"

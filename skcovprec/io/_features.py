@@ -25,7 +25,6 @@ from skcovprec.io._paths import plain_name
 from skcovprec.io._truncation import cut_short, shapefile_part_is_whole, sqlite_is_whole
 
 _SIGNATURES = {b"SQLite format 3\0": "GeoPackage", b"\0\0\x27\x0a": "shapefile", b"PAR1": "Parquet"}
-_DATES_AS_TEXT = "OGR_GEOJSON_DATE_AS_STRING"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf")
 _GPKG_WITHOUT_CRS = ("undefined geographic srs", "undefined cartesian srs", "undefined srs")
 
@@ -109,27 +108,19 @@ def _choose_layer(layers: Any, name: str | None, shapes: str, path: Path, flag: 
 
 
 def _read_layer(pyogrio: Any, source: Any, layer: Any = None, **options: Any) -> Features:
-    """With the attributes as they are stored: text is not rewritten, and whole numbers stay so."""
+    """With the attributes as they are stored: whole numbers stay so beside nulls."""
     read = partial(pyogrio.raw.read, source, layer, datetime_as_string=True, **options)
-    # GDAL would guess that such text as 01-02-03 is a date. Its setting is one for the process.
-    before = pyogrio.get_gdal_config_option(_DATES_AS_TEXT)
-    pyogrio.set_gdal_config_options({_DATES_AS_TEXT: True})
-    try:
-        meta, _, wkb, fields = read()
-        fields = list(fields)
-        for j, (name, dtype) in enumerate(zip(meta["fields"], meta["dtypes"], strict=True)):
-            if dtype.startswith(("int", "bool")) and fields[j].dtype.kind == "f":  # It has nulls.
-                nulls, exact = (
-                    np.isnan(fields[j]),
-                    np.nan_to_num(fields[j]).clip(-(2**53), 2**53).astype(dtype),
-                )
-                if (np.abs(fields[j]) >= 2**53).any():  # A float has lost the last digits.
-                    known = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
-                    exact[~nulls] = read(columns=[name], where=known)[3][0]
-                fields[j] = optional("pandas").array(exact)
-                fields[j][nulls] = None
-    finally:
-        pyogrio.set_gdal_config_options({_DATES_AS_TEXT: before})
+    meta, _, wkb, found = read()
+    fields = list(found)
+    for j, (name, dtype) in enumerate(zip(meta["fields"], meta["dtypes"], strict=True)):
+        if dtype.startswith(("int", "bool")) and fields[j].dtype.kind == "f":  # It has nulls.
+            nulls, rounded = np.isnan(fields[j]), np.abs(fields[j]) >= 2**53
+            exact = np.where(nulls | rounded, 0, fields[j]).astype(dtype)
+            if rounded.any():
+                known = '"{}" IS NOT NULL'.format(name.replace('"', '""'))
+                exact[~nulls] = read(columns=[name], where=known)[3][0]
+            fields[j] = optional("pandas").array(exact)
+            fields[j][nulls] = None
     return _features(meta, wkb, fields)
 
 
@@ -150,9 +141,11 @@ def read_geojson(raw: bytes, path: Path, encoding: str | None = None) -> Feature
                 raise ValueError(f"{path} gives its CRS as a link, which is not followed. Name it.")
     if not re.search(r'"type"\s*:\s*"(Feature|(Multi)?(Point|Polygon|Line)|GeometryColl)', text):
         raise ValueError(f"{path} is JSON, but not GeoJSON. Save it as GeoJSON or CSV.")
-    _require_whole_json(text, path)
+    # GDAL guesses that such text as 01-02-03 is a date. Only for a collection can it be stopped.
+    if len(parts := _json_objects(text, path)) > 1 and '"Feature"' in parts[0]:
+        text = f'{{"type": "FeatureCollection", "features": [{",".join(parts)}]}}'
     with _through_ogr(path, "GeoJSON") as pyogrio:
-        features = _read_layer(pyogrio, text.encode())
+        features = _read_layer(pyogrio, text.encode(), DATE_AS_STRING="YES")
     if features.frame.is_geographic and '"crs"' not in text and len(features.geometry):
         # The standard means degrees, but projected coordinates are often saved without a CRS.
         west, south, east, north = optional("shapely").total_bounds(features.geometry)
@@ -161,14 +154,17 @@ def read_geojson(raw: bytes, path: Path, encoding: str | None = None) -> Feature
     return features
 
 
-def _require_whole_json(text: str, path: Path) -> None:
+def _json_objects(text: str, path: Path) -> list[str]:
     """One object, or one on each line. GDAL would read those before a cut and stop."""
     decoder, position, blank = json.JSONDecoder(object_pairs_hook=len), 0, re.compile(r"[\s\x1e]*")
+    parts = []
     try:
         while (position := blank.match(text, position).end()) < len(text):  # type: ignore[union-attr]
-            position = decoder.raw_decode(text, position)[1]
+            start, position = position, decoder.raw_decode(text, position)[1]
+            parts.append(text[start:position])
     except (ValueError, RecursionError) as error:
         raise OSError(f"{path} is damaged or cut short, as GeoJSON: {error}.") from None
+    return parts
 
 
 def _read_parquet(path: Path) -> Features:

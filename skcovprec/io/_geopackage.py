@@ -66,7 +66,7 @@ def require_replaceable(path: PathLike) -> None:
 def _field(column: Any) -> Any:
     """The values of a column, whose nulls are masked apart. Times are on their own clock."""
     if column.dtype.kind in "biu":
-        return column.to_numpy(column.dtype.name.lower(), na_value=0)
+        return column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype), na_value=0)
     if column.dtype.kind == "f":
         return column.to_numpy()
     if column.dtype.kind == "M":

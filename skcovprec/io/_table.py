@@ -106,6 +106,9 @@ class Table(ABC):
     def texts(self, j: int) -> Sequence[str]:
         return self._cells(j).cells
 
+    def starts_with_a_number(self, j: int) -> bool:
+        return is_number(self.texts(j)[0])
+
     def is_stored_as_text(self, j: int) -> bool:
         """Whether the format has types, and this column's is text."""
         return False

@@ -293,11 +293,8 @@ def test_classes_are_not_filled_unremarked(run, refusal):
     with rasterio.open("a.tif", "r+") as file:
         file.write_colormap(1, {11: (0, 0, 255), 42: (0, 128, 0), 82: (200, 150, 0)})
     read_raster("a.tif").assign_attrs(flag_values=[11, 42, 82]).to_netcdf("a.nc")
-    for command in (
-        *(f"fill {name} --model flat.json" for name in ("a.tif", "a.nc")),
-        f"{TABLE} --cell 1000 --covariates c=a.tif",
-    ):
-        assert "codes of classes" in refusal(f"{command} -o b.tif")
+    for name in "a.tif", "a.nc":
+        assert "codes of classes" in refusal(f"fill {name} --model flat.json -o b.tif")
     assert not run(f"fill a.tif --continuous {line}").err
     tif("a.tif", np.where(INSIDE, np.nan, np.round(3 * temperature(EAST, NORTH, 0))))
     assert not run(f"fill a.tif {line}").err
