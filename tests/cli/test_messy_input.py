@@ -110,7 +110,11 @@ def hours(run):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(np.repeat(rng.random((12, 2)), 10, axis=0), columns=["x", "y"])
     table["time"] = list(pd.date_range("2024-07-01", periods=10, freq="h", tz="Europe/Berlin")) * 12
-    table["v"] = 15 + np.sin(table["x"] + table.index % 10 / 3) + rng.normal(0, 0.1, 120)
+    table["v"] = (
+        15
+        + np.sin(2 * table["x"] - 3 * table["y"] + table.index % 10 / 3)
+        + rng.normal(0, 0.1, 120)
+    )
     return table.drop(index=5)
 
 
