@@ -138,7 +138,7 @@ def test_scorers_find_the_true_noise_through_a_pipeline(scorer):
 def test_boxes_are_not_cut_along_covariates():
     X = np.column_stack([SITES, np.random.default_rng(0).random((len(SITES), 3))])
     folds = BlockKFold(3, random_state=0)
-    named = pd.DataFrame(X, columns=["easting", "northing", "clay", "depth", "slope"])
+    named = pd.DataFrame(X, columns=["easting", "northing", "N", "depth", "slope"])
     for (_, found), (_, expected) in zip(folds.split(named), folds.split(SITES), strict=True):
         np.testing.assert_array_equal(found, expected)
     with pytest.warns(UserWarning, match="all 5 columns of X as coordinates"):

@@ -36,6 +36,8 @@ def coordinates_among(names: list[str]) -> list[int]:
     pair = [
         [j for j, name in enumerate(names) if role_of(name) in r] for r in (EASTWARD, NORTHWARD)
     ]
+    # Beside another name for the axis, N is more likely to be nitrogen or a count.
+    pair = [[j for j in found if names[j].lower() not in _INITIALS] or found for found in pair]
     if list(map(len, pair)) != [1, 1]:
         return []
     further = [j for j, name in enumerate(names) if name.lower() in _FURTHER_AXES]

@@ -64,23 +64,17 @@ def require_replaceable(path: PathLike) -> None:
 
 
 def _field(column: Any) -> Any:
-    """The values of a column, whose nulls are masked apart. Times are on their own clock."""
+    """The values of a column, whose nulls are masked apart. The standard has times in UTC."""
     if column.dtype.kind in "biu":
         return column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype), na_value=0)
     if column.dtype.kind == "f":
         return column.to_numpy()
     if column.dtype.kind == "M":
-        return column.dt.tz_localize(None).to_numpy("M8[ms]")
+        return column.to_numpy("M8[ms]")
     if optional("pandas").api.types.infer_dtype(column) == "date":
         return np.array(column.where(column.notna(), None), "M8[D]")
     texts = [None if gap else str(v) for v, gap in zip(column, column.isna(), strict=True)]
     return np.array(texts, object)
-
-
-def _zone_flags(times: Any) -> Any:
-    """GDAL's: 100 for UTC, and one more for each quarter of an hour ahead of it."""
-    ahead = (times.dt.tz_localize(None) - times.dt.tz_convert(None)).dt.total_seconds()
-    return 100 + (ahead.fillna(0) // 900).to_numpy(int)
 
 
 def _unlike(name: str, taken: list[str]) -> str:
@@ -108,8 +102,8 @@ def write_geopackage(table: Any, points: Floats, frame: Frame, path: PathLike) -
             [_field(column) for _, column in table.items()],
             names,
             field_mask=[column.isna().to_numpy() for _, column in table.items()],
-            gdal_tz_offsets={
-                name: _zone_flags(column)
+            gdal_tz_offsets={  # 100 is GDAL's mark of UTC.
+                name: np.full(len(column), 100)
                 for name, (_, column) in zip(names, table.items(), strict=True)
                 if getattr(column.dtype, "tz", None)
             },

@@ -66,7 +66,9 @@ def _concerns(table: Table, k: int, j: int) -> bool | None:
     if own[k] and shared[j] == max(shared) > 0:
         return True
     return (
-        False if any(words and words <= own[k] for i, words in enumerate(own) if i != k) else None
+        False
+        if any(words and words <= own[k] for i, words in enumerate(own) if i not in (j, k))
+        else None
     )
 
 
@@ -116,11 +118,15 @@ def _negatives_are_limits(table: Table, j: int, values: Floats) -> bool:
         return False
     count, least = np.sum(values < 0), measured.min()
     # A value that only dips under zero has no gap about it, and a code is far from the data.
-    if count < 2 * len(limits) or least < 0.9 * limits[0] or limits[0] > np.median(measured):
+    is_round = all(float(f"{x:.1g}") == x for x in limits)
+    is_round &= limits[0] > 5 * np.diff(np.unique(measured)).min()
+    recurs = count >= 2 * len(limits)
+    if not (recurs or is_round) or least < 0.9 * limits[0] or limits[0] > np.median(measured):
         return False
     may_be_code = any(x in (1, 9) or LIKELY_CODE.fullmatch(f"{-x:g}") for x in limits)
     if (
-        least <= 1.5 * limits[0]
+        recurs
+        and least <= 1.5 * limits[0]
         and not (may_be_code and (measured % 1 == 0).all())
         and limits[-1] < measured.max()
     ):

@@ -38,10 +38,26 @@ _TO_PLAIN = {
 }
 _FULL_WIDTH = str.maketrans("．，－＋", ".,-+")
 # What laboratories write before or after a number, or in a column beside it. J marks a value
-# that was detected, but is an estimate.
+# that was detected, but is an estimate. B, D and E remark on detected values too.
 _SIDES = {
     **dict.fromkeys(["<", "u", "uj", "nd", "bd", "bdl", "bql", "blq", "lt", "lessthan"], -2),
-    **dict.fromkeys(["lod", "loq", "dl", "mdl", "rl", "notdetected", "nondetect"], -2),
+    **dict.fromkeys(
+        [
+            "lod",
+            "loq",
+            "dl",
+            "mdl",
+            "rl",
+            "ld",
+            "lq",
+            "nn",
+            "nwg",
+            "bg",
+            "notdetected",
+            "nondetect",
+        ],
+        -2,
+    ),
     **dict.fromkeys(["belowdetection", "belowdetectionlimit", "belowlod", "belowloq"], -2),
     **{"<=": -1, "≤": -1, ">": 2, "gt": 2, "greaterthan": 2, ">=": 1, "≥": 1},
     **dict.fromkeys(["", "=", "j", "jb", "detected", "detect"], 0),
@@ -71,7 +87,7 @@ def is_numeric(cell: str) -> bool:
 
 def side_of(qualifier: str) -> int | None:
     """±2 for < and >, ±1 for ≤ and ≥, 0 for a detected value, and None if it is no qualifier."""
-    text = re.sub(r"[\s.()\[\]/@:_-]", "", qualifier.lower().replace("＜", "<").replace("＞", ">"))
+    text = re.sub(r"[\s.()\[\]/@:*_-]", "", qualifier.lower().replace("＜", "<").replace("＞", ">"))
     if sign := re.search("[<>]=?|[≤≥]", text):
         return _SIDES[sign[0]] if text.replace(sign[0], "") in _SIDES else None
     return _SIDES.get(text)
@@ -83,7 +99,7 @@ def _unqualified(cell: str) -> tuple[str, int] | None:
         return None
     found = _QUALIFIED.fullmatch(cell)
     number, rest = (found[2], found[1] + found[3]) if found else ("", cell)
-    side = side_of(rest)
+    side = 0 if found and not found[1] and rest in (" B", " D", " E") else side_of(rest)
     if side is None or not (
         is_number(number) and (side or rest.strip(" ()[].-/:")) or side and not found
     ):
@@ -196,6 +212,11 @@ class Column:
             raise ValueError(
                 f"{self.about(cell)} is not a number, nor degrees such as 48°51'24\"N or -2.35. "
                 "Correct it. Minutes and seconds run to 60, and the sides are N, S, E and W."
+            )
+        if (found := _QUALIFIED.fullmatch(cell)) and is_number(found[2]):
+            raise ValueError(
+                f"{self.about(cell)} is not a number. Write the number alone, or if it is a limit "
+                f"of detection, as <{found[2]}."
             )
         if truth_values([cell]):
             raise ValueError(

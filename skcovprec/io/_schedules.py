@@ -14,6 +14,7 @@ from skcovprec.io._dates import dates_from_days, days_since_1970
 _LEAST_FILLED = 0.05  # Of stations × times. Under it, the stations keep no common clock.
 _MOST_ADDED = 10  # Times that no station has are added to a clock, up to this many for each.
 _ON_TIME, _MOSTLY = 0.25, 0.9  # A clock fits if most reports are within this part of a step.
+_NEARLY_ALL = 0.98
 _SMALL_MOVE = 0.2  # Of the usual distance from a station to the next.
 _DAYS_PER_MONTH = 365.25 / 12
 _ROUND_DAYS = np.array([1e-3, 1, 60, 300, 3600, 86_400]) / 86_400
@@ -43,7 +44,7 @@ def _commonest(groups: Ints, values: Floats) -> tuple[Floats, Floats]:
 
 
 def _n_pairs(a: Ints, b: Ints) -> int:
-    return len(np.unique(a * (b.max() + 1) + b))
+    return len(np.unique(a * (np.ptp(b) + 1) + b))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +70,16 @@ def _even_clock(times: Floats, stations: Ints, step: float, monthly: bool) -> _C
     slots = np.round(positions := counted / step - phases[stations])
     lateness, start = np.abs(positions - slots), step * common / (2 * np.pi)
     if np.mean(lateness < _ON_TIME) < _MOSTLY:
-        if not (monthly and step == 1):
+        # A sample may be taken at any time of its day or month, if it is the only one.
+        cuts = np.arange(24) / 24
+        counts = [
+            _n_pairs(stations, np.floor(counted / step - cut).astype(np.int64)) for cut in cuts
+        ]
+        start = step * cuts[np.argmax(counts)]
+        slots = np.floor((counted - start) / step)
+        n_slots = (stations.max() + 1) * (np.ptp(slots) + 1)
+        if max(counts) < max(_NEARLY_ALL * len(times), n_slots / 2):
             return None
-        slots, start = np.floor(counted), 0.0  # A monthly sample may be taken on any day.
     if np.ptp(slots) > _MOST_ADDED * len(np.unique(slots)):
         return None
     every = np.arange(slots.min(), slots.max() + 1)[None] * step
@@ -102,15 +110,21 @@ def _even_clocks(times: Floats, stations: Ints, dated: bool) -> Iterator[_Clock]
                 np.round(guess * 86_400, 3) / 86_400,
                 round(near.mean() / _DAYS_PER_MONTH),
             )
-            steps = [(months, True), (_rounded(pooled, guess), False), (exact, False), steps[1]]
+            steps = [
+                (months, True),
+                (_rounded(pooled, 15 * guess), False),
+                (_rounded(pooled, guess), False),
+                (exact, False),
+                steps[1],
+            ]
         clocks = [_even_clock(times, stations, *step) for step in steps if step[0]]
         # The rounder step comes first, unless another fits exactly or clearly better.
         ranks = {c: c.lateness + 0.02 * k * (c.lateness > 1e-4) for k, c in enumerate(clocks) if c}
         yield from sorted(ranks, key=ranks.__getitem__)
 
 
-def _clock_of(times: Floats, stations: Ints, dated: bool) -> _Clock:
-    """An even clock that keeps the reports apart, or else the times that occur."""
+def _clock_of(times: Floats, stations: Ints, dated: bool) -> _Clock | None:
+    """An even clock that keeps the reports apart, or else the times that occur, if they recur."""
     levels, number = np.unique(times, return_inverse=True)
     n_reports = _n_pairs(stations, number)
     shared = (np.bincount(number) > max(1, (stations.max() + 1) / 2))[number]
@@ -118,7 +132,8 @@ def _clock_of(times: Floats, stations: Ints, dated: bool) -> _Clock:
         apart = _n_pairs(stations, clock.slots) >= _MOSTLY * n_reports
         if apart and len(np.unique(clock.slots[shared])) == len(np.unique(number[shared])):
             return clock
-    return _Clock(number, levels[None], 0.0, 0.0)
+    recur = np.mean(np.bincount(number)[number] > 1) > 0.5 or not stations.any()
+    return _Clock(number, levels[None], 0.0, 0.0) if recur else None
 
 
 def _joined_by_distance(places: Floats, number: Ints, slots: Ints) -> Ints:
@@ -152,7 +167,7 @@ def _identifies_stations(ids: Ints, number: Ints, times: Floats) -> bool:
     order = np.lexsort([times, ids])
     moves = (np.diff(ids[order]) == 0) & (np.diff(number[order]) != 0)
     returns = moves.sum() - (number.max() - ids.max())
-    is_single = _n_pairs(ids, moments) >= 0.98 * _n_pairs(number, moments)
+    is_single = _n_pairs(ids, moments) >= _NEARLY_ALL * _n_pairs(number, moments)
     return bool(is_single and returns <= (1 - _MOSTLY) * len(ids))
 
 
@@ -201,7 +216,8 @@ def missing_reports(
     (places, number), times = distinct_places(points), points[:, -1]
     named = next((each for each in ids if _identifies_stations(each, number, times)), None)
     stations = number if named is None else named
-    clock = _clock_of(times, stations, dated)
+    if (clock := _clock_of(times, stations, dated)) is None:
+        return None
     if named is None:
         stations = _joined_by_distance(places, number, clock.slots)[number]
     shape = int(stations.max()) + 1, clock.anchors.shape[1]
@@ -217,7 +233,11 @@ def missing_reports(
     listed = np.full(shape, np.nan)
     listed[stations[~measured], clock.slots[~measured]] = times[~measured]
     due = np.where(np.isnan(listed[where, when]), due, listed[where, when])
-    inside = np.abs(due - due.clip(times.min(), times.max())) <= _ON_TIME * clock.step
+    # A station off the hour may be a slot ahead of the others, and have as many reports as they do.
+    usual = np.bincount(clock.slots) > shape[0] / 2
+    ahead = ~missing[:, 0] & ~usual[0] | ~missing[:, -1] & ~usual[-1]
+    beyond = np.abs(due - due.clip(times.min(), times.max())) > 1e-6 * clock.step
+    inside = ~beyond | (usual[when] & ~ahead[where])
     records = Records.of(stations, times)
     nearest = records.rows[records.nearest(where[inside], due[inside])]
     return np.unique(number, return_index=True)[1][number[nearest]], due[inside]

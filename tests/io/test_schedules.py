@@ -66,6 +66,20 @@ def test_each_station_keeps_its_own_minute(minutes):
     check(points, gaps, points)
 
 
+@pytest.mark.parametrize("minutes", [-10, 10, 50])
+def test_a_station_off_the_hour_adds_no_time_at_either_end(minutes):
+    points, gaps = network("hours")
+    points[2, :, 2] += minutes / 1440
+    check(points, gaps, points)
+
+
+@pytest.mark.parametrize(("clock", "span"), [("days", (-0.25, 0.7)), ("hours", (-0.015, 0.015))])
+def test_a_report_may_come_at_any_time_of_its_step(clock, span):
+    points, gaps = network(clock)
+    written = points + np.random.default_rng(2).uniform(*span, (N, T, 1)) * [0, 0, 1]
+    check(written, gaps, points + [0, 0, np.mean(span)], np.ptp(span) / 8)
+
+
 def test_a_monthly_sample_may_be_taken_on_any_day():
     points, gaps = network("month starts")
     written = points + np.random.default_rng(2).integers(28, size=(N, T, 1)) * [0, 0, 1]
@@ -99,7 +113,25 @@ def test_uneven_campaigns_are_their_own_clock():
 
 
 def test_scattered_times_have_no_clock():
+    points = network("days")[0].reshape(-1, 3)
+    points[:, 2] = np.random.default_rng(5).uniform(0, T, N * T)
+    assert missing_reports(points, np.ones(N * T, bool), True, []) is None
     assert (
         missing_reports(np.random.default_rng(5).random((200, 3)), np.ones(200, bool), False, [])
         is None
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [("pm10_germany", "pm10"), ("noaa_daily", "tmax"), ("croatia_temperature", "temp")],
+)
+def test_real_networks_have_the_gaps_of_their_arrays(shared_data, name, key):
+    file = np.load(shared_data / f"{name}.npz")
+    places = file["X"] if "X" in file else np.column_stack([file["lon"], file["lat"]])
+    seen = np.isfinite(file[key])
+    when, where = np.nonzero(seen)
+    points = np.column_stack([places[where], 12_000.0 + when])
+    _, times = missing_reports(points, np.ones(len(when), bool), True, [])
+    assert len(times) == np.sum(~seen[:, seen.any(axis=0)])

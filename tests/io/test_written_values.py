@@ -43,7 +43,7 @@ def require_limits(table, name, *hints):
     + ["<LOD (10)", "BDL<10", "＜10", "less than 10", "n.d. (<10)"],
 )
 def test_spellings_of_a_limit(table, mark):
-    detected = [f"{x} J" if x < 12 else x for x in TRUE]
+    detected = [f"{x} J" if x < 12 else f"{x} D" if x > 50 else x for x in TRUE]
     require_limits(table(v=np.where(LOW, mark, detected)), "v")
 
 
@@ -81,6 +81,8 @@ def test_each_analyte_has_its_own_qualifiers(table):
 def test_an_empty_result_takes_its_limit_from_another_column(table):
     columns = {"condition": np.where(LOW, "Not Detected", ""), "reporting limit": 10}
     require_limits(table(result=np.where(LOW, np.nan, TRUE), **columns), "result")
+    columns = {"condition": columns["condition"], "LimitMeasure": 10, "LimitMeasureUnit": "mg/l"}
+    require_limits(table(ResultMeasure=np.where(LOW, np.nan, TRUE), **columns), "ResultMeasure")
 
 
 def test_qualifiers_that_may_be_another_columns_are_pointed_out(table):
@@ -96,6 +98,8 @@ def test_limits_as_negative_numbers(table):
     with pytest.warns(UserWarning, match="are -2, the first on line 6.*--nondetects negative"):
         assert not read_results(found, 1).sides.any()
     assert read_results(found, 1, ["negative"]).values.min() == 2
+    with pytest.warns(UserWarning, match="--nondetects negative"):
+        read_results(table(v=[-10, *TRUE[~LOW]]), 1)
     for values in np.round(TRUE - 10), np.log(CUT / 20), np.where(LOW, -1, 1):
         assert not read_results(table(v=values), 1).sides.any()
 
