@@ -7,9 +7,10 @@ from pathlib import Path
 
 from skcovprec._runtime._extras import optional
 from skcovprec.cli._picture import check_picture_name
-from skcovprec.io._features import companions
+from skcovprec.io._dated_files import listed_rasters
 from skcovprec.io._geopackage import require_replaceable
 from skcovprec.io._paths import readable, writable
+from skcovprec.io._raster_formats import files_of
 from skcovprec.io._raster_writer import output_format
 
 _WRITERS = {"GeoTIFF": ["rasterio"], "netCDF": ["netCDF4"], "GeoPackage": ["pyogrio", "shapely"]}
@@ -22,10 +23,15 @@ def _same_file(a: Path, b: Path) -> bool:
 
 def check_files(options: Namespace) -> None:
     """Refuse at once what could not be written at the end, or would replace an input."""
-    given = [options.input, getattr(options, "at", None), options.model, options.within]
+    stack = listed_rasters([options.input, *options.others]) if "others" in options else []
+    given = [
+        *(stack or [options.input]),
+        getattr(options, "at", None),
+        options.model,
+        options.within,
+    ]
     given += [covariate.path for covariate in options.covariates]
-    inputs = [readable(path) for path in given if path is not None]
-    inputs += [part for path in inputs for part in companions(path)]
+    inputs = [part for path in given if path is not None for part in files_of(readable(path))]
     named = {"-o": options.output, "--plot": options.plot, "--save-model": options.save_model}
     for flag, path in named.items():
         for source in inputs if path is not None else ():

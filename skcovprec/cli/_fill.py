@@ -174,7 +174,8 @@ def run(options: Namespace) -> None:
     job = Job(options)
     if columns := [covariate.name for covariate in options.covariates if covariate.path is None]:
         raise ValueError(f"A raster has no columns. Give --covariates {columns[0]}=RASTER.")
-    file = RasterFile(options.input, options.variable, options.nodata)
+    file = RasterFile([options.input, *options.others], options.variable, options.nodata)
+    options.input = file.path
     file.select(dict(options.select))
     if file.lazy.size > MOST_RASTER_CELLS:
         raise ValueError(

@@ -40,7 +40,7 @@ from skcovprec.io._layout import matching
 from skcovprec.io._numbers import is_number
 from skcovprec.io._paths import readable
 from skcovprec.io._placement import placement_of
-from skcovprec.io._raster_reader import raster_driver
+from skcovprec.io._raster_formats import raster_driver
 from skcovprec.io._raster_writer import write_raster
 from skcovprec.io._table_writer import write_table
 from skcovprec.plot import MapDisplay
@@ -229,7 +229,7 @@ def _maps(job: Job, data: Data, places: Places, results: Floats) -> MapDisplay:
 def run(options: Namespace) -> None:
     options.values = several_values(options)
     job = CokrigingJob(options) if options.values else Job(options)
-    if raster_driver(readable(options.input)) not in (None, "netCDF"):
+    if raster_driver(readable(options.input)) not in (None, "netCDF", "Zarr"):
         raise ValueError(f"{options.input} is a raster. `skcovprec fill` fills its gaps.")
     _add_covariates_of_model(job)
     rasters = raster_covariates(options, job.nodata)

@@ -276,7 +276,7 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
     add(
         "input",
         metavar="TABLE",
-        help="delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON, shapefile, or "
+        help="delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON, KML, shapefile, or "
         "netCDF time series",
     )
     add(
@@ -354,8 +354,10 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
     add(
         "input",
         metavar="RASTER",
-        help=f"GeoTIFF, netCDF, ESRI or Surfer grid, of at most {MOST_RASTER_CELLS:,} cells",
+        help="GeoTIFF, netCDF, Zarr or another raster that GDAL reads, of at most "
+        f"{MOST_RASTER_CELLS:,} cells; or a folder of dated rasters, as a stack",
     )
+    add("others", nargs="*", default=[], metavar="RASTER", help="further dated rasters to stack")
     add(
         "--variable", "--band", metavar="NAME", help="a netCDF variable, or a band's name or number"
     )

@@ -33,6 +33,8 @@ def zip_members(path: Path) -> list[zipfile.ZipInfo]:
 @contextmanager
 def _unpacking(path: Path) -> Iterator[Any]:
     if members := zip_members(path):
+        # A KMZ is one document, and its icons.
+        members = [m for m in members if m.filename.lower().endswith(".kml")] or members
         if len(members) > 1:
             names = ", ".join(member.filename for member in members[:8])
             raise ValueError(f"{path} holds several files: {names}. Unpack the one to read.")

@@ -14,6 +14,7 @@ from pathlib import Path
 
 from skcovprec._runtime._extras import optional
 from skcovprec.io._numbers import Stored, is_number, is_numeric
+from skcovprec.io._survey_lines import without_line_headers
 
 SAMPLE = 1000  # Rows that settle the layout.
 _MARKS = {
@@ -165,7 +166,7 @@ def _text_sheet(text: str, separator: str | None, path: Path) -> Sheet:
         skipped = 2 + len(names)
     elif declared := re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0], re.IGNORECASE):
         skipped, separator = 1, separator or declared[1]
-    lines = list(_without_stray_quotes(lines[skipped:]))
+    lines = list(_without_stray_quotes(without_line_headers(lines[skipped:])))
     rows, numbers, widths = [], [], []
     try:
         separator = separator or _guess_separator(lines)

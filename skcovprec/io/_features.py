@@ -1,4 +1,4 @@
-"""Features with attributes: GeoPackage, shapefile, GeoJSON and Parquet."""
+"""Features with attributes: GeoPackage, shapefile, GeoJSON, KML and Parquet."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -26,6 +26,7 @@ from skcovprec.io._truncation import cut_short, shapefile_part_is_whole, sqlite_
 
 _SIGNATURES = {b"SQLite format 3\0": "GeoPackage", b"\0\0\x27\x0a": "shapefile", b"PAR1": "Parquet"}
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf")
+_KML_STYLE = ["altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"]
 _GPKG_WITHOUT_CRS = ("undefined geographic srs", "undefined cartesian srs", "undefined srs")
 
 
@@ -51,6 +52,11 @@ def feature_format(path: Path) -> str | None:
 
 def is_json(raw: bytes) -> bool:
     return bool(re.match(rb'[\xef\xbb\xbf\xff\xfe\s\0\x1e]*\{[\s\0]*"', raw[:1000]))
+
+
+def is_xml(raw: bytes) -> bool:
+    start = raw[:1000].replace(b"\0", b"")
+    return bool(re.match(rb"[\xef\xbb\xbf\xff\xfe\s]*<(\?xml|!--|(\w+:)?kml)", start))
 
 
 def companions(path: Path) -> list[Path]:
@@ -152,6 +158,41 @@ def read_geojson(raw: bytes, path: Path, encoding: str | None = None) -> Feature
         if max(-west, east) > 360 or max(-south, north) > 180:
             return Features(features.columns, features.geometry, Frame())
     return features
+
+
+def _kml_column(cells: Any) -> Any:
+    """KML without a schema has only text. Numbers become numbers, but a code such as 007 stays."""
+    pd = optional("pandas")
+    if cells.dtype.kind == "O" and not any(re.match(r"\s*0\d|\d{16}", str(c)) for c in cells):
+        with suppress(ValueError, TypeError):
+            return pd.to_numeric(cells)
+    return cells
+
+
+def read_kml(raw: bytes, path: Path, folder: str | None, shapes: str, flag: str) -> Features:
+    """The placemarks of these `shapes`, from one `folder` or from all."""
+    pd, shapely = optional("pandas"), optional("shapely")
+    declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", raw)
+    text = decode(raw, declared[1].decode() if declared else None, path)
+    if not re.search(r"<(\w+:)?kml[\s>]", text):
+        raise ValueError(f"{path} is XML, but not KML. Save it as CSV, GeoPackage or GeoJSON.")
+    source = re.sub(r"^\s*<\?xml[^>]*>", "", text).encode()
+    with _through_ogr(path, "KML") as pyogrio:
+        if "LIBKML" not in pyogrio.list_drivers():  # GDAL's other driver drops the attributes.
+            raise ImportError(f"{path} is KML, and this GDAL lacks LIBKML. Save it as GeoJSON.")
+        layers = pyogrio.list_layers(source)
+        chosen: Any = range(len(layers))
+        if folder is not None:
+            chosen = [_choose_layer(layers, folder, shapes, path, flag)]
+        parts = [_read_layer(pyogrio, source, layer) for layer in chosen]
+    geometry = np.concatenate([[], *(part.geometry for part in parts)], dtype=object)
+    wanted = shapely.get_dimensions(geometry) == (0 if shapes == "Point" else 2)
+    if not wanted.any():
+        raise ValueError(f"{path} is KML, and has no placemark that is a {shapes.lower()}.")
+    table = pd.concat([pd.DataFrame(dict(p.columns)) for p in parts if len(p.geometry)])[wanted]
+    table = table.drop(columns=_KML_STYLE, errors="ignore").dropna(axis=1, how="all")
+    columns = [(name, _kml_column(cells.reset_index(drop=True))) for name, cells in table.items()]
+    return Features(columns, geometry[wanted], Frame.wgs84())
 
 
 def _json_objects(text: str, path: Path) -> list[str]:

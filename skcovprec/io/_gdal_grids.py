@@ -1,4 +1,4 @@
-"""GeoTIFF, ESRI and Surfer grids, which GDAL reads."""
+"""GeoTIFF, and the other rasters that GDAL reads."""
 
 from __future__ import annotations
 
@@ -18,11 +18,13 @@ import numpy as np
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.io import _truncation
+from skcovprec.io._dates import label_text
 from skcovprec.io._decoding import Decoding
 from skcovprec.io._frames import parse_crs, unit_of
 from skcovprec.io._grid_mapping import with_crs
 from skcovprec.io._opened import Opened, pick, reading
 from skcovprec.io._paths import plain_name
+from skcovprec.io._raster_formats import GDAL_SETTINGS
 
 BAND_NAME = "band_name"
 """The coordinate that holds the descriptions of a file's bands."""
@@ -42,7 +44,7 @@ class _Source:
     def open(self) -> Iterator[Any]:
         rasterio = optional("rasterio")
         options = {"DATATYPE": "Float64"} if self.driver == "AAIGrid" else {}
-        with reading(self.path), warnings.catch_warnings():
+        with reading(self.path), warnings.catch_warnings(), rasterio.Env(**GDAL_SETTINGS):
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(self.name, driver=self.driver, **options) as file:
                 yield file
@@ -126,10 +128,21 @@ def _descriptions(file: Any) -> list[str | None]:
         tags = file.tags(number).items()
         return " ".join(f"{k[11:]}={v}" for k, v in tags if k.startswith("NETCDF_DIM_"))
 
+    def from_grib(number: int) -> str:
+        tags = file.tags(number)
+        time = np.datetime64(int(tags.get("GRIB_VALID_TIME", "0").split()[0]), "s")
+        return f"{tags.get('GRIB_ELEMENT')} {tags.get('GRIB_SHORT_NAME')} {label_text(time)}"
+
+    if file.driver == "GRIB":  # GDAL describes a band by its level alone.
+        return list(map(from_grib, file.indexes))
     return [
         text or (from_netcdf(number) if file.count > 1 else None) or None
         for number, text in enumerate(file.descriptions, 1)
     ]
+
+
+def _unit(file: Any, number: int) -> str | None:
+    return file.units[number - 1] or file.tags(number).get("GRIB_UNIT", "").strip("[]-") or None
 
 
 def _mark_of_classes(file: Any, number: int, path: Path) -> str:
@@ -145,11 +158,23 @@ def _mark_of_classes(file: Any, number: int, path: Path) -> str:
 
 
 def _page(path: Path, driver: str, wanted: str | None) -> tuple[_Source, str | None]:
-    """The page of a TIFF that `wanted` names as "page=2", and what is left of `wanted`."""
+    """The part of the file that `wanted` names, and what is left of `wanted`.
+
+    A part is a TIFF's page, as in "page=2", or one of the rasters in a file that only holds others.
+    """
     source = _Source(path, str(plain_name(path)), driver)
     with source.open() as file:
         n_pages = len(file.subdatasets) if driver == "GTiff" else 0
         pages = [name for name in file.subdatasets if name.startswith("GTIFF_DIR:")]
+        listed = {} if file.count else file.tags(ns="SUBDATASETS")
+    if parts := [name for key, name in listed.items() if key.endswith("_NAME")]:
+        names = [part.rpartition(":")[2].strip('"/') for part in parts]
+        if wanted is None and len(names) > 1:
+            raise ValueError(
+                f"{path} has the rasters {', '.join(names)}. Choose one with --variable "
+                "(variable= in Python)."
+            )
+        return _Source(path, parts[pick(names, wanted or "1", path, "raster")], driver), None
     if n_pages > 1 and (asked := re.fullmatch(r"page=(\d+)", wanted or "")):
         if not 0 < int(asked[1]) <= n_pages:
             raise ValueError(f"{path} has no {wanted}. It has {n_pages} pages.")
@@ -192,7 +217,7 @@ def open_grid(path: Path, driver: str, wanted: str | None, nodata: tuple[float, 
         ]
         bands = _Bands(source, numbers, decodings, [k for k in alphas if k not in numbers])
         crs = parse_crs(file.crs.to_wkt(version="WKT2_2019")) if file.crs else None
-        coords, units = _coordinates(file, crs), {file.units[k - 1] for k in numbers}
+        coords, units = _coordinates(file, crs), {_unit(file, k) for k in numbers}
         if any(described[k - 1] for k in numbers):
             coords[BAND_NAME] = ("band", [names[k - 1] for k in numbers])
         cells = lazy_array((len(numbers), *file.shape), dtype, bands)

@@ -38,6 +38,15 @@ def _tables(path: Path) -> dict[str, set[str]]:
         return {name: {column for (column,) in file.execute(query, [name])} for name in names}
 
 
+def has_features(path: Path) -> bool:
+    """Whether a GeoPackage is more than rasters. A damaged one is taken to be."""
+    try:
+        tables = _tables(path.resolve()).values()
+    except sqlite3.Error:
+        return True
+    return not tables or any("tile_data" not in columns for columns in tables)
+
+
 def require_replaceable(path: PathLike) -> None:
     """A GeoPackage is often a whole project's store, so only an earlier map is replaced.
 

@@ -1,7 +1,8 @@
-"""A variable of a netCDF file, from any of its groups, with the coordinates that belong to it."""
+"""A variable from any group of a netCDF file or a Zarr store, with its coordinates."""
 
 from __future__ import annotations
 
+import json
 import posixpath
 import warnings
 from collections.abc import Iterator
@@ -44,15 +45,63 @@ def _group_paths(group: Any) -> Iterator[str]:
         yield from _group_paths(child)
 
 
+def _zarr_nodes(path: Path) -> dict[str, Any]:
+    """The groups and arrays of a store, by their paths."""
+    zarr = optional("zarr")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # Other files may lie among them.
+            root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+            members = root.members(max_depth=None) if isinstance(root, zarr.Group) else ()
+    except (ValueError, KeyError, TypeError) as error:
+        raise OSError(f"{path} is damaged or cut short, as Zarr: {error}") from None
+    return {"/": root} | {f"/{name}": node for name, node in sorted(dict(members).items())}
+
+
+def has_named_dimensions(path: Path) -> bool:
+    """Whether a Zarr store is a group in netCDF's manner. GDAL reads bare arrays."""
+    arrays = {name: node for name, node in _zarr_nodes(path).items() if hasattr(node, "shape")}
+    return "/" not in arrays and all(
+        "_ARRAY_DIMENSIONS" in a.attrs or getattr(a.metadata, "dimension_names", None) or not a.ndim
+        for a in arrays.values()
+    )
+
+
+def open_as_stored(path: Path, group: str, **options: Any) -> Any:
+    """A group of a netCDF file or a Zarr store, as xarray opens it with these `options`."""
+    xr, options["group"] = optional("xarray"), group[1:] or None
+    if not path.is_dir():
+        return xr.open_dataset(plain_name(path), engine="netcdf4", **options)
+    store = optional("zarr").storage.LocalStore(path.resolve(), read_only=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+        dataset = xr.open_dataset(store, engine="zarr", **options)
+    for variable in dataset.variables.values():
+        if isinstance(crs := variable.attrs.pop("_CRS", None), dict) and "wkt" in crs:  # GDAL's.
+            variable.attrs["crs_wkt"] = crs["wkt"]
+        if variable.ndim > 1 and variable.dtype.kind in "iuf":  # netCDF's default does not apply.
+            variable.attrs.setdefault("_FillValue", float("nan"))
+        # JSON can hold what netCDF's attributes cannot.
+        variable.attrs = {k: _as_attribute(v) for k, v in variable.attrs.items()}
+    return dataset
+
+
+def _as_attribute(value: Any) -> Any:
+    items = value if isinstance(value, list) else [value]
+    is_plain = not any(v is None or isinstance(v, bool | dict | list) for v in items)
+    return value if is_plain else json.dumps(value)
+
+
 class _Groups:
     """All the variables of a file as they are stored, by their full paths."""
 
     def __init__(self, path: Path) -> None:
-        xr, place = optional("xarray"), plain_name(path)
-        with optional("netCDF4").Dataset(place) as file:
-            paths = list(_group_paths(file))
-        options = {"engine": "netcdf4", "decode_cf": False, "cache": False}
-        self.datasets = {p: xr.open_dataset(place, group=p[1:] or None, **options) for p in paths}
+        if path.is_dir():
+            paths = [name for name, node in _zarr_nodes(path).items() if not hasattr(node, "shape")]
+        else:
+            with optional("netCDF4").Dataset(plain_name(path)) as file:
+                paths = list(_group_paths(file))
+        self.datasets = {p: open_as_stored(path, p, decode_cf=False, cache=False) for p in paths}
         self.variables = {
             posixpath.join(group, str(name)): variable
             for group, dataset in self.datasets.items()

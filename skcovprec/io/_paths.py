@@ -33,10 +33,19 @@ _REPLACING = {
 _OTHER_OWNERS = {".csvt": set(), **dict.fromkeys((".tfw", ".tifw", ".tiffw"), {".tif", ".tiff"})}
 
 
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
+
+
+def is_store(path: Path) -> bool:
+    """Whether a folder is one data set: Zarr, or an ArcInfo grid."""
+    return is_zarr(path) or (path / "hdr.adf").is_file()
+
+
 def readable(path: PathLike) -> Path:
-    """The path of a local file with something in it."""
+    """The path of a local file with something in it, or of a folder that is one data set."""
     path = Path(path).expanduser()
-    if path.is_dir():
+    if path.is_dir() and not is_store(path):
         raise IsADirectoryError(f"{path} is a folder. Name a file in it.")
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,37 +13,27 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._memory import require_memory
+from skcovprec.io._dated_files import listed_rasters, stacked
 from skcovprec.io._dates import label_text
 from skcovprec.io._gdal_grids import BAND_NAME, open_grid
 from skcovprec.io._layout import matching
-from skcovprec.io._netcdf_reader import open_netcdf
-from skcovprec.io._paths import PathLike, readable
+from skcovprec.io._netcdf_reader import has_named_dimensions, open_netcdf
+from skcovprec.io._opened import Opened
+from skcovprec.io._paths import PathLike
+from skcovprec.io._raster_formats import require_raster_driver
 from skcovprec.rasters._plane import map_dims
 
 if TYPE_CHECKING:
     from xarray import DataArray
 
-# GDAL is told the driver, because some of its others follow a file to further files or hosts.
-_DRIVERS = {
-    rb"II[*+]\0|MM\0[*+]": "GTiff",
-    rb"CDF[\x01\x02\x05]|\x89HDF": "netCDF",
-    rb"DSAA\s": "GSAG",
-    rb"DSBB": "GSBG",
-    rb"DSRB": "GS7BG",
-    rb"(?i)(ncols|nrows|[xy]llc(orner|enter)|cellsize)\s+[-\d]": "AAIGrid",
-}
 _SINGLE_PRECISION = 1e-7  # The relative error of a coordinate such as 0.1 in a float32.
 
 
-def raster_driver(path: Path) -> str | None:
-    """The format, by the first bytes. None if it is not a raster's."""
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        start = file.read(64)
-    if path.suffix.lower() in (".bil", ".flt") and path.with_suffix(".hdr").exists():
-        return "EHdr"
-    return next((name for pattern, name in _DRIVERS.items() if re.match(pattern, start)), None)
+def _open(path: Path, wanted: str | None, codes: tuple[float, ...]) -> Opened:
+    driver = require_raster_driver(path)
+    if driver == "netCDF" or (driver == "Zarr" and has_named_dimensions(path)):
+        return open_netcdf(path, wanted, codes)
+    return open_grid(path, driver, wanted, codes)
 
 
 def _labelled(values: Any, label: str) -> Any:
@@ -66,22 +56,24 @@ def _labelled(values: Any, label: str) -> Any:
 
 
 class RasterFile:
-    """One variable of a file. The cells of `lazy` are read and decoded where it is indexed."""
+    """One variable of a file, or of several that make a stack.
 
-    def __init__(self, path: PathLike, variable: str | int | None = None, nodata: Any = ()) -> None:
-        self.path = readable(path)
+    The cells of `lazy` are read and decoded where it is indexed. `path` is for messages.
+    """
+
+    def __init__(
+        self,
+        path: PathLike | Sequence[PathLike],
+        variable: str | int | None = None,
+        nodata: Any = (),
+    ) -> None:
+        paths = listed_rasters(path)
         optional("rioxarray")  # It gives the result its accessor `rio`.
-        if (driver := raster_driver(self.path)) is None:
-            raise ValueError(
-                f"{self.path} is not a GeoTIFF, netCDF, ESRI or Surfer grid. Convert it with "
-                "gdal_translate. For a table of points, use `skcovprec krige` or read_table."
-            )
         wanted = None if variable is None else str(variable)
         codes = tuple(float(code) for code in np.ravel(nodata))
-        if driver == "netCDF":
-            opened = open_netcdf(self.path, wanted, codes)
-        else:
-            opened = open_grid(self.path, driver, wanted, codes)
+        files = [_open(each, wanted, codes) for each in paths]
+        opened = files[0] if len(files) == 1 else stacked(paths, files)
+        self.path = str(paths[0]) if len(files) == 1 else f"{paths[0]} ... {paths[-1].name}"
         self.lazy, self.names, self.classes = opened.raster, opened.names, opened.classes
         self.close = opened.close
 
@@ -124,16 +116,21 @@ class RasterFile:
 
 
 def read_raster(
-    path: PathLike, variable: str | int | None = None, *, chunks: Any = None, nodata: Any = ()
+    path: PathLike | Sequence[PathLike],
+    variable: str | int | None = None,
+    *,
+    chunks: Any = None,
+    nodata: Any = (),
 ) -> DataArray:
-    """Read a GeoTIFF, a netCDF variable, or an ESRI or Surfer grid. Content tells which.
+    """Read a GeoTIFF, netCDF, Zarr, or any other local raster that GDAL reads.
 
     Parameters
     ----------
-    path : path-like
-        A local file.
+    path : path-like or list of them
+        A local file, whose content tells its format. A list, a folder or a pattern such as
+        "*.tif" gives a stack along `time`, by the dates in the files or else in their names.
     variable : str or int, default=None
-        A netCDF variable, or a band by its description or its number from one. None is the
+        A variable or a table, or a band by its description or its number from one. None is the
         only variable, or all bands, along a dimension `band` if there are several. A variable
         in a group is "group/name", and the second page of a TIFF is "page=2".
     chunks : int or dict, default=None

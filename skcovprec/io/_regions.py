@@ -12,10 +12,18 @@ import numpy as np
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.io._archives import content_of
-from skcovprec.io._features import feature_format, is_json, read_features, read_geojson
+from skcovprec.io._features import (
+    feature_format,
+    is_json,
+    is_xml,
+    read_features,
+    read_geojson,
+    read_kml,
+)
 from skcovprec.io._frames import Frame, extent, parse_crs
 from skcovprec.io._paths import PathLike, readable
-from skcovprec.io._raster_reader import RasterFile, raster_driver
+from skcovprec.io._raster_formats import raster_driver
+from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._sampling import Surface
 
 
@@ -97,10 +105,12 @@ def read_region(path: PathLike, layer: str | None = None, nodata: Any = ()) -> R
         features = read_features(path, kind, layer, "Polygon", "--within-layer")
     elif is_json(raw := content_of(path)):
         features = read_geojson(raw, path)
+    elif is_xml(raw):
+        features = read_kml(raw, path, layer, "Polygon", "--within-layer")
     else:
         raise ValueError(
-            f"{path} is neither a raster, nor polygons in GeoPackage, shapefile, GeoJSON or "
-            "Parquet."
+            f"{path} is neither a raster, nor polygons in GeoPackage, shapefile, GeoJSON, "
+            "KML or Parquet."
         )
     return _polygons(features.geometry, features.frame, str(path))
 

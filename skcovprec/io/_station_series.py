@@ -19,8 +19,8 @@ from skcovprec.io._frames import Frame, metres_in
 from skcovprec.io._grid_mapping import defined_crs
 from skcovprec.io._layout import matching
 from skcovprec.io._netcdf_gaps import decoding_of, stored_type
+from skcovprec.io._netcdf_reader import open_as_stored
 from skcovprec.io._opened import reading
-from skcovprec.io._paths import plain_name
 from skcovprec.io._table import Dialect
 from skcovprec.io._truncation import cut_short, netcdf_is_whole
 from skcovprec.rasters._plane import axis_role
@@ -181,8 +181,5 @@ def open_series(path: Path, dialect: Dialect, wanted: Sequence[str]) -> SeriesTa
     if not netcdf_is_whole(path):
         raise cut_short(path)
     stored = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
-    with (
-        reading(path),
-        optional("xarray").open_dataset(plain_name(path), engine="netcdf4", **stored) as file,
-    ):
+    with reading(path), open_as_stored(path, "/", **stored) as file:
         return _as_table(file, path, dialect, wanted)

@@ -15,8 +15,10 @@ from skcovprec.io._features import (
     Features,
     feature_format,
     is_json,
+    is_xml,
     read_features,
     read_geojson,
+    read_kml,
 )
 from skcovprec.io._frames import Frame
 from skcovprec.io._layout import lay_out, matching
@@ -24,7 +26,7 @@ from skcovprec.io._numbers import (
     is_number,
 )
 from skcovprec.io._paths import PathLike, readable
-from skcovprec.io._raster_reader import raster_driver
+from skcovprec.io._raster_formats import raster_driver
 from skcovprec.io._station_series import open_series
 from skcovprec.io._table import Dialect, Table
 from skcovprec.io._text_table import TextTable
@@ -91,9 +93,13 @@ def open_table(
     if kind := feature_format(path):
         features = read_features(path, kind, dialect.sheet, "Point", layer_flag, dialect.encoding)
         return FeatureTable(path, dialect, features)
-    if raster_driver(path) == "netCDF":
+    if (driver := raster_driver(path)) in ("netCDF", "Zarr"):
         return open_series(path, dialect, wanted)
+    if driver:
+        raise ValueError(f"{path} is not a table, but a raster, which read_raster reads.")
     raw = content_of(path)
+    if is_xml(raw):
+        return FeatureTable(path, dialect, read_kml(raw, path, dialect.sheet, "Point", layer_flag))
     if is_json(raw):
         return FeatureTable(path, dialect, read_geojson(raw, path, dialect.encoding))
     sheets = read_sheets(raw, path, dialect.encoding, dialect.separator)
@@ -112,7 +118,7 @@ def read_table(
     nodata: float | str | Sequence[float | str] = (),
     date_order: str | None = None,
 ) -> DataFrame:
-    """Read delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON or a shapefile.
+    """Read delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON, KML or a shapefile.
 
     The format, encoding, separator, decimal mark and header row are found from the content.
     What is ambiguous is an error that names the line and the argument that settles it. Text

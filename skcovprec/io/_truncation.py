@@ -17,6 +17,7 @@ _TIFF_TYPES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 8, 6: 1, 7: 1, 8: 2, 9: 4, 10: 8, 11: 
 _TIFF_TYPES |= {16: 8, 17: 8, 18: 8}
 _NETCDF_TYPES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 _BLOCK_TAGS = {273: 279, 324: 325}  # The offsets of strips and of tiles, and their byte counts.
+_HEADER_BYTES = {"GSBG": 56, "GS7BG": 100, "PCRaster": 256, "EHdr": 0, "ENVI": 0}
 
 
 def cut_short(path: Path) -> OSError:
@@ -108,6 +109,8 @@ def _classic_netcdf_size(file: BinaryIO) -> int:
 
 def netcdf_is_whole(path: Path) -> bool:
     """HDF5 checks its own length, so only the classic formats are measured."""
+    if path.is_dir():  # Zarr leaves out the chunks that are empty.
+        return True
     with path.open("rb") as file:
         if file.read(3) != b"CDF":
             return True
@@ -141,8 +144,20 @@ def text_grid_is_whole(path: Path, n_cells: int, driver: str) -> bool:
 
 
 def binary_grid_is_whole(path: Path, n_bytes: int, driver: str) -> bool:
-    """Whether an ESRI or Surfer binary grid has room for `n_bytes` of cells after its header."""
-    header = {"GSBG": 56, "GS7BG": 100}.get(driver, 0)
+    """Whether a grid has room for `n_bytes` of cells after its header.
+
+    In the formats that are not measured here, GDAL itself notices a cut.
+    """
+    if (header := _HEADER_BYTES.get(driver)) is None:
+        return True
+    if driver == "ENVI":
+        sides = [
+            Path(f"{name}.{e}") for name in (path, path.with_suffix("")) for e in ("hdr", "HDR")
+        ]
+        text = next((side.read_text(errors="replace") for side in sides if side.is_file()), "")
+        if re.search(r"(?i)file compression\s*=\s*1", text):
+            return True
+        header = sum(map(int, re.findall(r"(?i)header offset\s*=\s*(\d+)", text)))
     if driver == "EHdr":
         text = path.with_suffix(".hdr").read_text(errors="replace")
         numbers = {k.lower(): int(v) for k, v in re.findall(r"(\w+)\s+(\d+)\s", text + "\n")}

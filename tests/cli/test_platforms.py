@@ -1,12 +1,16 @@
 """What other programs and other systems expect of the output."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import xarray as xr
 from numpy.testing import assert_allclose
 
 from skcovprec import AutoKriging
+from skcovprec.io import read_raster, write_raster
 
 
 @pytest.mark.parametrize(
@@ -39,3 +43,19 @@ def test_a_summary_prints_in_windows_1252():
     X = rng.random((100, 2))
     summary = AutoKriging().fit(X, np.sin(5 * X[:, 0]) + rng.normal(0, 0.1, 100)).summary()
     assert b"microergodic" in summary.encode("cp1252")
+
+
+def test_a_folder_of_dated_rasters_is_filled_as_the_same_cube_is(run, refusal):
+    rng, days = np.random.default_rng(0), pd.to_datetime(["2024-05-01", "2024-05-06", "2024-05-21"])
+    cells = np.sin(np.indices((3, 12, 12)).sum(axis=0) / 4) + rng.normal(0, 0.05, (3, 12, 12))
+    cells[1, 3:6, 4:7] = np.nan
+    axes = {"time": days, "y": np.arange(12.0)[::-1], "x": np.arange(12.0)}
+    write_raster(cube := xr.DataArray(cells, axes), "cube.nc")
+    Path("scenes").mkdir()
+    names = [f"scenes/ndvi_{day:%Y%m%d}.tif" for day in days]
+    for layer, name in zip(cube, names, strict=True):
+        write_raster(layer.drop_vars("time"), name)
+    for k, given in enumerate(["cube.nc", "scenes", " ".join(names[::-1])]):
+        run(f"fill {given} --across time -q -o {k}.nc")
+        assert_allclose(read_raster(f"{k}.nc", "mean"), read_raster("0.nc", "mean"))
+    assert "is the input" in refusal(f"fill scenes -o {names[2]}")
