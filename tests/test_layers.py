@@ -53,7 +53,7 @@ PARTS = {
         ("_coregional_matrix", "tapered", "periodic", "markov"),
     ],
     "inference": [
-        *("_working_memory", "data", "optimize", "gaussian", "prediction"),
+        *("_working_memory", "_plan", "data", "optimize", "gaussian", "prediction"),
         "calibration",
         ("tapered", "periodic", "markov", "selection", "local", "laplace", "cokriging"),
     ],

@@ -11,6 +11,3 @@ MOST_DENSE_SITES = 10_000
 
 FEW_PAIRS = 20_000_000
 """Up to this many covariances, NumPy has evaluated them before a compiler would be done."""
-
-MANY_SITES = 10_000
-"""Beyond this, `AutoKriging` leaves out steps that take seconds and hardly change a map."""

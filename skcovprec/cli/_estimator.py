@@ -14,7 +14,7 @@ from skcovprec.cli._options import ESTIMATORS
 from skcovprec.estimators.report._data_notes import unwarped_zeros
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._default_kernels import FREE_NU, scaled_kernel
+from skcovprec.inference.data._default_kernels import FREE_NU, Ranges, scaled_kernel
 from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.selection._candidates import default_warps
 from skcovprec.io._dates import as_numbers
@@ -70,7 +70,8 @@ def scaled_named_kernel(name: str, dataset: Dataset, anisotropic: bool) -> Kerne
     """Variance × correlation + nugget, with starts and bounds in the units of the data."""
     kind, shape = _KERNELS[name]
     variance = float(np.var(dataset.values)) or 1.0
-    return scaled_kernel(dataset.sites, variance, kind, anisotropic, **shape)
+    ranges = Ranges.TURNED if anisotropic else Ranges.ONE
+    return scaled_kernel(dataset.sites, variance, kind, ranges, **shape)
 
 
 def _warps(options: Namespace, dataset: Dataset, sample: Floats) -> list[WarpSetting]:

@@ -3,7 +3,6 @@
 import re
 
 _FLAGS = (
-    (r"AutoKriging\(warp='auto'\), or warp='boxcox',", "--warp auto, or --warp boxcox,"),
     (r"\bwarp='?([\w.-]*\w)'?\s+or\s+'([\w-]+)'", r"--warp \1 or \2"),
     (r"\b(warp|outliers)='?([\w.-]*\w)'?", r"--\1 \2"),
     (r"\bfamily='([\w-]+)'", r"--family \1"),

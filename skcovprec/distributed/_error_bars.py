@@ -19,12 +19,12 @@ from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Spans
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
-from skcovprec.estimators.auto._choice import specification
 from skcovprec.inference.calibration._held_out import HeldOut, held_out_errors
 from skcovprec.inference.calibration._local_scale import FEWEST_CALIBRATED, LocalScale
 from skcovprec.inference.calibration._regression import ScaleRegression
 from skcovprec.inference.calibration._residuals import Residuals
 from skcovprec.inference.calibration._roughness import Roughness, Surroundings, count_levels
+from skcovprec.inference.data._problem import Model
 from skcovprec.kernels._translate import translate
 
 WINDOW = 320  # Cells a side. A layer no larger is one window, and gets what it would in memory.
@@ -58,7 +58,7 @@ class Field:
             return None
         values = self.mean.columns(self.space.sites(cells.indices).points, cells.values)[:, -1]
         dataset = self.space.dataset(self.estimator, replace(cells, values=values))
-        problem = dataset.pose(replace(specification(self.estimator), trend=None))
+        problem = dataset.pose(replace(Model.of(self.estimator), trend=None))
         stand_in = translate(problem.kernel, problem.data.sites.axes)
         return Roughness(Residuals(problem.matrix(), stand_in, problem.data.values), n_levels)
 

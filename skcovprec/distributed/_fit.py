@@ -20,26 +20,26 @@ from skcovprec.distributed._space import Mean, Space
 from skcovprec.distributed._survey import Cells, Survey
 from skcovprec.distributed._warp import for_the_layer, layer_warp, require_in_domain, warped_layer
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
-from skcovprec.estimators.auto._choice import choose, specification
+from skcovprec.estimators.auto._choice import choose
 from skcovprec.estimators.auto._estimator import AutoKriging
 from skcovprec.estimators.base._access import check_parameters
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.report._data_notes import unwarped_zeros
 from skcovprec.estimators.report._summary import convergence, listed, parameter_table, trend_table
 from skcovprec.inference.data._default_kernels import with_wider_bounds
+from skcovprec.inference.data._problem import Model
 from skcovprec.inference.data._trend import build_trend
 from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.gaussian._estimation import search
 from skcovprec.inference.optimize._objective import Optimum, invert_information
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import fitted_kernel
+from skcovprec.inference.prediction._exact_model import exact_solver
 from skcovprec.inference.prediction._kriging import Posterior
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.rasters._plane import Plane
-from skcovprec.solvers._cases import Case, is_dense
-from skcovprec.solvers._dense import DenseSolver
-from skcovprec.solvers._pcg import PCGSolver
+from skcovprec.solvers._cases import Case
 
 _PILOT_SIDE = 320  # Cells. A race on 100,000 of them takes seconds.
 _LAYER_OVER_PILOT = 1e3  # How much larger a layer's range and variance may be than a window's.
@@ -161,16 +161,15 @@ def _start(estimator: Any, pilot: Pilot, survey: Survey) -> tuple[Any, Kernel, W
         if not (raced or default_bounds or estimator.optimizer):
             return estimator, clone(estimator.kernel), warp
         dataset = replace(dataset, values=warp.forward(dataset.values)) if warp else dataset
-        problem = dataset.pose(replace(specification(chosen), warp=None))
+        problem = dataset.pose(replace(Model.of(chosen), warp=None))
         kernel = search(problem, Case.ITERATIVE, vecchia=True)[0].kernel
     # Bounds that were set by a window must not hold back the whole layer.
     return chosen, with_wider_bounds(kernel, _LAYER_OVER_PILOT) if default_bounds else kernel, warp
 
 
 def _exact_mean(estimator: DifferenceFilterGP, space: Space, parts: list[Cells]) -> Mean:
-    problem = space.dataset(estimator, Cells.joined(parts)).pose(specification(estimator))
-    dense = is_dense("auto", len(problem.data.sites), stationary=True)
-    solver = DenseSolver() if dense else PCGSolver(random_state=0)
+    problem = space.dataset(estimator, Cells.joined(parts)).pose(Model.of(estimator))
+    solver = exact_solver(len(problem.data.sites), seed=0)
     with serial_blas:
         matrix = problem.matrix()
         posterior = Posterior(problem.data, matrix, solver.factor(matrix))

@@ -9,10 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._sklearn import Interval, StrOptions
+from skcovprec._runtime._terms import row_names
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
@@ -222,7 +224,7 @@ class CirculantEmbeddingGP(LatticeGP):
         if (pair := shared_cell(sites, exact)) is not None:
             a, b = sorted(data.rows[pair])
             raise ValueError(
-                f"rows {a} and {b} fall in the same cell, and with no noise term their covariance "
+                f"{row_names(a, b)} fall in the same cell, and with no noise term their covariance "
                 "matrix is singular. Add WhiteKernel() to the kernel, pass noise_var, or use a "
                 "smaller spacing."
             )
@@ -294,7 +296,7 @@ class CirculantEmbeddingGP(LatticeGP):
             data = with_stencils(data, kernel)
         return GaussianLikelihood.of(Problem(data, kernel, self._restricted, False), solver)
 
-    def _condition(self, data: Observations, solver: Solver, kernels: list[Kernel]) -> Posterior:
+    def _posterior(self, data: Observations, solver: Solver, kernels: list[Kernel]) -> Posterior:
         """Kriging with `averaged_kernel_`, or after a chain with the mixture of `kernels`."""
         exact, axes = self._exact(data, kernels[0], solver), data.sites.axes
         data, solver = exact.data, exact.solver
@@ -380,7 +382,7 @@ class CirculantEmbeddingGP(LatticeGP):
         self.spacing_, self.lattice_shape_ = embedding.grid.spacing, embedding.grid.shape
         self.embedding_shape_, p = embedding.period, kernel.n_dims
         self.theta_probe_cov_ = np.zeros((p, p)) if found.noise_cov is None else found.noise_cov
-        posterior, notes = self._condition(data, model.solver, kernels), found.notes
+        posterior, notes = self._posterior(data, model.solver, kernels), found.notes
         if self.embedding_ != "none":
             notes = (*lattice_notes(model, data.sites), *notes)
         if model.imputes:
@@ -413,12 +415,13 @@ class CirculantEmbeddingGP(LatticeGP):
         exact = "method='em' with tau='auto' and embedding='auto'"
         return "the periodic lattice", f"{' and '.join(changes)}, or {exact}" if changes else exact
 
-    def _convergence_warnings(self, optimum: Optimum, kernel: Kernel) -> list[str]:
+    def _convergence_warnings(self, optimum: Optimum, users_bounds: bool) -> list[Warning]:
         if self._chains:
-            return self._chains.unmixed()
+            return list(map(ConvergenceWarning, self._chains.unmixed()))
         if SLOW_SOLVES in self._fitted.notes and self.embedding_ != "none":
-            return [f"EM was given up. {SLOW_SOLVES} Use embedding='auto', or a rougher kernel."]
-        return super()._convergence_warnings(optimum, kernel)
+            remedy = "Use embedding='auto', or a rougher kernel."
+            return [ConvergenceWarning(f"EM was given up. {SLOW_SOLVES} {remedy}")]
+        return super()._convergence_warnings(optimum, users_bounds)
 
     def _interval_warnings(self) -> list[str]:
         return [] if self._chains else super()._interval_warnings()

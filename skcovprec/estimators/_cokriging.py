@@ -6,16 +6,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._memory import require_memory
-from skcovprec._runtime._seeds import seed_from
 from skcovprec._runtime._sklearn import StrOptions, num_samples
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators.base._columns import Columns
+from skcovprec.estimators.base._driver import ConditionedField, Driver
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
@@ -26,26 +24,24 @@ from skcovprec.estimators.base._several_inputs import (
     check_values,
     one_for_each,
     read_several,
-    variable_names,
 )
-from skcovprec.estimators.base._shared_docs import with_shared_entries
 from skcovprec.estimators.report._cokriging import (
     cokriging_report,
     convergence_warnings,
     interval_warnings,
 )
-from skcovprec.estimators.report._data_notes import exploded, unwarped_zeros, wild_values
+from skcovprec.estimators.report._data_notes import data_warnings, exploded
+from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import coregional_fit_bytes
-from skcovprec.inference.calibration._local_scale import LocalScale, residuals_of
-from skcovprec.inference.cokriging._estimation import CoregionalFit, Request, fit_coregional
+from skcovprec.inference.cokriging._estimation import CoregionalFit, fit_coregional
 from skcovprec.inference.cokriging._marginal import Marginal, Prepared, SideBySide, Together
 from skcovprec.inference.cokriging._structures import given_structures, marginal_kernel
-from skcovprec.inference.cokriging._variables import Treatment, Variable, Variables
+from skcovprec.inference.cokriging._variables import Variable, Variables
 from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._problem import Model
 from skcovprec.inference.prediction._predictive import JointPredictive
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._translate import translate
-from skcovprec.solvers._cases import is_dense
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._pcg import PCGSolver
@@ -62,7 +58,7 @@ def marginal_of(model: FittedModel) -> Marginal:
     return model.posterior
 
 
-class Cokriging(PredictingEstimator):
+class Cokriging(PredictingEstimator, Driver):
     """Kriging of several variables at once, under a linear model of coregionalisation.
 
     The covariance of variables i and j is the sum over structures k of
@@ -138,7 +134,7 @@ class Cokriging(PredictingEstimator):
     (100, 2) 1.0
     """
 
-    __doc__ = with_shared_entries(__doc__)
+    _memory_remedy = _FEWER_VALUES
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **{name: _SHARED[name] for name in (*_AS_ELSEWHERE, "error_bars", "outliers", "copies")},
         "kernel": [Kernel, list, tuple, None],
@@ -180,14 +176,12 @@ class Cokriging(PredictingEstimator):
         self.outliers = outliers
         self.copies = copies
 
-    def _choose_solver(self, table: Dataset, kernels: list[Kernel] | None) -> Solver:
+    def _choose_solver(self, table: Dataset, kernels: list[Kernel] | None, seed: int) -> Solver:
         structures = [translate(kernel, table.sites.axes) for kernel in kernels or ()]
         choice, n = self.solver, int(np.sum(~np.isnan(table.values)))
         if choice == "auto":
-            choice = (
-                "dense" if is_dense("auto", n, all(x.stationary for x in structures)) else "pcg"
-            )
-        solver = make_solver(choice, ("dense", "pcg"), random_state=seed_from(self.random_state))
+            choice = "dense" if Plan(n, all(x.stationary for x in structures)).dense else "pcg"
+        solver = make_solver(choice, ("dense", "pcg"), random_state=seed)
         if iterative := isinstance(solver, PCGSolver):
             list(map(require_stationary, structures))
             if solver.filter not in ("auto", "adaptive"):
@@ -198,42 +192,47 @@ class Cokriging(PredictingEstimator):
         require_memory(n_bytes, f"A fit to {n:,} values", remedy)
         return solver
 
-    def _fit(self, table: Dataset, names: list[str]) -> CoregionalFit:
-        kernels = None if self.kernel is None else given_structures(self.kernel)
-        sills = check_sills(self.coregionalization, kernels, len(names))
-        solver, optimize = self._choose_solver(table, kernels), self.optimizer is not None
+    def _fit(self, table: Dataset, model: Model, names: list[str], seed: int) -> CoregionalFit:
+        kernels = None if model.kernel is None else given_structures(model.kernel)
+        sills = check_sills(model.coregionalization, kernels, len(names))
+        solver = self._choose_solver(table, kernels, seed)
         table = table.gridded if isinstance(solver, PCGSolver) else table
-        kept = None if optimize else sills
-        members = [
-            Variable.of(
-                table,
-                j,
-                name,
-                Treatment(self.trend, warp, self.copies, self.outliers),
-                kept is None or kept[-1, j, j] > 0,
-            )
-            for j, (name, warp) in enumerate(
-                zip(names, one_for_each(self.warp, names), strict=True)
-            )
-        ]
+        kept, members = None if model.estimate else sills, []
+        for j, warp in enumerate(one_for_each(model.warp, names)):
+            has_nugget = kept is None or kept[-1, j, j] > 0
+            members.append(Variable.of(table, j, names[j], replace(model, warp=warp), has_nugget))
         units = None if kept is None else np.sqrt(kept.sum(axis=0).diagonal())
         variables = Variables.join(table, members, units)
         sills = None if sills is None else sills / np.outer(variables.units, variables.units)
-        return fit_coregional(variables, Request(kernels, sills, optimize), solver)
-
-    def _model_of(
-        self, fit: CoregionalFit, j: int, inputs: Inputs, columns: Columns
-    ) -> FittedModel:
-        member = fit.posterior.variables.members[j]
-        kernel = marginal_kernel(fit.kernels, fit.sills[:, j, j])
-        marginal, values = Marginal(fit.posterior, j, kernel), inputs.values[member.rows, j]
-        scale = None
-        if self.error_bars == "local" and member.data.residual_variance:
-            scale = LocalScale.learn(residuals_of(marginal, kernel))
-        reach = (float(values.min()), float(values.max())) if member.warp else None
-        return FittedModel(
-            inputs.encoding, columns, kernel, marginal, marginal, scale, member.warp, reach
+        return fit_coregional(
+            variables, replace(model, kernel=kernels, coregionalization=sills), solver
         )
+
+    def _condition(
+        self, dataset: Dataset, model: Model, inputs: Inputs, seed: int
+    ) -> list[ConditionedField]:
+        fit, fields = self._fit(dataset, model, list(inputs.names), seed), []
+        members = fit.posterior.variables.members
+        for j, member in enumerate(members):
+            kernel = marginal_kernel(fit.kernels, fit.sills[:, j, j])
+            marginal = Marginal(fit.posterior, j, kernel)
+            fields.append(ConditionedField(member.dataset, kernel, marginal, member.warp))
+        self._fitted, self._n_rows = fit, len(inputs.values)
+        self.kernel_, self.coregionalization_ = fit.kernels, fit.sills
+        self.variable_names_, self.solver_ = list(inputs.names), fit.solver.name
+        self.warp_ = [member.warp and member.warp.setting for member in members]
+        self.outliers_ = [member.wild for member in members]
+        self.trend_coef_ = np.hstack([field.posterior.trend_coef for field in fields]).T
+        self.n_iter_ = fit.top.optimum.n_iter if fit.top else 0
+        self.converged_ = fit.top.optimum.converged if fit.top else True
+        return fields
+
+    def _warnings(self, inputs: Inputs) -> list[Warning]:
+        fit, found = self._fitted, []
+        for j, x in enumerate(fit.posterior.variables.members):
+            found += data_warnings(x.wild, inputs.values[:, j, None], x.warp, f"{x.name}: ")
+        found += convergence_warnings(fit, users_bounds=self.kernel is not None)
+        return [*found, *map(UserWarning, interval_warnings(fit))]
 
     def fit(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None = None) -> Self:
         """Estimate the model, and condition on the data.
@@ -254,51 +253,7 @@ class Cokriging(PredictingEstimator):
             If the fit fails or is interrupted, the estimator stays as it was.
         """
         self._validate_params()
-        inputs, before = read_several(self, X, y, noise_var), dict(vars(self))
-        names, columns = variable_names(y, inputs.values.shape[1]), inputs.columns(self.coords)
-        try:
-            with self._running("fit", _FEWER_VALUES):
-                validate_data(self, X, skip_check_array=True)
-                fit = self._fit(inputs.dataset(columns, self.metric), names)
-                models = [self._model_of(fit, j, inputs, columns) for j in range(len(names))]
-        except BaseException:
-            self.__dict__ = before
-            raise
-        self._fitted, self._models, self._n_rows = fit, models, len(inputs.values)
-        self.kernel_, self.coregionalization_ = fit.kernels, fit.sills
-        self.variable_names_, self.solver_ = names, fit.solver.name
-        self.warp_ = [model.warp and model.warp.setting for model in models]
-        self.trend_coef_ = np.hstack(
-            [
-                x.data.trend.to_user_units() @ (x.data.offset + x.posterior.trend.coef)
-                for x in models
-            ]
-        ).T
-        self.n_iter_ = fit.top.optimum.n_iter if fit.top else 0
-        self.converged_ = fit.top.optimum.converged if fit.top else True
-        members = fit.posterior.variables.members
-        self.outliers_ = [member.wild for member in members]
-        for member, column in zip(members, inputs.values.T, strict=True):
-            zeros = [] if member.warp else unwarped_zeros(column[member.rows])
-            for message in wild_values(member.wild, column[:, None]) + zeros:
-                text = message.replace(
-                    "AutoKriging(warp='auto'), or warp='boxcox',", "warp='boxcox'"
-                )
-                warnings.warn(f"{member.name}: {text}", stacklevel=2)
-        for message in convergence_warnings(fit, own_bounds=self.kernel is None):
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        for message in interval_warnings(fit):
-            warnings.warn(message, stacklevel=2)
-        return self
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
-
-    def _fitted_model(self) -> FittedModel:
-        return self._models[0]
-
-    def _fitted_models(self) -> list[FittedModel]:
-        return self._models
+        return self._fit_inputs(read_several(self, X, y, noise_var))
 
     def _stored_parameters(self) -> dict[str, Any]:
         settled = {"kernel": self.kernel_, "coregionalization": self.coregionalization_}

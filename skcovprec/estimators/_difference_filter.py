@@ -17,6 +17,7 @@ from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.filters._select import FILTERS
 from skcovprec.geometry._sites import Sites
+from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import iterative_fit_bytes
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Problem
@@ -34,7 +35,7 @@ from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import require_dense_memory
-from skcovprec.solvers._cases import Case, choose_case, is_dense
+from skcovprec.solvers._cases import Case, choose_case
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._registry import make_solver
 
@@ -68,9 +69,9 @@ class DifferenceFilterGP(BaseGP):
     tau : int or "auto", default="auto"
         How often the filter is applied: the order of the differences, or the number of
         Laplacians, which for "circulant" may be 0. "auto" follows the kernel's spectral decay.
-    likelihood : {"exact", "filter"}, default="exact"
-        "filter" estimates the kernel from Vecchia's likelihood, which the adaptive filter
-        defines and which is faster. It does not change how the data are kriged.
+    likelihood : {"exact", "vecchia"}, default="exact"
+        "vecchia" estimates the kernel from Vecchia's likelihood, which is faster. It does not
+        change how the data are kriged. "filter" means the same: the adaptive filter defines it.
     n_probes : int or "auto", default="auto"
         Random probes in the score equations. "auto" adds them until their error is at most
         6% of the statistical standard error.
@@ -79,7 +80,7 @@ class DifferenceFilterGP(BaseGP):
     kriging : {"exact", "nearest"}, default="exact"
         "nearest" kriges each place from its `n_neighbors` nearest sites, and estimates the trend
         from those too: a moving neighbourhood, as with gstat's `nmax`. With `optimizer=None` or
-        `likelihood="filter"`, nothing then solves with the whole covariance matrix.
+        `likelihood="vecchia"`, nothing then solves with the whole covariance matrix.
     n_neighbors : int, default=30
 
     Attributes
@@ -112,7 +113,7 @@ class DifferenceFilterGP(BaseGP):
         "optimizer": [StrOptions({"auto"}), callable, None],
         "filter": [StrOptions(set(FILTERS)), None],
         "tau": [StrOptions({"auto"}), Interval(Integral, 0, None, closed="left")],
-        "likelihood": [StrOptions({"exact", "filter"})],
+        "likelihood": [StrOptions({"exact", "vecchia", "filter"})],
         "kriging": [StrOptions({"exact", "nearest"})],
         "n_neighbors": [Interval(Integral, 1, _MOST_NEIGHBOURS, closed="both")],
         "n_probes": [StrOptions({"auto"}), Interval(Integral, 2, None, closed="left")],
@@ -164,12 +165,12 @@ class DifferenceFilterGP(BaseGP):
         self.n_neighbors = n_neighbors
 
     @property
-    def _solver_name(self) -> str:
-        return self.solver if isinstance(self.solver, str) else self.solver.name
+    def _by_vecchia(self) -> bool:
+        return self.likelihood != "exact"
 
     def _is_dense(self, sites: Sites) -> bool:
         stationary = self.kernel is None or translate(self.kernel, sites.axes).stationary
-        return is_dense(self._solver_name, len(sites), bool(stationary))
+        return Plan(len(sites), bool(stationary), self._solver_name).dense
 
     def _arranged(self, dataset: Dataset) -> Dataset:
         return dataset if self._is_dense(dataset.sites) else dataset.gridded
@@ -193,7 +194,7 @@ class DifferenceFilterGP(BaseGP):
 
     def _fit(self, problem: Problem, seed: int) -> Fit:
         solver, case = self._choose_solver(problem, seed)
-        vecchia, optimum = self.likelihood == "filter", None
+        vecchia, optimum = self._by_vecchia, None
         if self.kriging == "nearest":
             require_stationary(problem.covariance)
         elif case is Case.ITERATIVE:
@@ -203,7 +204,9 @@ class DifferenceFilterGP(BaseGP):
         elif problem.estimate or self.kriging == "exact":
             problem, optimum = search(problem, case, vecchia)
         exact, kernel = GaussianLikelihood.of(problem, solver), problem.kernel
-        problem = replace(problem, spare=None)  # The solver frees it when it no longer serves.
+        problem = replace(
+            problem, cached_filter=None
+        )  # The solver frees it when it no longer serves.
         settled = not vecchia and is_settled(problem)
         if optimum and not (vecchia or settled or case is Case.LINE or callable(self.optimizer)):
             optimum = exact_steps(exact, optimum, kernel.theta)
@@ -232,10 +235,11 @@ class DifferenceFilterGP(BaseGP):
                 f"PowerLaw is an intrinsic field: the trend includes the polynomials of degree "
                 f"{order}, whose coefficients have no meaning, and the likelihood is restricted."
             )
-        if self.likelihood == "filter":
+        if self._by_vecchia:
             exact = " Kriging uses the exact model." * (self.kriging == "exact")
             notes.append(
-                f"likelihood='filter': the likelihood is Vecchia's, with 30 neighbours.{exact}"
+                f"likelihood={self.likelihood!r}: the likelihood is Vecchia's, with 30 neighbours."
+                + exact
             )
         if settled:
             notes.append(
@@ -271,7 +275,7 @@ class DifferenceFilterGP(BaseGP):
     def _uses_vecchia(self, fit: Fit) -> bool:
         """Whether the objective is Vecchia's: if asked for, or to spare the one large solve."""
         spared = self.kriging == "nearest" and not fit.optimum and fit.solver.name != "dense"
-        return self.likelihood == "filter" or spared
+        return self._by_vecchia or spared
 
     def _exact_likelihood(self) -> GaussianLikelihood:
         problem = Problem(self._fitted.posterior.data, self.kernel_, self._restricted, False)

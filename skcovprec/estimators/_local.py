@@ -16,8 +16,9 @@ from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._choice import SHARED
 from skcovprec.estimators.auto._estimator import AutoKriging
 from skcovprec.estimators.base._access import fitted_model, report, stored_parameters
+from skcovprec.estimators.base._driver import FEWER_SITES
 from skcovprec.estimators.base._fitted_model import FittedModel
-from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
+from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._predicting import PredictingEstimator
 from skcovprec.estimators.base._shared_docs import with_shared_entries
 from skcovprec.estimators.report._summary import Report

@@ -19,6 +19,7 @@ from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.report._loss_notes import given_up
 from skcovprec.geometry._pairs import Neighbourhoods
 from skcovprec.geometry._sites import Sites
+from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import LEAST_PER_SITE
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._observations import Observations
@@ -171,7 +172,7 @@ class TaperedMLE(ApproximateGP):
         self.copies = copies
 
     def _arranged(self, dataset: Dataset) -> Dataset:
-        iterative = self.kriging == "exact" and len(dataset.sites) > DENSE_LIMIT
+        iterative = self.kriging == "exact" and not Plan(len(dataset.sites)).dense
         return dataset.gridded if iterative else dataset
 
     def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
@@ -202,7 +203,7 @@ class TaperedMLE(ApproximateGP):
         kind = TwoTapers if self.likelihood == "two-taper" else OneTaper
         return kind(data, kernel, pattern, solver, self.reml)
 
-    def _condition(
+    def _posterior(
         self, data: Observations, kernel: Kernel, pattern: TaperPattern, solver: Solver, seed: int
     ) -> Posterior:
         if self.kriging == "tapered":
@@ -261,7 +262,7 @@ class TaperedMLE(ApproximateGP):
                     smooth_enough(own, pattern.taper.range, data.sites.axes)
                 )
             kernel = fitted_kernel(kernel, optimum.theta)
-        posterior = self._condition(data, kernel, pattern, solver, seed)
+        posterior = self._posterior(data, kernel, pattern, solver, seed)
         if self.kriging == "tapered":
             exact = ExactPredictions(
                 data, kernel.clone_with_theta(pilot.theta) if pilot else kernel

@@ -10,7 +10,6 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._memory import require_memory
-from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._sklearn import Interval, StrOptions
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
@@ -26,6 +25,7 @@ from skcovprec.estimators.report._markov_notes import (
 )
 from skcovprec.estimators.report._summary import microergodic_lines, parameter_table
 from skcovprec.geometry._sites import Sites
+from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import LEAST_PER_SITE, iterative_fit_bytes
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
@@ -202,7 +202,7 @@ class TaylorMaternGMRF(LatticeGP):
     def _make_solver(self, n: int, seed: int) -> Solver:
         choice = self.solver
         if choice == "auto":
-            choice = "dense" if n <= FEW_SITES else "cholesky"
+            choice = "dense" if Plan(n).few else "cholesky"
         solver = make_solver(choice, ("cholesky", "cholmod", "dense"), random_state=seed)
         if isinstance(solver, CholeskySolver):
             return MarkovSolver(cholmod=isinstance(solver, CholmodSolver))

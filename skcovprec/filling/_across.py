@@ -25,7 +25,7 @@ from skcovprec.rasters.stacks._stack import Stack, Task
 def stack_estimator() -> DifferenceFilterGP:
     """The default. A race for each layer would take five times as long, for much the same map."""
     return DifferenceFilterGP(
-        likelihood="filter", error_bars="local", outliers="downweight", random_state=0
+        likelihood="vecchia", error_bars="local", outliers="downweight", random_state=0
     )
 
 

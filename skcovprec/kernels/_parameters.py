@@ -91,6 +91,12 @@ def parameters(kernel: sk.Kernel) -> list[Parameter]:
     return found
 
 
+def values_named(kernel: sk.Kernel, name: str) -> list[float]:
+    """Those of the free parameters that their own part of `kernel` calls `name`, in order."""
+    each = zip(parameters(kernel), kernel.theta, strict=True)
+    return [p.value(theta) for p, theta in each if p.own_name == name]
+
+
 def scale_direction(kernel: sk.Kernel) -> tuple[Floats, bool]:
     """The direction in `theta` that scales the covariance, and whether it scales all of it."""
     if isinstance(kernel, sk.KernelOperator):

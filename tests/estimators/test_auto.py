@@ -9,8 +9,9 @@ from sklearn.model_selection import KFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skcovprec import AutoKriging, DifferenceFilterGP, TaperedMLE, simulate
-from skcovprec.estimators.auto import _choice
+from skcovprec.inference import _plan
 from skcovprec.inference.selection import _race
+from skcovprec.inference.selection._candidates import Shape, Structure
 from skcovprec.kernels import Matern, TwoScaleMatern
 from skcovprec.metrics import crps_score
 
@@ -103,7 +104,7 @@ def test_a_failing_candidate_is_reported_and_another_estimator_may_win():
 def test_on_many_sites_a_smooth_kernel_is_raced_only_if_the_field_may_be_smooth(
     kernel, raced, monkeypatch
 ):
-    monkeypatch.setattr(_race, "MANY_SITES", 600)
+    monkeypatch.setattr(_plan, "_MANY_SITES", 600)
     auto = AutoKriging(error_bars="model").fit(*field(kernel + WhiteKernel(1e-3), 900))
     assert ("nu = 1.5" in auto.cv_results_["name"]) == raced
 
@@ -111,11 +112,30 @@ def test_on_many_sites_a_smooth_kernel_is_raced_only_if_the_field_may_be_smooth(
 @pytest.mark.slow
 @pytest.mark.parametrize(("many", "held"), [(600, True), (10_000, False)])
 def test_on_many_sites_two_scales_keep_the_ratio_of_the_race(many, held, monkeypatch):
-    monkeypatch.setattr(_choice, "MANY_SITES", many)
+    monkeypatch.setattr(_plan, "_MANY_SITES", many)
     X, y = field(TwoScaleMatern(0.03, ratio=15, weight=10) + WhiteKernel(1e-3), 900)
-    monkeypatch.setattr(_race, "default_kernels", lambda data, anisotropic: {})
-    two = {"two scales": 1.0 * TwoScaleMatern(0.05) + WhiteKernel(0.01)}
+    monkeypatch.setattr(_race, "default_kernels", lambda data, ranges: {})
+    two = {Shape(Structure.TWO_SCALES): 1.0 * TwoScaleMatern(0.05) + WhiteKernel(0.01)}
     monkeypatch.setattr(_race.Race, "_first_kernels", staticmethod(lambda data: two))
     winner = AutoKriging(error_bars="model").fit(X, y).best_estimator_
     assert winner.kernel_.n_dims == 5 - held
     assert (winner.kernel_.k1.k2.ratio == winner.kernel.k1.k2.ratio) == held
+
+
+@pytest.mark.slow
+def test_beyond_ten_thousand_sites_the_default_is_as_good_as_the_true_model():
+    rng = np.random.default_rng(0)
+    X, true = rng.random((10_900, 2)), Matern([0.12, 0.04], nu=0.5, angle=30) + WhiteKernel(0.02)
+    y = 5 + simulate(true, X, random_state=0)[:, 0]
+    auto = AutoKriging(random_state=0).fit(X[400:], y[400:])
+    assert "maximises Vecchia's likelihood" in auto.summary()
+    mean, std = auto.predict(X[:400], return_std=True)
+    best = DifferenceFilterGP(true, optimizer=None).fit(X[400:], y[400:]).predict(X[:400], True)
+    assert crps_score(y[:400], mean, std) < 1.01 * crps_score(y[:400], *best)
+    assert 0.92 < np.mean(np.abs(y[:400] - mean) < 1.96 * std) < 0.98
+
+    # Beyond the nearest 1,500 sites, no weight of this rough field is felt.
+    near = 400 + np.argsort(np.linalg.norm(X[400:] - X[0], axis=1))[:1500]
+    weights = np.linalg.solve(auto.kernel_(X[near]), auto.kernel_(X[near], X[:1]))[:, 0]
+    level = auto.trend_coef_[0]
+    assert abs(mean[0] - level - weights @ (y[near] - level)) < 0.01 * std[0]

@@ -12,16 +12,17 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._read_ahead import read_ahead
-from skcovprec._runtime._sizes import DENSE_LIMIT, MANY_SITES
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._folds import make_folds
 from skcovprec.estimators.auto._time import with_time_last
 from skcovprec.estimators.base._columns import Columns
-from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
+from skcovprec.estimators.base._driver import FEWER_SITES
+from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._sites import repeats
+from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import iterative_fit_bytes
-from skcovprec.inference.data._problem import HeadStart, Specification
+from skcovprec.inference.data._problem import Model, Start
 from skcovprec.inference.selection._candidates import default_warps, with_ratio_fixed
 from skcovprec.inference.selection._race import (
     FEWEST_RACED,
@@ -55,7 +56,7 @@ class Choice:
     outcome: Outcome
     validation: str
     rule: str
-    head_start: HeadStart | None
+    start: Start | None
 
 
 def _given_estimators(candidates: Sequence[Any]) -> list[BaseGP]:
@@ -70,14 +71,6 @@ def _given_estimators(candidates: Sequence[Any]) -> list[BaseGP]:
     return [DifferenceFilterGP(x) if isinstance(x, Kernel) else x for x in candidates]
 
 
-def specification(estimator: BaseGP) -> Specification:
-    """The exact model of an estimator's kernel and trend."""
-    estimate = estimator.optimizer is not None
-    return Specification(
-        estimator.kernel, estimator.trend, bool(estimator.reml), estimate, estimator.warp
-    )
-
-
 def _race(
     auto: Any, inputs: Inputs, estimators: list[BaseGP], X_target: Any, timed: Columns | None
 ) -> tuple[Outcome, str, str]:
@@ -88,10 +81,10 @@ def _race(
     dataset = inputs.dataset(timed or inputs.columns(auto.coords), auto.metric)
     n_bytes = iterative_fit_bytes(dataset.gridded.sites, 0, dataset.values.shape[1] + 1)
     require_memory(n_bytes, f"A fit to {len(dataset.sites):,} sites", FEWER_SITES)
-    if len(dataset.sites) > DENSE_LIMIT:
+    if not (dense := Plan(len(dataset.sites)).dense):
         read_ahead()
     dataset = dataset.screened(auto.copies, auto.outliers)
-    dataset = dataset.gridded if len(dataset.sites) > DENSE_LIMIT else dataset
+    dataset = dataset if dense else dataset.gridded
     kind = SpaceTimeRace if timed and not estimators else Race
     if kind is SpaceTimeRace:
         dataset = replace(
@@ -99,9 +92,7 @@ def _race(
         )
     warps = default_warps(dataset) if auto.warp == "auto" else [auto.warp]
     given = [
-        Candidate(
-            f"candidates[{k}]", replace(specification(x), warp=x.warp if warp is None else warp)
-        )
+        Candidate(f"candidates[{k}]", replace(Model.of(x), warp=x.warp if warp is None else warp))
         for warp in warps
         for k, x in enumerate(estimators)
     ]
@@ -134,12 +125,12 @@ def choose(auto: Any, inputs: Inputs, X_target: Any) -> Choice:
         winner.set_params(kernel=None if winner.kernel is None else best.kernel)
     else:
         winner = DifferenceFilterGP(best.kernel, trend=best.model.trend, reml=best.model.reml)
-        if len(inputs.table) > MANY_SITES:
+        if Plan(len(inputs.table)).thrifty:
             winner.set_params(kernel=with_ratio_fixed(winner.kernel), n_probes=_FEW_PROBES)
             if timed:  # Exact steps would be most of the fit.
-                winner.set_params(likelihood="filter")
+                winner.set_params(likelihood="vecchia")
     winner.set_params(warp=best.model.warp, **{name: getattr(auto, name) for name in SHARED})
     if timed and timed != columns:
         winner.set_params(coords=timed.coordinates)
-    head_start = HeadStart(best.trial.order) if best.trial and not estimators else None
-    return Choice(winner, outcome, validation, rule, head_start)
+    start = Start(best.trial.order) if best.trial and not estimators else None
+    return Choice(winner, outcome, validation, rule, start)

@@ -1,6 +1,5 @@
 """Kriging that chooses its own model."""
 
-import warnings
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -11,8 +10,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skcovprec._runtime._sklearn import HasMethods, Interval, StrOptions
 from skcovprec.estimators.auto._choice import SHARED, choose
 from skcovprec.estimators.base._access import fit_inputs, fitted_model, report_around
+from skcovprec.estimators.base._driver import FEWER_SITES
 from skcovprec.estimators.base._fitted_model import FittedModel
-from skcovprec.estimators.base._gp import FEWER_SITES, BaseGP
+from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import PredictingEstimator
 from skcovprec.estimators.report._race import held_out_line, race_results, race_table
@@ -180,10 +180,8 @@ class AutoKriging(PredictingEstimator):
         inputs = Inputs.read(self, X, y, noise_var)
         with self._running("fit", FEWER_SITES):
             choice = choose(self, inputs, X_target)
-        with warnings.catch_warnings():
-            if self.candidates is None:  # The bounds are our own, and summary() marks them.
-                warnings.filterwarnings("ignore", "The estimate of .* is at its bound")
-            winner = fit_inputs(choice.winner, replace(inputs, head_start=choice.head_start))
+        inputs = replace(inputs, raced=self.candidates is None, start=choice.start)
+        winner = fit_inputs(choice.winner, inputs)
         validate_data(self, X, y, skip_check_array=True)
         self.best_estimator_, self.best_index_ = winner, choice.outcome.winner
         self.cv_results_, self._validation = race_results(choice.outcome), choice.validation

@@ -1,12 +1,13 @@
 """Reporting what an estimator's approximation costs in predictions."""
 
-import warnings
 from abc import abstractmethod
-from typing import Self
 
+from skcovprec.estimators.base._driver import ConditionedField
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.report._loss_notes import loss_notes, suffering
+from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._problem import Model
 from skcovprec.inference.prediction._loss import Loss
 
 
@@ -19,13 +20,21 @@ class ApproximateGP(BaseGP):
     def _cause_and_remedy(self) -> tuple[str, str]:
         """What predictions suffer from, and the settings that mend it."""
 
-    def _fit_inputs(self, inputs: Inputs) -> Self:
-        super()._fit_inputs(inputs)
+    def _condition(
+        self, dataset: Dataset, model: Model, inputs: Inputs, seed: int
+    ) -> list[ConditionedField]:
+        fields = super()._condition(dataset, model, inputs, seed)
         self.prediction_loss_ = self._loss.worst
-        self._fitted.notes += loss_notes(self._loss)
-        for message in suffering(self._loss, *self._cause_and_remedy()):
-            warnings.warn(message, stacklevel=3)
-        return self
+        self._fitted.notes += (*loss_notes(self._loss), *self._layout_notes())
+        return fields
+
+    def _layout_notes(self) -> list[str]:
+        """What was done to the coordinates."""
+        return []
+
+    def _warnings(self, inputs: Inputs) -> list[Warning]:
+        harm = suffering(self._loss, *self._cause_and_remedy())
+        return [*super()._warnings(inputs), *map(UserWarning, harm)]
 
     def _remarks(self) -> list[str]:
         return suffering(self._loss, *self._cause_and_remedy())

@@ -47,5 +47,4 @@ class FittedModel:
         return Warped(predictor, self.warp, self.data, translate(self.kernel, self.data.sites.axes))
 
     def targets(self, coordinates: Floats, covariates: Floats) -> Targets:
-        points = self.data.sites.embed(coordinates)
-        return Targets(points, self.data.trend.basis(points, covariates))
+        return self.posterior.targets(coordinates, covariates)

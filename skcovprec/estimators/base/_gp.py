@@ -1,6 +1,5 @@
 """Fitting and reporting, for every estimator of one Gaussian field."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,18 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._memory import require_memory
-from skcovprec._runtime._seeds import seed_from
 from skcovprec._runtime._sklearn import Interval, StrOptions
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
+from skcovprec.estimators.base._driver import FEWER_SITES, ConditionedField, Driver
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._overview import overview
 from skcovprec.estimators.base._predicting import PredictingEstimator, squeezed
-from skcovprec.estimators.base._shared_docs import with_shared_entries
 from skcovprec.estimators.report._cautions import (
     on_bounds,
     too_few_values,
@@ -30,7 +28,7 @@ from skcovprec.estimators.report._cautions import (
     unconverged,
     vague_shape,
 )
-from skcovprec.estimators.report._data_notes import data_notes, unwarped_zeros, wild_values
+from skcovprec.estimators.report._data_notes import data_notes, data_warnings
 from skcovprec.estimators.report._summary import (
     Report,
     heading,
@@ -40,24 +38,23 @@ from skcovprec.estimators.report._summary import (
     trend_lines,
 )
 from skcovprec.geometry._sites import Sites
+from skcovprec.inference._plan import Effort
 from skcovprec.inference._working_memory import iterative_fit_bytes
-from skcovprec.inference.calibration._local_scale import LocalScale, residuals_of
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._problem import Problem, Specification
+from skcovprec.inference.data._problem import Model, Problem
 from skcovprec.inference.data._trend import DEGREES
 from skcovprec.inference.optimize._objective import Optimum
+from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.solvers._contract import Solver
 
-FEWER_SITES = "Pass fewer rows of X, or use fill_gaps on a chunked raster."
 _DEFAULT_KERNEL_PARAMETERS = 4
 
 
-class BaseGP(PredictingEstimator):
-    """Validates and reports. A subclass supplies `_fit`, `_log_likelihood` and `_theta_cov`."""
+class BaseGP(PredictingEstimator, Driver):
+    """The Gaussian back end. A subclass supplies `_fit`, `_log_likelihood` and `_theta_cov`."""
 
     _serves_intrinsic: ClassVar[bool] = False
-    _memory_remedy: ClassVar[str] = FEWER_SITES
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         "kernel": [Kernel, None],
         "trend": [StrOptions({kind for kind in DEGREES if kind}), None],
@@ -85,21 +82,12 @@ class BaseGP(PredictingEstimator):
 
     kernel: Kernel | None
     trend: str | None
-    coords: Any
-    metric: str
-    solver: str | Solver
     optimizer: Any
     reml: bool
-    random_state: Any
     error_bars: str = "model"
     warp: str | float | None = None
     outliers: str = "keep"
     copies: str = "keep"
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("skcovprec."):
-            cls.__doc__ = with_shared_entries(cls.__doc__)
 
     @abstractmethod
     def _fit(self, problem: Problem, seed: int) -> Fit:
@@ -118,10 +106,6 @@ class BaseGP(PredictingEstimator):
         fit = self._fitted
         total = self.theta_cov_ + (0.0 if fit.probe_cov is None else fit.probe_cov)
         return microergodic_lines(self.kernel_, fit.posterior.data.sites, total)
-
-    def _coords(self, n_columns: int) -> Any:
-        """The `coords` to use for an `X` of this width."""
-        return self.coords
 
     def _arranged(self, dataset: Dataset) -> Dataset:
         """The rows as this estimator's method needs them, such as on their grid."""
@@ -143,11 +127,10 @@ class BaseGP(PredictingEstimator):
         """Whether the likelihood is that of contrasts, the only one an intrinsic field has."""
         return bool(self.reml) or intrinsic_order(self.kernel) >= 0
 
-    def _convergence_warnings(self, optimum: Optimum, kernel: Kernel) -> list[str]:
-        """Why the estimate may not be the best one."""
-        # The default bounds are our own; summary() marks an estimate on one.
-        own_bounds = self.kernel is None
-        return unconverged(optimum, kernel) + ([] if own_bounds else on_bounds(optimum, kernel))
+    def _convergence_warnings(self, optimum: Optimum, users_bounds: bool) -> list[Warning]:
+        """Why the estimate may not be the best one. `summary()` marks one on our own bounds."""
+        held = on_bounds(optimum, parameters(self.kernel_)) if users_bounds else []
+        return [*map(ConvergenceWarning, unconverged(optimum, self.kernel_)), *held]
 
     def _interval_warnings(self) -> list[str]:
         """Why the intervals of an estimated kernel may not hold."""
@@ -161,7 +144,7 @@ class BaseGP(PredictingEstimator):
         """For entries of `theta` whose 95% interval is not symmetric: how far down and up."""
         return {}
 
-    def _pose(self, dataset: Dataset) -> Problem:
+    def _pose(self, dataset: Dataset, model: Model) -> Problem:
         if intrinsic_order(self.kernel) >= 0 and not self._serves_intrinsic:
             raise ValueError(
                 f"{type(self).__name__} needs a stationary kernel, and PowerLaw is intrinsic. "
@@ -169,14 +152,7 @@ class BaseGP(PredictingEstimator):
             )
         n_bytes = self._working_bytes(dataset.sites, dataset.values.shape[1])
         require_memory(n_bytes, f"A fit to {len(dataset.sites):,} sites", FEWER_SITES)
-        estimate = self.optimizer is not None
-        model = Specification(self.kernel, self.trend, self._restricted, estimate, self.warp)
         return dataset.pose(model)
-
-    def _local_scale(self, fit: Fit) -> LocalScale | None:
-        if self.error_bars == "model" or not fit.posterior.data.residual_variance:
-            return None
-        return LocalScale.learn(residuals_of(fit.posterior, fit.kriged_with or fit.kernel))
 
     def fit(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None = None) -> Self:
         """Estimate the kernel and the trend, and condition on the data.
@@ -198,43 +174,33 @@ class BaseGP(PredictingEstimator):
         self._validate_params()
         return self._fit_inputs(Inputs.read(self, X, y, noise_var))
 
-    def _fit_inputs(self, inputs: Inputs) -> Self:
-        before = dict(vars(self))
-        try:
-            with self._running("fit", self._memory_remedy):
-                validate_data(self, inputs.X, skip_check_array=True)
-                columns = inputs.columns(self._coords(inputs.table.shape[1]))
-                dataset = inputs.dataset(columns, self.metric).screened(self.copies, self.outliers)
-                problem = replace(self._pose(self._arranged(dataset)), head_start=inputs.head_start)
-                fit = self._fit(problem, seed_from(self.random_state))
-                scale = self._local_scale(fit)
-        except BaseException:
-            self.__dict__ = before
-            raise
-        kernel, posterior = fit.kriged_with or fit.kernel, fit.posterior
-        warp, values = problem.warp, dataset.values
-        reach = (float(values.min()), float(values.max())) if warp else None
-        layout = inputs.encoding, columns
-        self._model = FittedModel(*layout, kernel, posterior, posterior, scale, warp, reach)
+    def _condition(
+        self, dataset: Dataset, model: Model, inputs: Inputs, seed: int
+    ) -> list[ConditionedField]:
+        dataset = dataset.screened(model.copies, model.outliers)
+        effort = Effort.MAP if inputs.start else Effort.ESTIMATE
+        problem = self._pose(self._arranged(dataset), model)
+        fit = self._fit(replace(problem, start=inputs.start, effort=effort), seed)
+        posterior, warp = fit.posterior, problem.warp
         fit.notes += data_notes(dataset, inputs.values, warp)
         self.warp_, self.outliers_ = warp.setting if warp else None, dataset.wild
         self._fitted, self.kernel_, self.solver_ = fit, fit.kernel, fit.solver.name
-        coef = posterior.data.trend.to_user_units() @ (posterior.data.offset + posterior.trend.coef)
-        self.trend_coef_ = squeezed(coef).T
+        self.trend_coef_ = squeezed(posterior.trend_coef).T
         self.n_iter_ = fit.optimum.n_iter if fit.optimum else 0
         self.converged_ = fit.optimum.converged if fit.optimum else True
-        zeros = [] if warp else unwarped_zeros(inputs.values)
-        for message in wild_values(dataset.wild, inputs.values) + zeros:
-            warnings.warn(message, stacklevel=3)
-        if fit.optimum:
-            for message in self._convergence_warnings(fit.optimum, fit.kernel):
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
-            for message in self._interval_warnings():
-                warnings.warn(message, stacklevel=3)
-        return self
+        return [ConditionedField(dataset, fit.kriged_with or fit.kernel, posterior, warp)]
 
-    def _fitted_model(self) -> FittedModel:
-        return self._model
+    def _warnings(self, inputs: Inputs) -> list[Warning]:
+        fit, found = self._fitted, data_warnings(self.outliers_, inputs.values, self._model.warp)
+        if fit.optimum:
+            users_bounds = self.kernel is not None and not inputs.raced
+            found += self._convergence_warnings(fit.optimum, users_bounds)
+            found += map(UserWarning, self._interval_warnings())
+        return found
+
+    @property
+    def _model(self) -> FittedModel:
+        return self._models[0]
 
     def _stored_parameters(self) -> dict[str, Any]:
         """A subclass adds what its fit chose in place of each "auto" that shapes the model."""
@@ -249,9 +215,6 @@ class BaseGP(PredictingEstimator):
                 cov = self._theta_cov() if self.kernel_.n_dims else np.empty((0, 0))
             self._fitted.theta_cov = cov
         return self._fitted.theta_cov
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
 
     def log_marginal_likelihood(self, theta: ArrayLike | None = None) -> float:
         """The estimator's own objective, with its constants and the trend profiled out.

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_X_y
 
+from skcovprec._runtime._terms import row_name
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns, split_columns
 from skcovprec.estimators.base._encoding import Encoding, column_names
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._problem import HeadStart
+from skcovprec.inference.data._problem import Start
 
 
 def refuse_masked(**arrays: Any) -> None:
@@ -35,7 +36,8 @@ def check_noise(noise_var: ArrayLike | None, n_rows: int) -> Floats:
     noise = np.broadcast_to(noise, n_rows)
     if len(bad := np.flatnonzero(~(np.isfinite(noise) & (noise >= 0)))):
         raise ValueError(
-            f"noise_var must be finite and not negative, but row {bad[0]} has {noise[bad[0]]}."
+            f"noise_var must be finite and not negative, but {row_name(bad[0])} has "
+            f"{noise[bad[0]]}."
         )
     return noise
 
@@ -80,7 +82,9 @@ def check_threshold(threshold: ArrayLike, n_rows: int) -> Floats:
 class Inputs:
     """The arguments of `fit`, checked once for all the estimators that are fitted to them.
 
-    `head_start` is what a race on them has found out for its winner.
+    `censored` is -1 or +1 where a value is an upper or a lower limit, and else 0. `names` are those
+    of the variables, or of the classes that the values number. `raced` says that a race on these
+    data has chosen the kernel, whose bounds are so not the user's. `start` is what it found out.
     """
 
     X: Any
@@ -88,7 +92,11 @@ class Inputs:
     table: Floats
     values: Floats
     noise: Floats
-    head_start: HeadStart | None = None
+    exposure: Floats | None = None
+    censored: Floats | None = None
+    names: Any = None
+    raced: bool = False
+    start: Start | None = None
     _datasets: dict[Any, Dataset] = field(default_factory=dict)
 
     @classmethod

@@ -2,13 +2,12 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._approximate import ApproximateGP
-from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._projection import ProjectedAxes, ProjectedBoxes, projected
 from skcovprec.inference.data._dataset import Dataset
@@ -35,7 +34,7 @@ class LatticeGP(ApproximateGP):
             warnings.warn(
                 f"X has {n_columns} columns, and a lattice at most 3 axes. The first two are taken "
                 "as coordinates and the others as covariates. Choose them with coords=.",
-                stacklevel=5,
+                stacklevel=4,
             )
             return [0, 1]
         return self.coords
@@ -48,16 +47,15 @@ class LatticeGP(ApproximateGP):
             )
         return (_on_a_plane(dataset) if dataset.sites.axes.sphere else dataset).gridded
 
-    def _fit_inputs(self, inputs: Inputs) -> Self:
-        super()._fit_inputs(inputs)
-        if isinstance(axes := self._model.data.sites.axes, ProjectedAxes):
-            plane = axes.projection
-            self._fitted.notes += (
-                f"Longitude and latitude are projected to km ({type(plane).__name__.lower()}, "
-                f"about {plane.lon:.4g}°, {plane.lat:.4g}°), which distorts short distances among "
-                f"the sites by at most {plane.distortion:.2%}.",
-            )
-        return self
+    def _layout_notes(self) -> list[str]:
+        if not isinstance(axes := self._fitted.posterior.data.sites.axes, ProjectedAxes):
+            return []
+        plane = axes.projection
+        return [
+            f"Longitude and latitude are projected to km ({type(plane).__name__.lower()}, "
+            f"about {plane.lon:.4g}°, {plane.lat:.4g}°), which distorts short distances among "
+            f"the sites by at most {plane.distortion:.2%}."
+        ]
 
     def _boxes(self, centres: Floats, size: ArrayLike) -> Boxes:
         boxes, axes = super()._boxes(centres, size), self._model.data.sites.axes

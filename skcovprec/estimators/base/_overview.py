@@ -14,6 +14,7 @@ from skcovprec.estimators.report._overview import (
     variogram_lines,
     warped_scale,
 )
+from skcovprec.inference._plan import Plan
 from skcovprec.inference.prediction._moving_neighbourhood import MovingNeighbourhood
 from skcovprec.inference.prediction._predictive import KnownNormal, with_std
 from skcovprec.inference.prediction._scores import held_out_scores
@@ -27,7 +28,7 @@ def _left_out(
     model: FittedModel, covariance: AnyCovariance, rows: Ints
 ) -> tuple[list[Floats], str]:
     """The field's mean and std at `rows` and the factor on that std; and how they were found."""
-    if len(model.data.sites) <= DENSE_LIMIT or not covariance.stationary:
+    if Plan(len(model.data.sites)).exact_validation or not covariance.stationary:
         moments = replace(model, warp=None).predictor.left_out().stretched_moments()
         return [x[rows] for x in np.broadcast_arrays(*moments)], ""
     near, how = model.posterior, ""

@@ -49,11 +49,8 @@ def read_several(estimator: Any, X: ArrayLike, y: ArrayLike, noise_var: ArrayLik
     noise = np.where(np.isnan(values), 0.0, noise)
     for column in noise.T:
         check_noise(column, len(table))
-    return Inputs(X, encoding, table, values, noise)
-
-
-def variable_names(y: ArrayLike, count: int) -> list[str]:
-    return column_names(y) or [f"y{j}" for j in range(count)]
+    names = column_names(y) or [f"y{j}" for j in range(values.shape[1])]
+    return Inputs(X, encoding, table, values, noise, names=names)
 
 
 def one_for_each(warp: Any, names: list[str]) -> list[WarpSetting]:

@@ -1,8 +1,6 @@
 """What the latent regressor and classifier share: fitting one field, and reading it."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -10,34 +8,33 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._memory import require_memory
-from skcovprec._runtime._seeds import seed_from
 from skcovprec._runtime._sklearn import StrOptions
 from skcovprec._runtime._typing import Floats
-from skcovprec.estimators.base._fitted_model import FittedModel
+from skcovprec.estimators.base._driver import ConditionedField, Driver
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
-from skcovprec.estimators.base._predicting import FieldEstimator, squeezed
-from skcovprec.estimators.base._shared_docs import with_shared_entries
+from skcovprec.estimators.base._predicting import squeezed
 from skcovprec.estimators.report._latent import (
     convergence_warnings,
     data_warnings,
     field_summary,
 )
+from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import iterative_fit_bytes
+from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._problem import Model
 from skcovprec.inference.laplace._estimation import LatentFit, fit_latent
 from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace._model import LatentModel
-from skcovprec.inference.laplace._posing import LatentSpecification, pose
+from skcovprec.inference.laplace._posing import pose
 from skcovprec.inference.prediction._predictive import JointPredictive
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import require_dense_memory
-from skcovprec.solvers._cases import is_dense
 from skcovprec.solvers._contract import Solver
 from skcovprec.solvers._dense import DenseSolver
 from skcovprec.solvers._pcg import PCGSolver
@@ -56,7 +53,6 @@ class Field:
     """One fitted field."""
 
     fit: LatentFit
-    predicting: FittedModel
 
     @cached_property
     def covariance(self) -> Floats:
@@ -83,7 +79,7 @@ class Field:
 
     def at(self, rows: Rows, centre: str = "mean") -> JointPredictive:
         posterior = self.fit.posterior if centre == "mean" else self.fit.modal
-        return posterior.at(self.predicting.targets(*rows), include_noise=True)
+        return posterior.at(posterior.targets(*rows), include_noise=True)
 
     def moments(self, rows: Rows | None) -> tuple[Floats, Floats]:
         """At these coordinates and covariates. None stands for each row given the others."""
@@ -98,9 +94,10 @@ class Field:
         return field_summary(title, self.fit, self.log_likelihood, self.covariance)
 
 
-class LatentGP(FieldEstimator):
-    """A subclass's `fit` sets `_fields`, inside `_fitting`."""
+class LatentGP(Driver):
+    """The Laplace back end. A subclass says which fields there are, and publishes them."""
 
+    _memory_remedy = _FEWER_ROWS
     _computed_on_demand = ("theta_cov_", "family_params_std_")
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **{name: BaseGP._parameter_constraints[name] for name in _SHARED},
@@ -109,49 +106,39 @@ class LatentGP(FieldEstimator):
 
     kernel: Kernel | None
     trend: str | None
-    coords: Any
-    metric: str
-    solver: str | Solver
     optimizer: str | None
-    random_state: Any
     _fields: list[Field]
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("skcovprec."):
-            cls.__doc__ = with_shared_entries(cls.__doc__)
+    @abstractmethod
+    def _observed_fields(self, model: Model, inputs: Inputs) -> list[tuple[Model, Measurements]]:
+        """The model of each field, and the values through which it is seen."""
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fields")
+    @abstractmethod
+    def _publish(self, inputs: Inputs) -> None:
+        """Set the subclass's own fitted attributes, from `_fields`."""
 
-    def _fitted_model(self) -> FittedModel:
-        return self._fields[0].predicting
-
-    @contextmanager
-    def _fitting(self, X: ArrayLike) -> Iterator[None]:
-        """If the fit fails or is interrupted, the estimator stays as it was."""
-        before = dict(vars(self))
-        try:
-            with self._running("fit", _FEWER_ROWS):
-                validate_data(self, X, skip_check_array=True)
-                yield
-        except BaseException:
-            self.__dict__ = before
-            raise
-        fits = [field.fit for field in self._fields]
-        self.solver_ = fits[0].solver.name
+    def _condition(
+        self, dataset: Dataset, model: Model, inputs: Inputs, seed: int
+    ) -> list[ConditionedField]:
+        fits = [self._fit_field(dataset, *x, seed) for x in self._observed_fields(model, inputs)]
+        self._fields, self.solver_ = list(map(Field, fits)), fits[0].solver.name
         self.n_iter_ = max(fit.optimum.n_iter for fit in fits)
         self.converged_ = all(fit.optimum.converged for fit in fits)
-        for message in dict.fromkeys(x for fit in fits for x in data_warnings(fit)):
-            warnings.warn(message, stacklevel=4)
-        for message in (x for fit in fits for x in convergence_warnings(fit, bool(self.kernel))):
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        self._publish(inputs)
+        return [ConditionedField(dataset, fit.model.kernel, fit.posterior) for fit in fits]
+
+    def _warnings(self, inputs: Inputs) -> list[Warning]:
+        fits = [field.fit for field in self._fields]
+        of_data = map(UserWarning, dict.fromkeys(x for fit in fits for x in data_warnings(fit)))
+        return [
+            *of_data,
+            *(x for fit in fits for x in convergence_warnings(fit, bool(self.kernel))),
+        ]
 
     def _choose_solver(self, model: LatentModel, seed: int) -> Solver:
         sites, n_free = model.places.sites, len(model.kernel_entries)
         covariance = translate(model.kernel, sites.axes)
-        name = self.solver if isinstance(self.solver, str) else self.solver.name
-        if dense := is_dense(name, len(sites), covariance.stationary is not None):
+        if dense := Plan(len(sites), covariance.stationary is not None, self._solver_name).dense:
             require_dense_memory(len(sites), n_free)
         else:
             require_stationary(covariance)
@@ -162,20 +149,13 @@ class LatentGP(FieldEstimator):
         return make_solver(choice, ("dense", "pcg"), random_state=seed)
 
     def _fit_field(
-        self, inputs: Inputs, values: Measurements, stated: LatentSpecification
-    ) -> Field:
-        seed, columns = seed_from(self.random_state), inputs.columns(self.coords)
-        dataset = inputs.dataset(columns, self.metric)
-        model = pose(dataset, values, stated)
-        if isinstance(solver := self._choose_solver(model, seed), PCGSolver):
-            model = pose(dataset.gridded, values, stated) if dataset.gridded.sites.grid else model
-        fit = fit_latent(model, solver)
-        kernel, posterior = fit.model.kernel, fit.posterior
-        predicting = FittedModel(inputs.encoding, columns, kernel, posterior, posterior)
-        return Field(fit, predicting)
-
-    def _specification(self, kernel: Kernel | None, family: Any, fixed: Any) -> LatentSpecification:
-        return LatentSpecification(kernel, family, fixed, self.trend, self.optimizer is not None)
+        self, dataset: Dataset, model: Model, values: Measurements, seed: int
+    ) -> LatentFit:
+        posed = pose(dataset, values, model)
+        solver = self._choose_solver(posed, seed)
+        if isinstance(solver, PCGSolver) and dataset.gridded.sites.grid:
+            posed = pose(dataset.gridded, values, model)
+        return fit_latent(posed, solver)
 
     @property
     def theta_cov_(self) -> Floats:

@@ -1,5 +1,6 @@
 """Presence and classes over Gaussian fields."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -16,8 +17,8 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._inputs import Inputs, refuse_masked
 from skcovprec.estimators.latent._base import LatentGP, Rows
 from skcovprec.estimators.report._summary import Report
+from skcovprec.inference.data._problem import Model
 from skcovprec.inference.laplace._measurements import Measurements
-from skcovprec.inference.laplace.families._binomial import Binomial
 from skcovprec.inference.laplace.families._links import LOGIT
 from skcovprec.solvers._contract import Solver
 
@@ -142,17 +143,23 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
                 f"All {n:,} sample(s) are of one class, {classes.tolist()[0]!r}, and a classifier "
                 "needs two or more. For presence data, add rows of absences."
             )
-        with self._fitting(X):
-            fields = []
-            for k, kernel in enumerate(self._kernels(len(classes)), len(classes) == 2):
-                values = Measurements(1.0 * (codes == k), np.ones(n), np.zeros(n))
-                stated = self._specification(kernel, Binomial(), {})
-                fields.append(self._fit_field(inputs, values, stated))
-            kernels, coef = [x.kernel for x in fields], np.array([x.trend_coef for x in fields])
-            self._fields, self.classes_ = fields, classes
-            self.kernel_ = kernels[0] if len(fields) == 1 else CompoundKernel(kernels)
-            self.trend_coef_ = coef[0] if len(fields) == 1 else coef
-        return self
+        return self._fit_inputs(replace(inputs, names=classes))
+
+    def _observed_fields(self, model: Model, inputs: Inputs) -> list[tuple[Model, Measurements]]:
+        codes, count = inputs.values[:, 0], len(inputs.names)
+        return [
+            (
+                replace(model, kernel=kernel, family="binomial"),
+                Measurements(1.0 * (codes == k), np.ones(len(codes)), np.zeros(len(codes))),
+            )
+            for k, kernel in enumerate(self._kernels(count), count == 2)
+        ]
+
+    def _publish(self, inputs: Inputs) -> None:
+        kernels, coef = zip(*((x.kernel, x.trend_coef) for x in self._fields), strict=True)
+        self.kernel_ = kernels[0] if len(kernels) == 1 else CompoundKernel(list(kernels))
+        self.trend_coef_ = coef[0] if len(kernels) == 1 else np.array(coef)
+        self.classes_ = inputs.names
 
     def _chances(self, rows: Rows | None) -> Floats:
         mean, std = self._moments(rows)

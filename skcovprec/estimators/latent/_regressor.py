@@ -1,6 +1,7 @@
 """Counts, amounts and censored values over a Gaussian field."""
 
 import warnings
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -18,6 +19,7 @@ from skcovprec.estimators.base._inputs import Inputs, check_levels, check_thresh
 from skcovprec.estimators.latent._base import LatentGP
 from skcovprec.estimators.report._latent import runaway_mean
 from skcovprec.estimators.report._summary import Report
+from skcovprec.inference.data._problem import Model
 from skcovprec.inference.laplace._measurements import Measurements, check_exposure
 from skcovprec.inference.laplace._mixture import Mixture
 from skcovprec.inference.laplace.families._contract import Family
@@ -36,7 +38,7 @@ def _for_each_row(name: str, values: ArrayLike | None, default: float, n_rows: i
     return np.broadcast_to(array, n_rows)
 
 
-def _check_family_params(family: Family, given: dict[str, Any] | None) -> dict[str, float]:
+def _check_family_params(family: Family, given: dict[str, Any] | None) -> None:
     entries = {p.path: p for p in family.parameters(1.0)}
     for name, value in (given or {}).items():
         if name not in entries:
@@ -47,7 +49,6 @@ def _check_family_params(family: Family, given: dict[str, Any] | None) -> dict[s
             raise ValueError(
                 f"family_params[{name!r}] must be above {low:g} and under {high:g}, got {value!r}."
             )
-    return {name: float(value) for name, value in (given or {}).items()}
 
 
 class LatentGPRegressor(RegressorMixin, LatentGP):
@@ -187,19 +188,20 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
                 "detection, as in -1 * mask, and +1 for one above a limit."
             )
         inputs = Inputs.read(self, X, y if y is None else column_or_1d(y, warn=True), None)
-        n, family = len(inputs.table), FAMILIES[self.family]
-        values = Measurements(
-            inputs.values[:, 0],
-            _for_each_row("exposure", exposure, 1.0, n),
-            _for_each_row("censored", censored, 0.0, n),
-        )
-        values.check(family)
-        fixed = _check_family_params(family, self.family_params)
-        with self._fitting(X):
-            field = self._fit_field(inputs, values, self._specification(self.kernel, family, fixed))
-            self._fields, self.kernel_, self.trend_coef_ = [field], field.kernel, field.trend_coef
-            self.family_params_ = field.fit.model.family.values
-        return self
+        each = _for_each_row("exposure", exposure, 1.0, len(inputs.table))
+        sides = _for_each_row("censored", censored, 0.0, len(inputs.table))
+        return self._fit_inputs(replace(inputs, exposure=each, censored=sides))
+
+    def _observed_fields(self, model: Model, inputs: Inputs) -> list[tuple[Model, Measurements]]:
+        assert inputs.exposure is not None and inputs.censored is not None
+        values = Measurements(inputs.values[:, 0], inputs.exposure, inputs.censored)
+        values.check(FAMILIES[self.family])
+        return [(model, values)]
+
+    def _publish(self, inputs: Inputs) -> None:
+        (field,) = self._fields
+        self.kernel_, self.trend_coef_ = field.kernel, field.trend_coef
+        self.family_params_ = field.fit.model.family.values
 
     @property
     def family_params_std_(self) -> dict[str, float]:

@@ -1,6 +1,10 @@
 """Signs that a fit, or its error bars, should not be taken at face value."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
@@ -8,28 +12,39 @@ from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.report._overview import across_half
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.kernels._covariance import Covariance
-from skcovprec.kernels._parameters import parameters
+from skcovprec.kernels._parameters import Parameter, parameters
 from skcovprec.kernels._translate import translate
 
+_SIMPLER_KERNEL = "a nugget (WhiteKernel), a rougher or simpler kernel, or narrower bounds"
 _VALUES_PER_PARAMETER = 20
 _LONG_CORRELATION = 0.05  # A range is long if the correlation across half of the data exceeds this.
 _VAGUE_SHAPE = 0.2  # A shape is vague if the standard error of its logarithm exceeds this.
 
 
-def unconverged(optimum: Optimum, kernel: Kernel) -> list[str]:
-    message = (
-        f"The fit did not converge in {optimum.n_iter} steps; it stopped at {kernel}. "
-        "Try a nugget (WhiteKernel), a rougher or simpler kernel, or narrower bounds."
-    )
-    return [] if optimum.converged else [message]
+class BoundWarning(ConvergenceWarning):
+    """A bound holds back the estimate of `parameter`."""
+
+    def __init__(self, message: str, parameter: str = "") -> None:
+        super().__init__(message)
+        self.parameter = parameter
 
 
-def on_bounds(optimum: Optimum, kernel: Kernel) -> list[str]:
-    each = zip(parameters(kernel), kernel.theta, optimum.on_bound, strict=True)
+def unconverged(optimum: Optimum, kernel: Any, remedy: str = _SIMPLER_KERNEL) -> list[str]:
+    message = f"The fit did not converge in {optimum.n_iter} steps; it stopped at {kernel}."
+    return [] if optimum.converged else [f"{message} Try {remedy}."]
+
+
+def on_bounds(
+    optimum: Optimum, entries: Sequence[Parameter], remedy: str = "rescale the data"
+) -> list[Warning]:
+    """`entries` are the first of those of the `optimum`."""
     return [
-        f"The estimate of {p.name} is at its bound {p.value(theta):.3g}. A better one may lie "
-        f"beyond it. Widen {p.path}_bounds, or rescale the data."
-        for p, theta, held in each
+        BoundWarning(
+            f"The estimate of {p.name} is at its bound {p.value(theta):.3g}. A better one may lie "
+            f"beyond it. Widen {p.path.rpartition('.')[2]}_bounds, or {remedy}.",
+            p.name,
+        )
+        for p, theta, held in zip(entries, optimum.theta, optimum.on_bound, strict=False)
         if held
     ]
 
@@ -48,7 +63,9 @@ def too_few_values(fit: Fit, restricted: bool) -> list[str]:
     ]
 
 
-def too_long_a_range(fit: Fit) -> list[str]:
+def too_long_a_range(
+    fit: Fit, spared: str = "Predictions and the microergodic parameter"
+) -> list[str]:
     """A bounded region cannot tell a long range from a large variance."""
     sites, roles = fit.posterior.data.sites, {p.role for p in parameters(fit.kernel)}
     covariance = translate(fit.kernel, sites.axes).stationary
@@ -61,7 +78,7 @@ def too_long_a_range(fit: Fit) -> list[str]:
     return [
         f"The correlation across half of the data is {across / field.variance:.2f}, so they cannot "
         "tell the variance from the range, and the intervals of those two are unreliable. "
-        "Predictions and the microergodic parameter do not suffer from that."
+        f"{spared} do not suffer from that."
     ]
 
 

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from skcovprec._runtime._sizes import DENSE_LIMIT, FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.estimators.report._cautions import on_bounds, unconverged
 from skcovprec.estimators.report._overview import (
     labelled,
     score_text,
@@ -33,24 +35,13 @@ from skcovprec.inference.prediction._subset_kriging import CLOSE
 _NEGLIGIBLE = 1e-4  # A structure with under this share of a variable's sill shows no correlation.
 
 
-def convergence_warnings(fit: CoregionalFit, own_bounds: bool) -> list[str]:
-    """With `own_bounds` the kernels are the default ones, and `summary()` marks their bounds."""
+def convergence_warnings(fit: CoregionalFit, users_bounds: bool) -> list[Warning]:
     if fit.top is None:
         return []
     optimum, space = fit.top.optimum, fit.top.space
-    each = zip(space.entries[: space.n_own], optimum.theta, optimum.on_bound, strict=False)
-    messages = [
-        f"The estimate of {p.name} is at its bound {p.value(theta):.3g}. A better one may lie "
-        f"beyond it. Widen {p.own_name.rpartition('.')[2]}_bounds, or use fewer structures."
-        for p, theta, held in each
-        if held and not own_bounds
-    ]
-    if not optimum.converged:
-        messages.append(
-            f"The fit did not converge in {optimum.n_iter} steps; it stopped at {fit.kernels}. Try "
-            "fewer structures or variables, or fix the kernels' smoothness."
-        )
-    return messages
+    held = on_bounds(optimum, space.entries[: space.n_own * users_bounds], "use fewer structures")
+    remedy = "fewer structures or variables, or fix the kernels' smoothness"
+    return [*held, *map(ConvergenceWarning, unconverged(optimum, fit.kernels, remedy))]
 
 
 def _pairs_with(variables: Variables, least: int, most: int) -> list[str]:

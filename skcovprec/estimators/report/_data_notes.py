@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skcovprec._runtime._terms import either, row_name, setting
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._warps import Warp, has_many_zeros
@@ -12,16 +13,29 @@ _EXPLODED = 3.0  # A mean this many ranges of the data above their least is no l
 _OVERSHOOT = 0.25  # Of the values' range. Among the sites, even a smooth field stays within it.
 
 
+class WildValuesWarning(UserWarning):
+    """The values of `rows` lie far from their neighbours."""
+
+    def __init__(self, message: str, rows: Ints | None = None) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
+def map_the_median() -> str:
+    return either("map the median", "map the median with --quantiles 0.5")
+
+
 def wild_values(rows: Ints, values: Floats) -> list[str]:
     """`values` are as the user gave them."""
     shown = [
-        f"row {row} ({', '.join(f'{x:g}' for x in values[row, :3])})" for row in rows[:_ROWS_SHOWN]
+        f"{row_name(row)} ({', '.join(f'{x:g}' for x in values[row, :3])})"
+        for row in rows[:_ROWS_SHOWN]
     ]
     more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
     message = (
         f"{len(rows)} lone wild value(s) lie far from their neighbours: "
         f"{', '.join(shown)}{more}. Each counts as a measurement with a large error. "
-        "outliers='keep' takes them as they are."
+        f"{setting('outliers', 'keep')} takes them as they are."
     )
     return [message] if len(rows) else []
 
@@ -29,11 +43,17 @@ def wild_values(rows: Ints, values: Floats) -> list[str]:
 def unwarped_zeros(values: Floats) -> list[str]:
     message = (
         f"{np.mean(values == 0):.0%} of the values are zero and none is negative, so a Gaussian "
-        "map will be negative in places. AutoKriging(warp='auto'), or warp='boxcox', keeps it from "
-        "that."
+        f"map will be negative in places. {setting('warp', 'boxcox')} keeps it from that."
     )
     indicator = len(np.unique(values)) <= _FEW_LEVELS
     return [message] if has_many_zeros(values) and not indicator else []
+
+
+def data_warnings(wild: Ints, values: Floats, warp: Warp | None, label: str = "") -> list[Warning]:
+    """`values` have NaN where the variable of this `label` was not measured."""
+    zeros = [] if warp else unwarped_zeros(values[~np.isnan(values)])
+    found: list[Warning] = [WildValuesWarning(label + x, wild) for x in wild_values(wild, values)]
+    return found + [UserWarning(label + x) for x in zeros]
 
 
 def exploded(mean: Floats, value_range: tuple[float, float] | None) -> list[str]:
@@ -46,7 +66,7 @@ def exploded(mean: Floats, value_range: tuple[float, float] | None) -> list[str]
     return [
         f"The back-transform explodes: the mean reaches {mean.max():.3g}, and the data only "
         f"{high:.3g}. Small numbers in place of zeros do that to a logarithm. Give zeros as they "
-        "are, with warp='boxcox' or 'normal-score', or map the median."
+        f"are, with {setting('warp', 'boxcox', 'normal-score')}, or {map_the_median()}."
     ]
 
 
@@ -68,14 +88,14 @@ def data_notes(dataset: Dataset, values: Floats, warp: Warp | None) -> tuple[str
     if count := dataset.copies.shape[1]:
         copy, original = dataset.copies[:, dataset.copies[0].argmin()]
         notes.append(
-            f"{count:,} row(s) are copies of others at the same place, as row {copy} is of row "
-            f"{original}, and count once. copies='keep' counts each."
+            f"{count:,} row(s) are copies of others at the same place, as {row_name(copy)} is "
+            f"of {row_name(original)}, and count once. {setting('copies', 'keep')} counts each."
         )
     if warp is not None:
         names = {"log": "logarithms", "normal-score": "normal scores"}
         name = names.get(str(warp.setting), f"values to the power {warp.setting}")
         notes.append(
             f"The field is the {name}. The kernel, the mean's coefficients and the likelihood are "
-            "on that scale, and predictions are in the units of y."
+            f"on that scale, and predictions are in the units of {either('y', 'the data')}."
         )
     return tuple(notes)

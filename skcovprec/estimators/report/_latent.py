@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.report._cautions import on_bounds, too_long_a_range, unconverged
+from skcovprec.estimators.report._data_notes import map_the_median
 from skcovprec.estimators.report._overview import variogram_lines
 from skcovprec.estimators.report._summary import (
     convergence,
@@ -43,14 +45,10 @@ def data_warnings(fit: LatentFit) -> list[str]:
     return [separated] if model.prior.any() else []
 
 
-def convergence_warnings(fit: LatentFit, users_bounds: bool) -> list[str]:
-    model, optimum = fit.model, fit.optimum
-    messages = unconverged(optimum, model.kernel)
-    messages = [x.replace("a nugget (WhiteKernel), a rougher", "a rougher") for x in messages]
-    if users_bounds and model.free_kernel:
-        held = optimum.on_bound[: model.kernel.n_dims]
-        messages += on_bounds(replace(optimum, on_bound=held), model.kernel)
-    return messages
+def convergence_warnings(fit: LatentFit, users_bounds: bool) -> list[Warning]:
+    model, remedy = fit.model, "a rougher or simpler kernel, or narrower bounds"
+    stopped = map(ConvergenceWarning, unconverged(fit.optimum, model.kernel, remedy))
+    return [*stopped, *on_bounds(fit.optimum, model.kernel_entries if users_bounds else [])]
 
 
 def runaway_mean(fit: LatentFit, means: Floats) -> list[str]:
@@ -62,7 +60,7 @@ def runaway_mean(fit: LatentFit, means: Floats) -> list[str]:
     return [
         f"The predicted mean reaches {means.max():.3g}, and the data only {largest:.3g}. A log "
         "link does that where the field is very uncertain, or a covariate is far outside its "
-        "range. Use a simpler trend, or map the median."
+        f"range. Use a simpler trend, or {map_the_median()}."
     ]
 
 
@@ -94,8 +92,8 @@ def _cautions(fit: LatentFit) -> list[str]:
             "and df are biased."
         )
     if model.free_kernel:
-        found += too_long_a_range(Fit(model.kernel, fit.posterior, fit.solver))
-    return [x.replace(" and the microergodic parameter", "") for x in data_warnings(fit) + found]
+        found += too_long_a_range(Fit(model.kernel, fit.posterior, fit.solver), "Predictions")
+    return data_warnings(fit) + found
 
 
 def _approximations(fit: LatentFit) -> list[str]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.geometry._samples import SampleOrder, SampleStencils
 from skcovprec.geometry._stencils import N_NEIGHBOURS
+from skcovprec.inference._plan import Plan
 from skcovprec.inference.cokriging._likelihoods import CoregionalVecchia, DenseLikelihood
 from skcovprec.inference.cokriging._parameters import ModelSpace, local_roughness
 from skcovprec.inference.cokriging._posterior import CoregionalPosterior
@@ -26,6 +26,7 @@ from skcovprec.inference.cokriging._search import (
 from skcovprec.inference.cokriging._solver import CoregionalSolver
 from skcovprec.inference.cokriging._structures import default_structure
 from skcovprec.inference.cokriging._variables import Variables
+from skcovprec.inference.data._problem import Model
 from skcovprec.inference.gaussian._vecchia_search import SAMPLED_ROWS, WIDE_STRETCH
 from skcovprec.kernels._coregional import Coregional
 from skcovprec.kernels._translate import translate
@@ -44,15 +45,6 @@ _WIDE, _NARROW = (64, 14), (24, 8)
 # In log-likelihood a value. Far neighbours also speed up solves, so they win a tie this close.
 _FAR_ALLOWANCE = 1e-3
 _COMPLETION_SWEEPS = 50
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """`kernels` of None are the default ones. `sills` are in the units of the variables."""
-
-    kernels: list[Kernel] | None
-    sills: Floats | None
-    optimize: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,21 +102,23 @@ def _stencil_shape(variables: Variables, order: SampleOrder, model: Coregional) 
     return count, far.height > near.height - _FAR_ALLOWANCE * len(variables.data.values)
 
 
-def _search(variables: Variables, request: Request, dense: bool) -> tuple[Top, SampleOrder | None]:
+def _search(variables: Variables, model: Model, dense: bool) -> tuple[Top, SampleOrder | None]:
     """The top of a cheap likelihood, and the order that suits it if that was Vecchia's."""
-    kernels = request.kernels or [default_structure(variables.sites)]
-    space = ModelSpace(variables, kernels, request.optimize, local_roughness(variables))
+    kernels = model.kernel or [default_structure(variables.sites)]
+    space = ModelSpace(variables, kernels, model.estimate, local_roughness(variables))
     even = np.tile(np.eye(len(variables.members)), (len(kernels) + 1, 1, 1))
     start = space.covariance(space.theta(even, np.mean(kernel_starts(variables, kernels), axis=0)))
     likelihood: Likelihood = DenseLikelihood(variables)
     order, count = None, _n_neighbours(variables, _NARROW)
     stationary = all(structure.stationary for structure in start.structures)
-    if not dense or (stationary and len(variables.data.values) > FEW_SITES):
+    if not (dense and Plan(len(variables.data.values), stationary).dense_search):
         order = SampleOrder(variables.samples, _whitening(variables, start))
         likelihood = CoregionalVecchia.sampled(variables, order, SAMPLED_ROWS, count, True)
     tol = _ROUGH_TOL * np.sqrt(likelihood.thinning)
-    top = from_starts(likelihood, variables, space, bool(request.kernels), request.sills, tol)
-    if request.kernels is None and request.optimize:
+    top = from_starts(
+        likelihood, variables, space, bool(model.kernel), model.coregionalization, tol
+    )
+    if model.kernel is None and model.estimate:
         top = with_more_structures(likelihood, variables, top, tol)
     if order and not order.maximin.suits(x := _whitening(variables, top.covariance), WIDE_STRETCH):
         order = SampleOrder(variables.samples, x)
@@ -171,31 +165,32 @@ def _require_enough(variables: Variables) -> None:
             )
 
 
-def fit_coregional(variables: Variables, request: Request, solver: Solver) -> CoregionalFit:
-    """Estimate what the `request` leaves open, and condition on the data.
+def fit_coregional(variables: Variables, model: Model, solver: Solver) -> CoregionalFit:
+    """Estimate what `model` leaves open, and condition on the data.
 
+    Its kernel is a list of structures or None, and its matrices are in the units of `variables`.
     A `PCGSolver` gets the filter of several variables. Any other solver follows a dense fit.
     """
-    if request.kernels and request.sills is not None and not request.optimize:
-        model = _covariance(variables, request.kernels, request.sills)
+    if model.kernel and model.coregionalization is not None and not model.estimate:
+        covariance = _covariance(variables, model.kernel, model.coregionalization)
         if isinstance(solver, PCGSolver):
-            kept = SampleOrder(variables.samples, _whitening(variables, model))
+            kept = SampleOrder(variables.samples, _whitening(variables, covariance))
             solver = CoregionalSolver(
-                solver, kept.stencils(*_stencil_shape(variables, kept, model))
+                solver, kept.stencils(*_stencil_shape(variables, kept, covariance))
             )
-        return CoregionalFit(request.kernels, _conditioned(variables, model, solver), solver)
+        return CoregionalFit(model.kernel, _conditioned(variables, covariance, solver), solver)
 
     _require_enough(variables)
-    top, order = _search(variables, request, not isinstance(solver, PCGSolver))
+    top, order = _search(variables, model, not isinstance(solver, PCGSolver))
     if order:
         top, stencils = _refined(variables, top, order)
     if not isinstance(solver, PCGSolver):
         top = climb(DenseLikelihood(variables), top.space, top.optimum.theta, _DENSE_TOL)
-        kernels, model = _settled(variables, top)
-        return CoregionalFit(kernels, _conditioned(variables, model, solver), solver, top)
+        kernels, covariance = _settled(variables, top)
+        return CoregionalFit(kernels, _conditioned(variables, covariance, solver), solver, top)
     exact = ProbedLikelihood(variables, top, CoregionalSolver(solver, stencils))
     top = exact.climb(top)
-    kernels, model = _settled(variables, top)
-    factorization = exact.factor(model)
+    kernels, covariance = _settled(variables, top)
+    factorization = exact.factor(covariance)
     posterior = CoregionalPosterior(variables, exact.matrix, factorization, exact.solution)
     return CoregionalFit(kernels, posterior, exact.solver, top, *exact.probes(top))

@@ -62,15 +62,6 @@ class CoregionalPosterior(Posterior):
             out[span] = solved[own[..., None], columns] * (own >= 0)[..., None]
         return out
 
-    def _require_dispensable(self, chosen: Ints) -> None:
-        data, sample = self.data, self.variables.samples.labels[0]
-        needed = (np.sum(data.basis**2, axis=1) > 1 - 1e-9) & np.isin(sample, chosen)
-        if needed.any():
-            raise ValueError(
-                f"Without row {data.rows[needed].min()}, the other rows cannot determine the mean, "
-                "so it cannot be left out. Use a simpler trend or fewer covariates."
-            )
-
     def samples_left_out(
         self, chosen: Ints, whole: bool, effort: Effort = THOROUGH
     ) -> tuple[Floats, Floats]:
@@ -78,7 +69,7 @@ class CoregionalPosterior(Posterior):
 
         Each value is left out alone, or with the `whole` of its sample.
         """
-        self._require_dispensable(chosen)
+        self.data.require_dispensable(np.isin(self.variables.samples.labels[0], chosen))
         data, samples = self.data, self.variables.samples
         numbers, measured = samples.numbers[chosen], samples.measured[chosen]
         loadings = self._solved_basis[numbers] @ self.trend.coef_root * measured[..., None]

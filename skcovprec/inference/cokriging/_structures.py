@@ -8,7 +8,7 @@ from sklearn.gaussian_process import kernels as sk
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
-from skcovprec.inference.data._default_kernels import FREE_NU, scaled_kernel
+from skcovprec.inference.data._default_kernels import FREE_NU, scaled_correlation
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._radial import Matern
 
@@ -49,7 +49,7 @@ def given_structures(kernel: sk.Kernel | Sequence[sk.Kernel]) -> list[sk.Kernel]
 
 def default_structure(sites: Sites) -> sk.Kernel:
     """An isotropic Matérn with ν free, at the scale of the sites."""
-    return scaled_kernel(sites, 1.0, Matern, **FREE_NU).k1.k2
+    return scaled_correlation(sites, Matern, **FREE_NU)
 
 
 def marginal_kernel(structures: Sequence[sk.Kernel], variances: Floats) -> sk.Kernel:

@@ -1,6 +1,5 @@
 """The values of several variables, as one column of data."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,13 +8,15 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
+from skcovprec._runtime._terms import among_rows
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._samples import Samples
 from skcovprec.geometry._sites import Sites, repeats, spatial_order
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import data_variance
-from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.data._warps import Warp, WarpSetting
+from skcovprec.inference.data._observations import ClashingRows, Observations
+from skcovprec.inference.data._problem import Model
+from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.prediction._predictive import Targets
 from skcovprec.kernels._coregional import NO_SAMPLE, labelled_points
 from skcovprec.operators._coregional_matrix import value_sites
@@ -23,31 +24,26 @@ from skcovprec.operators._coregional_matrix import value_sites
 _SAME_PLACE = 1e-9  # Of the extent of the data: what converting coordinates may change them by.
 
 
-@dataclass(frozen=True)
-class Treatment:
-    """The estimator's parameters of these names, for one variable."""
-
-    trend: str | None
-    warp: WarpSetting
-    copies: str
-    outliers: str
-
-
 @dataclass(frozen=True, eq=False)
 class Variable:
     """One variable on its own, after any `warp`.
 
-    It was measured in the user's `rows`, of which the `wild` ones have a large error.
+    It was measured in the user's `rows`, which make the screened `dataset`.
     """
 
     name: str
     rows: Ints
     data: Observations
     warp: Warp | None
-    wild: Ints
+    dataset: Dataset
+
+    @property
+    def wild(self) -> Ints:
+        """Those of the user's rows that have a large error."""
+        return self.rows[self.dataset.wild]
 
     @classmethod
-    def of(cls, table: Dataset, j: int, name: str, how: Treatment, nugget: bool) -> "Variable":
+    def of(cls, table: Dataset, j: int, name: str, model: Model, nugget: bool) -> "Variable":
         """Column `j` of a `table` whose values and noise have a column for each variable."""
         rows = np.flatnonzero(~np.isnan(table.values[:, j]))
         if not len(rows):
@@ -59,18 +55,17 @@ class Variable:
             table.noise[rows, j],
             table.labels,
         )
+        trend = model.trend or ("constant" if table.has_classes else None)
         try:
-            own = own.screened(how.copies, how.outliers).warped(how.warp)
-            data = own.observations(
-                how.trend or ("constant" if table.has_classes else None), nugget
-            )
+            with among_rows(rows):
+                own = own.screened(model.copies, model.outliers)
+                warped = own.warped(model.warp)
+                return cls(name, rows, warped.observations(trend, nugget), warped.warp, own)
+        except ClashingRows as error:
+            remedy = "Give it one, or pass noise_var."
+            raise ValueError(f"{name}: {error.clash}, and its nugget is zero. {remedy}") from None
         except ValueError as error:
-            number = r"(?:(?<=\brow )|(?<=\brows )|(?<=\d and ))\d+"
-            text = re.sub(number, lambda found: str(rows[int(found[0])]), str(error))
-            text = text.replace("the kernel has no noise term", "its nugget is zero")
-            text = text.replace("Add WhiteKernel() to the kernel", "Give it one")
-            raise ValueError(f"{name}: {text}") from None
-        return cls(name, rows, data, own.warp, rows[own.wild])
+            raise ValueError(f"{name}: {error}") from None
 
 
 def _sample_numbers(points: Floats, measured: Bools) -> Ints:

@@ -17,7 +17,7 @@ from skcovprec.inference.data._copies import copied_rows, places
 from skcovprec.inference.data._default_kernels import default_kernel
 from skcovprec.inference.data._observations import Observations, observe
 from skcovprec.inference.data._outliers import about_trend, wild_rows
-from skcovprec.inference.data._problem import Problem, Specification
+from skcovprec.inference.data._problem import Model, Problem
 from skcovprec.inference.data._starting_values import data_starts
 from skcovprec.inference.data._trend import DEGREES
 from skcovprec.inference.data._warps import Warp, make_warp
@@ -121,7 +121,7 @@ class Dataset:
 
         return self._once((trend, has_nugget), make)
 
-    def pose(self, model: Specification) -> Problem:
+    def pose(self, model: Model) -> Problem:
         """The problem, or an error if these rows cannot determine the model."""
         kernel, trend, axes = model.kernel, model.trend, self.sites.axes
         trend = trend or ("constant" if self.has_classes else None)

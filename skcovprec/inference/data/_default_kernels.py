@@ -1,6 +1,7 @@
 """Kernels whose starting values and bounds take their scales from the data."""
 
-from typing import Any, Literal
+from enum import Enum
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -22,6 +23,14 @@ _SHORTEST_RANGE = 1e-8
 FREE_NU: dict[str, Any] = {"nu": 1.0, "nu_bounds": (0.1, 10.0)}
 
 
+class Ranges(Enum):
+    """The anisotropy of a default kernel, by its name in `cv_results_`."""
+
+    ONE = ""
+    AXES = "a range for each axis"
+    TURNED = "anisotropic"
+
+
 def extents_of(sites: Sites, n_scales: int) -> Floats:
     """The size of the data along the axes of each of `n_scales` length scales."""
     sides = sides_of(sites.points)
@@ -41,16 +50,16 @@ def data_variance(data: Observations) -> float:
     return data.residual_variance or 1e-24 * (level or 1.0)
 
 
-def _geometry(sites: Sites, anisotropic: bool | Literal["axes"]) -> dict[str, Any]:
+def _geometry(sites: Sites, ranges: Ranges) -> dict[str, Any]:
     """The length scales and the angle of a radial kernel.
 
     A time, or a coordinate beside the sphere, has other units and always has its own length.
     """
     axes = sites.axes
     fewest = len(axes.columns) - 1 if axes.geographic else len(axes.columns) if axes.timed else 1
-    extents = extents_of(sites, len(axes.columns) if anisotropic else fewest)
+    extents = extents_of(sites, fewest if ranges is Ranges.ONE else len(axes.columns))
     in_a_plane = len(extents) - axes.timed >= 2 and not axes.sphere
-    turns = bool(anisotropic) and anisotropic != "axes"
+    turns = ranges is Ranges.TURNED
     if turns and (in_a_plane or axes.sphere):
         extents[:2] = extents[:2].max()
     bounds = [(_SHORTEST_RANGE * float(x), LONGEST_RANGE * float(x)) for x in extents]
@@ -66,25 +75,29 @@ def least_nugget(n_sites: int) -> float:
     return 1e-8 * float(np.sqrt(max(n_sites / FEW_SITES, 1)))
 
 
-def scaled_kernel(
-    sites: Sites,
-    variance: float,
-    kind: type,
-    anisotropic: bool | Literal["axes"] = False,
-    **shape: Any,
-) -> Kernel:
-    """Sill × `kind(**shape)` + nugget, for values of this `variance` at `sites`.
-
-    `anisotropic="axes"` gives a range for each axis, and no angle.
-    """
-    geometry = _geometry(sites, anisotropic)
-    sill = ConstantKernel(0.9 * variance, (1e-6 * variance, 1e3 * variance))
+def scaled_correlation(sites: Sites, kind: type, ranges: Ranges = Ranges.ONE, **shape: Any) -> Any:
+    """`kind(**shape)`, with lengths at the scale of the `sites`."""
+    geometry = _geometry(sites, ranges)
     if kind is PowerLaw:  # It has no sill, so its lengths carry the scale and need more room.
-        sill = ConstantKernel(variance, "fixed")
         geometry["length_scale_bounds"] = np.multiply(geometry["length_scale_bounds"], 1e3).tolist()
-    least = least_nugget(len(sites))
-    nugget = WhiteKernel(0.1 * variance, (least * variance, 1e2 * variance))
-    return sill * kind(**geometry, **shape) + nugget
+    return kind(**geometry, **shape)
+
+
+def scaled_sill(variance: float) -> Kernel:
+    return ConstantKernel(0.9 * variance, (1e-6 * variance, 1e3 * variance))
+
+
+def scaled_nugget(variance: float, n_sites: int) -> Kernel:
+    return WhiteKernel(0.1 * variance, (least_nugget(n_sites) * variance, 1e2 * variance))
+
+
+def scaled_kernel(
+    sites: Sites, variance: float, kind: type, ranges: Ranges = Ranges.ONE, **shape: Any
+) -> Kernel:
+    """Sill × `kind(**shape)` + nugget, for values of this `variance` at `sites`."""
+    sill = ConstantKernel(variance, "fixed") if kind is PowerLaw else scaled_sill(variance)
+    correlation = scaled_correlation(sites, kind, ranges, **shape)
+    return sill * correlation + scaled_nugget(variance, len(sites))
 
 
 def default_kernel(data: Observations) -> Kernel:

@@ -5,9 +5,22 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.linalg import qr
 
-from skcovprec._runtime._typing import Floats, Ints
+from skcovprec._runtime._terms import row_name, row_names
+from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._sites import Sites, repeats, spatial_order
 from skcovprec.inference.data._trend import Trend, build_trend
+
+
+class ClashingRows(ValueError):
+    """Rows that a model without noise cannot both fit. `clash` says which, and how."""
+
+    def __init__(self, clash: str) -> None:
+        super().__init__(clash)
+        self.clash = clash
+
+    def __str__(self) -> str:
+        remedy = "Add WhiteKernel() to the kernel, or pass noise_var."
+        return f"{self.clash}, and the kernel has no noise term. {remedy}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +68,14 @@ class Observations:
         }
         return replace(self, sites=self.sites.take(positions), merged=self.merged[:, :0], **parts)
 
+    def require_dispensable(self, wanted: Bools | bool = True) -> None:
+        """Raise an error if the trend cannot do without one of the rows `wanted` left out."""
+        if (needed := (np.sum(self.basis**2, axis=1) > 1 - 1e-9) & wanted).any():
+            raise ValueError(
+                f"Without {row_name(self.rows[needed].min())}, the other rows cannot determine the "
+                "mean, so it cannot be left out. Use a simpler trend or fewer covariates."
+            )
+
     def spanning_rows(self) -> Ints:
         """The fewest positions that determine the trend, among them one of each class."""
         return qr(self.basis.T, mode="r", pivoting=True)[1][: self.basis.shape[1]]
@@ -73,9 +94,8 @@ def _repeated_rows(points: Floats, table: Floats, exact: Ints, rows: Ints) -> In
     clash = np.flatnonzero(np.any(table[exact] != table[first], axis=1))
     if len(clash):
         a, b = sorted(rows[[first[clash[0]], exact[clash[0]]]])
-        raise ValueError(
-            f"rows {a} and {b} have the same coordinates and different values, and the kernel "
-            "has no noise term. Add WhiteKernel() to the kernel, or pass noise_var."
+        raise ClashingRows(
+            f"{row_names(a, b)} have the same coordinates and different values",
         )
     return np.array([exact, first])[:, first != exact]
 

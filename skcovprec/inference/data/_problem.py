@@ -1,34 +1,58 @@
 """The model that was asked for, and the problem that it makes with some data."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
 
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec.filters._spare import SpareFilter
 from skcovprec.geometry._stencils import Maximin
+from skcovprec.inference._plan import Effort, Plan
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.data._warps import Warp
+from skcovprec.inference.data._warps import Warp, WarpSetting
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 
 
 @dataclass(frozen=True, eq=False)
-class Specification:
-    """A model as the user states it. A `kernel` of None is the default one."""
+class Model:
+    """All that is said of the data before they are seen, whichever method fits it.
 
-    kernel: Kernel | None = None
+    The fields mean what the estimators' parameters of the same names do. For several variables,
+    `kernel` may be a list of structures and `warp` a list too.
+    """
+
+    # The mean and the covariance, and whether the covariance is only a start.
     trend: str | None = "constant"
-    reml: bool = False
+    kernel: Any = None
+    coregionalization: Any = None
     estimate: bool = True
-    warp: str | float | None = None
+    reml: bool = False
+    # How the field is observed.
+    warp: WarpSetting = None
+    family: str | None = None
+    family_params: Mapping[str, float] | None = None
+    # Screening and calibration.
+    copies: str = "keep"
+    outliers: str = "keep"
+    error_bars: str = "model"
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Model":
+        stated: dict[str, Any] = {
+            x.name: getattr(estimator, x.name, x.default) for x in fields(cls)
+        }
+        return replace(cls(**stated), estimate=estimator.optimizer is not None)
 
 
 @dataclass(frozen=True, eq=False)
-class HeadStart:
+class Start:
     """Marks a kernel as a rough estimate from these data, so that a search needs no other start.
 
-    `order` is one of the sites that suits it, if there is one.
+    `order` is a maximin ordering of the sites that suits it, if there is one.
     """
 
     order: Maximin | None = None
@@ -38,7 +62,7 @@ class HeadStart:
 class Problem:
     """Data, and the kernel to keep or, with `estimate`, to start from. `warp` made the data.
 
-    `spare` is a filter that a search has left.
+    `cached_filter` is the Vecchia factor from the last evaluation of a search.
     """
 
     data: Observations
@@ -46,12 +70,18 @@ class Problem:
     reml: bool
     estimate: bool
     warp: Warp | None = None
-    head_start: HeadStart | None = None
-    spare: SpareFilter | None = None
+    start: Start | None = None
+    effort: Effort = Effort.ESTIMATE
+    cached_filter: SpareFilter | None = None
 
     @property
     def covariance(self) -> AnyCovariance:
         return translate(self.kernel, self.data.sites.axes)
+
+    @cached_property
+    def plan(self) -> Plan:
+        stationary = self.covariance.stationary is not None
+        return Plan(len(self.data.sites), stationary, effort=self.effort)
 
     def matrix(self) -> CovarianceMatrix:
         """That of the exact model."""

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
+from skcovprec._runtime._terms import row_name, setting
 from skcovprec._runtime._typing import Floats, Ints
 
 _POWERS = np.arange(11) / 10  # The Box–Cox powers that are tried.
@@ -144,29 +145,26 @@ def best_power(values: Floats, neighbours: Ints) -> float:
     return float(_POWERS[np.argmin(misfits)])
 
 
-def _require_in_domain(setting: str | float, values: Floats) -> None:
-    logarithm = setting in ("log", 0)
+def _require_in_domain(name: str | float, values: Floats) -> None:
+    logarithm = name in ("log", 0)
     if len(bad := np.flatnonzero(np.any(values <= 0 if logarithm else values < 0, axis=1))):
-        other = "'normal-score'" if values.min() < 0 else "'boxcox' or 'normal-score'"
+        others = ("boxcox", "normal-score")[bool(values.min() < 0) :]
         raise ValueError(
-            f"warp={setting!r} needs values {'above zero' if logarithm else 'of zero or more'}, "
-            f"and row {bad[0]} has {values[bad[0]].min():g}. Use warp={other}. Dropping the "
+            f"{setting('warp', name)} needs values "
+            f"{'above zero' if logarithm else 'of zero or more'}, and {row_name(bad[0])} has "
+            f"{values[bad[0]].min():g}. Use {setting('warp', *others)}. Dropping the "
             f"{len(bad):,} low value(s) would bias the map upwards."
         )
 
 
-def make_warp(setting: str | float, values: Floats, neighbours: Callable[[], Ints]) -> Warp:
+def make_warp(name: str | float, values: Floats, neighbours: Callable[[], Ints]) -> Warp:
     """The warp that the parameter `warp` names. `neighbours` gives each row's nearest others."""
-    if setting == "normal-score":
+    if name == "normal-score":
         return NormalScore(values)
-    _require_in_domain(setting, values)
-    power = (
-        best_power(values, neighbours())
-        if setting == "boxcox"
-        else 0.0
-        if setting == "log"
-        else float(setting)
-    )
+    _require_in_domain(name, values)
+    if name == "boxcox":
+        name = best_power(values, neighbours())
+    power = 0.0 if name == "log" else float(name)
     return Power(power) if power else Logarithm()
 
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from skcovprec._runtime._sizes import FEW_SITES
+from skcovprec.inference._plan import Effort
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
@@ -34,7 +34,7 @@ _AS_A_START, _AS_THE_ESTIMATE = 0.8, 0.1
 def fit_dense(problem: Problem, tol: float) -> Optimum:
     """The maximum of the exact likelihood, by dense algebra from every start."""
     likelihood, kernel = GaussianLikelihood.of(problem, DenseSolver()), problem.kernel
-    if problem.head_start:
+    if problem.start:
         with suppress(SingularCovariance):
             return fisher_scoring(likelihood, parameters(kernel), kernel.theta, tol)
     return climb_from_starts(likelihood, problem.data, problem.kernel, tol)
@@ -44,7 +44,7 @@ def fit_roughly(
     problem: Problem, dense_tol: float, vecchia_tol: float
 ) -> tuple[Observations, Optimum]:
     """A cheap estimate: by dense algebra on few sites, and else by Vecchia's likelihood."""
-    if len(problem.data.sites) <= FEW_SITES or not problem.covariance.stationary:
+    if problem.plan.dense_search:
         return problem.data, fit_dense(problem, dense_tol)
     return fit_vecchia(problem, vecchia_tol)
 
@@ -56,24 +56,20 @@ def search(problem: Problem, case: Case, vecchia: bool) -> tuple[Problem, Optimu
     climbed to the accuracy of a final estimate.
     """
     data, kernel = problem.data, problem.kernel
+    for_a_map = problem.effort is Effort.MAP
     filtered = vecchia or case in (Case.LOW_RANK, Case.ITERATIVE)
     if not problem.estimate:
         return replace(problem, data=with_stencils(data, kernel) if filtered else data), None
     if filtered:
         require_stationary(problem.covariance)
+        tol = _AS_THE_ESTIMATE if vecchia else _AS_A_START
         # A winner of a race seldom needs exact steps.
-        tol, steps = (
-            _AS_THE_ESTIMATE if vecchia else _AS_A_START,
-            not (vecchia or problem.head_start),
-        )
-        problem, optimum = fit_before_solving(problem, tol, steps)
+        problem, optimum = fit_before_solving(problem, tol, not (vecchia or for_a_map))
         data = problem.data
     elif case is Case.LINE:
         optimum = fit_line_likelihood(data, kernel, problem.reml)
     else:
-        data, optimum = fit_roughly(
-            problem, _AS_A_START if problem.head_start else 0.01, _AS_A_START
-        )
+        data, optimum = fit_roughly(problem, _AS_A_START if for_a_map else 0.01, _AS_A_START)
     return replace(problem, data=data, kernel=fitted_kernel(kernel, optimum.theta)), optimum
 
 

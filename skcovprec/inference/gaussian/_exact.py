@@ -58,8 +58,8 @@ class GaussianLikelihood:
         """That of the exact model."""
         matrix = problem.matrix()
         exact = GaussianLikelihood(problem.data, problem.kernel, matrix, solver, problem.reml)
-        if problem.spare and isinstance(solver, PCGSolver):
-            exact.factorization = FilteredFactorization(solver, matrix, None, problem.spare)
+        if problem.cached_filter and isinstance(solver, PCGSolver):
+            exact.factorization = FilteredFactorization(solver, matrix, None, problem.cached_filter)
         return exact
 
     def covariance(self, theta: Floats) -> AnyCovariance:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._sizes import FEW_SITES, MANY_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.filters._adaptive import choose_stencils
 from skcovprec.geometry._sites import Sites, repeats
 from skcovprec.geometry._station_stencils import StationOrder
 from skcovprec.geometry._stations import are_stations
 from skcovprec.geometry._stencils import Maximin
+from skcovprec.inference._plan import Effort
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.data._starting_values import data_starts
@@ -35,7 +35,7 @@ _RACED_TOL = 1.0  # In standard errors. The last step or two would double the ti
 _LITTLE_GAIN = 3e-3  # In log-likelihood a value: as if every error were 0.3% smaller.
 
 
-def _rivals(optima: list[Optimum], n_values: int, tol: float) -> list[Floats]:
+def _other_optima(optima: list[Optimum], n_values: int, tol: float) -> list[Floats]:
     """The other maxima, which a sample of heavy-tailed data may have ranked too low."""
     top, most = highest(optima).last.height, _RIVAL_SHORTFALL * n_values
     return [o.theta for o in optima if 1 + tol**2 < top - o.last.height < most]
@@ -108,14 +108,14 @@ def fit_sampled_vecchia(problem: Problem, maximin: Maximin, n_rows: int) -> tupl
     """A quick estimate from `n_rows` rows, and the order that suits it."""
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
     theta, tol = kernel.theta, max(0.3, 3 * _rough_tol(data, SAMPLED_ROWS))
-    if not problem.head_start:
+    if not problem.start:
         sample = _sample(problem, maximin)
         starts = best_start(sample, kernel, [*data_starts(data, kernel), theta])
         if not starts:
             raise SingularCovariance
         theta = fisher_scoring(sample, entries, starts[0], tol, max_iter=30).theta
         maximin, theta = _reordered(problem, maximin, theta, tol, WIDE_STRETCH, _FEW_STEPS)
-        if len(data.sites) <= FEW_SITES:  # That sample was of all the rows.
+        if problem.plan.few:  # That sample was of all the rows.
             return fitted_kernel(kernel, theta), maximin
     sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, n_rows, narrow=False)
     tol = max(0.3, 5 * _rough_tol(data, n_rows))
@@ -124,14 +124,14 @@ def fit_sampled_vecchia(problem: Problem, maximin: Maximin, n_rows: int) -> tupl
     ), maximin
 
 
-def _hills(problem: Problem, tol: float) -> tuple[Maximin, Floats, list[Floats]]:
-    """The highest maximum on a sample of rows, with the order that suits it and its rivals."""
-    data, kernel, head_start = problem.data, problem.kernel, problem.head_start
-    if head_start and head_start.order and len(head_start.order.order) == len(data.sites):
-        return head_start.order, kernel.theta, []
+def _multistart(problem: Problem, tol: float) -> tuple[Maximin, Floats, list[Floats]]:
+    """From a sample of rows: the maximin ordering, the best theta and the other local optima."""
+    data, kernel, start = problem.data, problem.kernel, problem.start
+    if start and start.order and len(start.order.order) == len(data.sites):
+        return start.order, kernel.theta, []
     maximin, rough = first_order(data, kernel), max(tol, _rough_tol(data, SAMPLED_ROWS))
     optima = climbs(_sample(problem, maximin), data, kernel, rough)
-    rivals = _rivals(optima, data.values.size, rough)
+    rivals = _other_optima(optima, data.values.size, rough)
     return *_reordered(problem, maximin, highest(optima).theta, rough, _STRETCH), rivals
 
 
@@ -141,7 +141,7 @@ def is_settled(problem: Problem) -> bool:
     If 12 neighbours would hardly move it from where 30 put it, all of them will move it less.
     """
     data, kernel, stencils = problem.data, problem.kernel, problem.data.sites.stencils
-    if not (problem.head_start and stencils) or len(data.sites) <= MANY_SITES:
+    if not (problem.plan.may_skip_exact_steps and stencils):
         return False
     at = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())(kernel.theta)
     return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < _LITTLE_GAIN * data.values.size
@@ -172,8 +172,8 @@ def _from_the_race(problem: Problem, maximin: Maximin, theta: Floats) -> _Approa
 def _approach(problem: Problem, tol: float) -> _Approach:
     """Climb on a sample of rows with few neighbours, and then on all rows."""
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
-    maximin, theta, rivals = _hills(problem, tol)
-    if problem.head_start and not maximin.follows_kernel:
+    maximin, theta, rivals = _multistart(problem, tol)
+    if problem.effort is Effort.MAP and not maximin.follows_kernel:
         return _from_the_race(problem, maximin, theta)
     for last in False, False, True:  # All the rows may show an anisotropy that a sample did not.
         data = with_stencils(data, kernel.clone_with_theta(theta), maximin)
@@ -210,4 +210,4 @@ def fit_before_solving(problem: Problem, tol: float, exact_steps: bool) -> tuple
     optimum = start.finish(full, problem.kernel, tol)
     if exact_steps and not full.serves(optimum.theta):  # The steps need its value there too.
         optimum = replace(optimum, last=full(optimum.theta))
-    return replace(problem, data=start.data, spare=full.spare), optimum
+    return replace(problem, data=start.data, cached_filter=full.spare), optimum

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
+from skcovprec.inference._plan import Plan
 from skcovprec.inference.laplace._likelihood import LaplaceLikelihood
 from skcovprec.inference.optimize._objective import Evaluation, Optimum
 from skcovprec.inference.optimize._scoring import fisher_scoring
@@ -57,7 +57,7 @@ def climb(likelihood: LaplaceLikelihood, start: Floats, beside: Optimum | None =
     model, entries = likelihood.model, likelihood.model.entries
     if not entries:
         return Optimum(start, likelihood(start), 1, True, np.empty(0, bool))
-    tol = _FEW_SITES_TOL if len(model.places.sites) <= FEW_SITES else _DENSE_TOL
+    tol = _FEW_SITES_TOL if Plan(len(model.places.sites)).few else _DENSE_TOL
     tol, sharpen = (_PROBED_TOL, likelihood.sharpen) if likelihood.probes else (tol, None)
     top = fisher_scoring(likelihood, entries, start, tol, _FIRST_ROUND, sharpen, beside=beside)
     cut_short, n_iter = top.n_iter >= _FIRST_ROUND, top.n_iter

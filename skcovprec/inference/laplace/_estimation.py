@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
+from skcovprec.inference._plan import Plan
 from skcovprec.inference.laplace._climb import climb, observed_information
 from skcovprec.inference.laplace._likelihood import LaplaceLikelihood
 from skcovprec.inference.laplace._model import LatentModel
@@ -79,7 +79,7 @@ def fit_latent(model: LatentModel, solver: Solver) -> LatentFit:
     given, model = model, at_rough_estimate(model)
     likelihood = LaplaceLikelihood(model, solver, first_field(model))
     optimum = climb(likelihood, model.vector)
-    if model is not given and model.free_kernel and len(model.places.sites) <= FEW_SITES:
+    if model is not given and model.free_kernel and Plan(len(model.places.sites)).few:
         # Few rough values may mislead, and here a climb from the user's kernel costs little.
         with suppress(SingularCovariance):
             other = LaplaceLikelihood(model, solver, first_field(model))

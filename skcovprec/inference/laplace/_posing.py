@@ -1,6 +1,6 @@
 """From the user's rows to a latent model at values to start a search from."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from sklearn.base import clone
@@ -9,15 +9,21 @@ from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites, repeats
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._default_kernels import FREE_NU, data_variance, scaled_kernel
+from skcovprec.inference.data._default_kernels import (
+    FREE_NU,
+    data_variance,
+    scaled_correlation,
+    scaled_sill,
+)
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.data._problem import Model, Problem
 from skcovprec.inference.gaussian._estimation import fit_roughly
 from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace._model import LatentModel, Places
 from skcovprec.inference.laplace._separation import separates, weak_prior
 from skcovprec.inference.laplace.families._contract import Family
 from skcovprec.inference.laplace.families._links import IDENTITY, LOGIT
+from skcovprec.inference.laplace.families._table import FAMILIES
 from skcovprec.kernels._parameters import parameters, scale_direction
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._radial import Matern
@@ -28,22 +34,10 @@ _LEAST_START, _MOST_START = 0.02, 5.0
 _NO_FIELD = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class LatentSpecification:
-    """A model as the user states it. `fixed` are the family's parameters that are given."""
-
-    kernel: Kernel | None
-    family: Family
-    fixed: dict[str, float]
-    trend: str | None
-    estimate: bool
-
-
-def _observations(
-    dataset: Dataset, values: Measurements, model: LatentSpecification
-) -> Observations:
+def _observations(dataset: Dataset, values: Measurements, model: Model) -> Observations:
     """Of the rough values. The other columns only order the rows that share a site."""
-    columns = [model.family.rough(values.y, values.exposure), *vars(values).values()]
+    rough = FAMILIES[str(model.family)].rough(values.y, values.exposure)
+    columns = [rough, *vars(values).values()]
     trend = model.trend or ("constant" if dataset.has_classes else None)
     data = replace(dataset, values=np.column_stack(columns)).observations(trend)
     return replace(data, values=data.values[:, :1], offset=data.offset[:, :1])
@@ -69,7 +63,7 @@ def _scaled(kernel: Kernel, factor: float) -> Kernel:
     return kernel.clone_with_theta(theta.clip(*kernel.bounds.T))
 
 
-def pose(dataset: Dataset, values: Measurements, model: LatentSpecification) -> LatentModel:
+def pose(dataset: Dataset, values: Measurements, model: Model) -> LatentModel:
     """The model at the user's kernel, or an error if these rows cannot determine it."""
     if intrinsic_order(model.kernel) >= 0:
         raise ValueError(
@@ -77,11 +71,13 @@ def pose(dataset: Dataset, values: Measurements, model: LatentSpecification) -> 
             "Matern, whose range may be long."
         )
     data = _observations(dataset, values, model)
-    values, (n, q), family = values.take(data.rows), data.basis.shape, model.family
+    family = FAMILIES[str(model.family)]
+    fixed = {name: float(value) for name, value in (model.family_params or {}).items()}
+    values, (n, q) = values.take(data.rows), data.basis.shape
     unit = float(np.sqrt(data_variance(data))) if family.link is IDENTITY else 1.0
     shape = FREE_NU if family.link is IDENTITY else {"nu": 0.5}
-    kernel = model.kernel or scaled_kernel(data.sites, unit**2, Matern, **shape).k1
-    free = tuple(name for name in family.values if name not in model.fixed)
+    kernel = model.kernel or scaled_sill(unit**2) * scaled_correlation(data.sites, Matern, **shape)
+    free = tuple(name for name in family.values if name not in fixed)
     free_kernel = model.estimate and kernel.n_dims > 0
     if (free_kernel or free) and n <= max(q, 1):
         raise ValueError(
@@ -104,7 +100,7 @@ def pose(dataset: Dataset, values: Measurements, model: LatentSpecification) -> 
         prior = weak_prior(data, one_sided)
         level = np.full((n, 1), np.mean(data.basis @ data.offset))
         data = replace(data, offset=data.basis.T @ level)
-    family = _started(replace(family, **model.fixed), values, noise, unit, model.fixed)
+    family = _started(replace(family, **fixed), values, noise, unit, fixed)
     layout = data, values, _places(data, kernel), unit, prior
     return LatentModel(*layout, clone(kernel), family, np.zeros(q), free_kernel, free)
 
@@ -149,12 +145,10 @@ def at_rough_estimate(model: LatentModel) -> LatentModel:
         return model
     entries, theta = parameters(kernel), kernel.theta
     nuggets = np.array([p.role == "nugget" for p in entries])
-    noisy = kernel + WhiteKernel(variance / 2, (1e-4 * variance, 10 * variance))
-    if nuggets.any():  # It would be the same as the noise. It gets a share of that afterwards.
-        noisy = clone(noisy).set_params(
-            **{f"k1__{p.path}_bounds": "fixed" for p in entries if p.role == "nugget"},
-            **{f"k1__{p.path}": 1e-6 * variance for p in entries if p.role == "nugget"},
-        )
+    # A nugget would be the same as the noise. It gets a share of that afterwards.
+    held = {p.path: 1e-6 * variance for p in entries if p.role == "nugget"}
+    plain = clone(kernel).set_params(**held, **{f"{path}_bounds": "fixed" for path in held})
+    noisy = plain + WhiteKernel(variance / 2, (1e-4 * variance, 10 * variance))
     data, optimum = fit_roughly(Problem(data, noisy, False, True), 0.2, 0.5)
     noise = float(np.exp(optimum.theta[-1]) / (1 + nuggets.any()))
     theta[~nuggets], theta[nuggets] = optimum.theta[:-1], np.log(min(noise, model.unit**2 / 2))

@@ -62,9 +62,18 @@ class Conditioned(ABC):
         """Whether kriging needs the memory of iterative solves."""
         return False
 
+    @property
+    def trend_coef(self) -> Floats:
+        """Of the trend's terms in the user's units, with a column for each replicate."""
+        return self.data.trend.to_user_units() @ (self.data.offset + self.trend.coef)
+
     def mean(self, targets: Targets) -> Floats:
         """The mean alone, which may cost less."""
         return self.mean_and_variance(targets, False)[0]
+
+    def targets(self, coordinates: Floats, covariates: Floats) -> Targets:
+        points = self.data.sites.embed(coordinates)
+        return Targets(points, self.data.trend.basis(points, covariates))
 
     def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
         return _AtTargets(self, targets, include_noise)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._sizes import DENSE_LIMIT
+from skcovprec.inference._plan import Plan
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._estimation import fit_roughly
@@ -33,7 +33,7 @@ def pilot_estimate(problem: Problem) -> tuple[Observations, Optimum]:
 
 
 def exact_solver(n_sites: int, seed: int) -> Solver:
-    return DenseSolver() if n_sites <= DENSE_LIMIT else PCGSolver(random_state=seed)
+    return DenseSolver() if Plan(n_sites).dense else PCGSolver(random_state=seed)
 
 
 def exact_posterior(data: Observations, kernel: Kernel, solver: Solver) -> Posterior:

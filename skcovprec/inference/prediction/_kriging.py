@@ -150,11 +150,7 @@ class Posterior(Conditioned):
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """From the diagonal of the inverse, without any further solve."""
         data = self.data
-        if len(needed := np.flatnonzero(np.sum(data.basis**2, axis=1) > 1 - 1e-9)):
-            raise ValueError(
-                f"Without row {data.rows[needed].min()}, the other rows cannot determine the mean, "
-                "so it cannot be left out. Use a simpler trend or fewer covariates."
-            )
+        data.require_dispensable()
         diagonal = self._inverse_diagonal()
         precision = diagonal - self.trend.variance(self._solved_basis)
         if self._by_subsets:

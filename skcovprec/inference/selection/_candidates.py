@@ -1,6 +1,7 @@
 """The kernels that `AutoKriging` tries when it is given none."""
 
-from typing import Any
+from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 from sklearn.base import clone
@@ -9,7 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._tree import sides_of
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._default_kernels import data_variance, scaled_kernel
+from skcovprec.inference.data._default_kernels import Ranges, data_variance, scaled_kernel
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import WarpSetting, has_many_zeros
 from skcovprec.kernels._parameters import parameters
@@ -19,32 +20,61 @@ from skcovprec.kernels._two_scale import TwoScaleMatern
 _SITES_PER_PARAMETER, _SITES_PER_LAYERED = 10, 4
 _SLENDER = 10.0  # A plane that is this much longer than wide may be a vertical section.
 _SKEWED = 0.5  # Under this skewness, a warp has too little to gain to give up the units of y.
-SMOOTH, FREE, LAYERED = "nu = 1.5", "nu estimated", ", a range for each axis"
-_SHAPES: dict[str, tuple[type, dict[str, Any]]] = {
-    "nu = 0.5": (Matern, {"nu": 0.5}),
-    SMOOTH: (Matern, {"nu": 1.5}),
-    FREE: (Matern, {"nu": 1.0, "nu_bounds": (0.2, 4.0)}),
-    "two scales": (TwoScaleMatern, {}),
+
+
+class Structure(Enum):
+    """The kind of a default covariance, by its name in `cv_results_`."""
+
+    ROUGH = "nu = 0.5"
+    SMOOTH = "nu = 1.5"
+    FREE = "nu estimated"
+    TWO_SCALES = "two scales"
+    SEPARABLE = "separable"
+    METRIC = "metric"
+    SUMMED = "regional + local"
+    LASTING = "regional + local + lasting"
+    GNEITING = "Gneiting"
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What tells one default kernel from another."""
+
+    structure: Structure
+    ranges: Ranges = Ranges.ONE
+
+    @property
+    def name(self) -> str:
+        return ", ".join(filter(None, [self.structure.value, self.ranges.value]))
+
+
+_IN_SPACE: dict[Structure, tuple[type, dict]] = {
+    Structure.ROUGH: (Matern, {"nu": 0.5}),
+    Structure.SMOOTH: (Matern, {"nu": 1.5}),
+    Structure.FREE: (Matern, {"nu": 1.0, "nu_bounds": (0.2, 4.0)}),
+    Structure.TWO_SCALES: (TwoScaleMatern, {}),
 }
 
 
-def affordable(kernels: dict[str, Kernel], n_sites: int) -> dict[str, Kernel]:
+def _kernel(data: Observations, shape: Shape) -> Kernel:
+    kind, settings = _IN_SPACE[shape.structure]
+    return scaled_kernel(data.sites, data_variance(data), kind, shape.ranges, **settings)
+
+
+def affordable(kernels: dict[Shape, Kernel], n_sites: int) -> dict[Shape, Kernel]:
     """Those whose parameters so many sites can tell."""
-    return {name: k for name, k in kernels.items() if k.n_dims <= n_sites / _SITES_PER_PARAMETER}
+    return {x: k for x, k in kernels.items() if k.n_dims <= n_sites / _SITES_PER_PARAMETER}
 
 
-def default_kernels(data: Observations, anisotropic: bool) -> dict[str, Kernel]:
-    """By the name of their shape: those that the data are plenty for, or else the simplest."""
-    points = data.sites.points
+def default_kernels(data: Observations, ranges: Ranges) -> dict[Shape, Kernel]:
+    """Those that the data are plenty for, or else the simplest."""
+    points, isotropic = data.sites.points, ranges is Ranges.ONE
     unit = (points - points[0]) / sides_of(points).clip(min=1e-300)
-    if anisotropic and np.linalg.matrix_rank(unit, rtol=1e-6) < 2:
+    if not isotropic and np.linalg.matrix_rank(unit, rtol=1e-6) < 2:
         return {}
-    kernels = {
-        name: scaled_kernel(data.sites, data_variance(data), kind, anisotropic, **shape)
-        for name, (kind, shape) in _SHAPES.items()
-    }
+    kernels = {x: _kernel(data, x) for x in (Shape(kind, ranges) for kind in _IN_SPACE)}
     allowed = affordable(kernels, len(points))
-    return allowed if allowed or anisotropic else dict([next(iter(kernels.items()))])
+    return allowed if allowed or not isotropic else dict([next(iter(kernels.items()))])
 
 
 def with_ratio_fixed(kernel: Kernel) -> Kernel:
@@ -53,9 +83,8 @@ def with_ratio_fixed(kernel: Kernel) -> Kernel:
     The race had all the coarse rows, which tell of the longer range. The data hardly tell it from
     its variance, and a fit would wander along that ridge for dozens of steps.
     """
-    if isinstance(kernel.k1.k2, TwoScaleMatern):
-        return clone(kernel).set_params(k1__k2__ratio_bounds="fixed")
-    return kernel
+    held = {f"{p.path}_bounds": "fixed" for p in parameters(kernel) if p.own_name == "ratio"}
+    return clone(kernel).set_params(**held)
 
 
 def stretched_like(kernel: Kernel, plain: Kernel, before: Kernel, after: Kernel) -> Kernel:
@@ -76,23 +105,20 @@ def stretched_like(kernel: Kernel, plain: Kernel, before: Kernel, after: Kernel)
     return kernel.clone_with_theta(theta.clip(*kernel.bounds.T))
 
 
-def layered_kernels(data: Observations) -> dict[str, Kernel]:
+def layered_kernels(data: Observations) -> dict[Shape, Kernel]:
     """With a range along each axis and no angle, for boreholes and sections.
 
     A vertical range may be a thousandth of the horizontal one. No isotropic model then comes near
     enough to earn a trial with anisotropy, and few sites suffice to tell the two ranges apart.
     """
-    sites, variance = data.sites, data_variance(data)
-    sides = sides_of(sites.points)
+    sites, sides = data.sites, sides_of(data.sites.points)
     if sites.axes.sphere or sites.axes.timed or not 2 <= np.count_nonzero(sides) <= len(sides) <= 3:
         return {}
     if np.count_nonzero(sides) == 2 and sides.max() < _SLENDER * sides[sides > 0].min():
         return {}
-    kernels = {
-        f"nu = {nu}{LAYERED}": scaled_kernel(sites, variance, Matern, "axes", nu=nu)
-        for nu in (0.5, 1.5)
-    }
-    return {name: k for name, k in kernels.items() if k.n_dims <= len(sites) / _SITES_PER_LAYERED}
+    shapes = (Shape(kind, Ranges.AXES) for kind in (Structure.ROUGH, Structure.SMOOTH))
+    kernels = {shape: _kernel(data, shape) for shape in shapes}
+    return {x: k for x, k in kernels.items() if k.n_dims <= len(sites) / _SITES_PER_LAYERED}
 
 
 def _skewness(values: Floats) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 
 from skcovprec._runtime._parallel import thread_map
 from skcovprec._runtime._progress import advance
-from skcovprec._runtime._sizes import FEW_SITES, MANY_SITES
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._station_stencils import StationOrder
@@ -86,7 +85,7 @@ def _trend_estimator(
     """
     data = problem.data
     sample = VecchiaLikelihood.sampled(data, problem.kernel, problem.reml, maximin, _TREND_ROWS)
-    if data.basis.shape[1] > 1 or len(data.sites) <= MANY_SITES:
+    if data.basis.shape[1] > 1 or not problem.plan.thrifty:
         return partial(sample.trend, covariance)
     shared = sample.trend(covariance, ~tested_sites(data, folds))
     return lambda used: shared
@@ -127,7 +126,7 @@ def krige_folds(
     """
     data, covariance, trend = problem.data, problem.covariance.fixed(), None
     predict = partial(_dense, data, covariance)
-    if maximin and len(data.sites) > FEW_SITES and (stationary := covariance.stationary):
+    if maximin and not problem.plan.few and (stationary := covariance.stationary):
         trend = _trend_estimator(problem, stationary, folds, maximin)
         predict = partial(_from_neighbours, data, stationary, maximin, trend)
 

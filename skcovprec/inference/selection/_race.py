@@ -2,32 +2,33 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._parallel import worker_map
 from skcovprec._runtime._progress import advance
-from skcovprec._runtime._sizes import MANY_SITES
 from skcovprec._runtime._typing import Ints
 from skcovprec.geometry._folds import Fold, coarse_blocks
 from skcovprec.geometry._stencils import Maximin
+from skcovprec.inference._plan import Plan
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._default_kernels import default_kernel
+from skcovprec.inference.data._default_kernels import Ranges, default_kernel
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.data._problem import HeadStart, Problem, Specification
+from skcovprec.inference.data._problem import Model, Problem, Start
 from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.gaussian._vecchia_search import first_order
 from skcovprec.inference.selection._candidates import (
-    FREE,
-    LAYERED,
-    SMOOTH,
+    Shape,
+    Structure,
     default_kernels,
     layered_kernels,
     stretched_like,
 )
 from skcovprec.inference.selection._standings import Standings, standings
-from skcovprec.inference.selection._trial import DENSE_TRIAL, Trial, run_trial
+from skcovprec.inference.selection._trial import Trial, run_trial
+from skcovprec.kernels._parameters import values_named
 
 FEWEST_RACED = 12
 """With fewer distinct sites, a race would be decided by chance."""
@@ -40,14 +41,15 @@ _ROUGH = 0.75  # Many sites tell this ν from 1.5 beyond doubt.
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`complexity` counts the estimated parameters of its kernel and trend.
+    """`shape` is that of a default kernel. `complexity` counts the estimated parameters.
 
     `order` is the order of the sites to begin with, if not the race's own. With `refit`, its kernel
     comes from a similar candidate's estimate, and is refined without trying other starts.
     """
 
     name: str
-    model: Specification
+    model: Model
+    shape: Shape | None = None
     trial: Trial | None = None
     complexity: int = 0
     order: Maximin | None = None
@@ -63,6 +65,16 @@ class Candidate:
         """The order of the sites that suits it as it was raced."""
         return self.trial.order if self.trial else None
 
+    @property
+    def structure(self) -> Structure:
+        assert self.shape is not None
+        return self.shape.structure
+
+    def refitted(self, **changes: Any) -> "Candidate":
+        """A candidate with these `changes` to its model, which starts from this one's estimate."""
+        model = replace(replace(self.model, kernel=self.kernel), **changes)
+        return Candidate(self.name, model, self.shape, order=self.found_order, refit=True)
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -75,10 +87,10 @@ class Outcome:
 
 
 def default_candidate(
-    name: str, kernel: Kernel | None, warp: WarpSetting, trend: str = "constant"
+    shape: Shape, kernel: Kernel | None, warp: WarpSetting, trend: str = "constant"
 ) -> Candidate:
     """By REML, without which a trend shrinks the error bars of a small sample."""
-    return Candidate(name, Specification(kernel, trend, reml=True, warp=warp))
+    return Candidate(shape.name, Model(trend, kernel, reml=True, warp=warp), shape)
 
 
 def _attempt(job: tuple[Problem, list[Fold], Maximin | None]) -> Trial | ValueError:
@@ -99,19 +111,19 @@ class Race:
     def __init__(self, dataset: Dataset, folds: list[Fold]) -> None:
         self._dataset, self._folds = dataset, folds
         self._data = data = dataset.observations()
-        large = len(data.sites) > DENSE_TRIAL
-        self._maximin = first_order(data, self._ordering_kernel()) if large else None
+        self._plan = plan = Plan(len(data.sites))
+        self._maximin = None if plan.dense_trial else first_order(data, self._ordering_kernel())
         self._regions = self._independent_regions()
 
     @staticmethod
-    def _first_kernels(data: Observations) -> dict[str, Kernel]:
-        return default_kernels(data, anisotropic=False) | layered_kernels(data)
+    def _first_kernels(data: Observations) -> dict[Shape, Kernel]:
+        return default_kernels(data, Ranges.ONE) | layered_kernels(data)
 
     @classmethod
     def first_candidates(cls, dataset: Dataset, warp: WarpSetting) -> list[Candidate]:
         """The default candidates of the first round, simplest first."""
         kernels = cls._first_kernels(dataset.warped(warp).observations())
-        return [default_candidate(name, kernel, warp) for name, kernel in kernels.items()]
+        return [default_candidate(shape, kernel, warp) for shape, kernel in kernels.items()]
 
     def _ordering_kernel(self) -> Kernel:
         return default_kernel(self._data)
@@ -134,7 +146,7 @@ class Race:
                 errors.append(error)
                 continue
             same_rows = np.array_equal(problem.data.sites.points, self._data.sites.points)
-            problem = replace(problem, head_start=HeadStart() if candidate.refit else None)
+            problem = replace(problem, start=Start() if candidate.refit else None)
             jobs[k] = (
                 problem,
                 self._folds,
@@ -159,15 +171,15 @@ class Race:
     def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
         """The best candidate again with anisotropy; and if that helps, those within its reach."""
         (ran, table), warp = self._standings(candidates), candidates[0].model.warp
-        kernels = default_kernels(self._dataset.warped(warp).observations(), anisotropic=True)
+        kernels = default_kernels(self._dataset.warped(warp).observations(), Ranges.TURNED)
         near = np.flatnonzero(table.behind - table.std_behind <= _OUT_OF_REACH * table.crps.min())
-        plain: dict[str, Candidate] = {}
+        plain: dict[Shape, Candidate] = {}
         for k in near[np.argsort(table.crps[near], kind="stable")]:
-            if (shape := candidates[ran[k]].name.partition(",")[0]) in kernels:
+            if (shape := Shape(candidates[ran[k]].structure, Ranges.TURNED)) in kernels:
                 plain.setdefault(shape, candidates[ran[k]])
         variants = [
             replace(
-                default_candidate(f"{shape}, anisotropic", kernels[shape], warp),
+                default_candidate(shape, kernels[shape], warp),
                 order=x.found_order,
             )
             for shape, x in plain.items()
@@ -180,22 +192,14 @@ class Race:
                 return tried
             for k, other in enumerate(others):
                 start = stretched_like(rest[k].kernel, other.kernel, leader.kernel, tried[0].kernel)
-                follower = default_candidate(rest[k].name, start, warp)
-                rest[k] = replace(follower, order=tried[0].found_order, refit=True)
+                rest[k] = replace(rest[k].refitted(kernel=start), order=tried[0].found_order)
         return tried + self._run_round(rest)[0]
 
     def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
         """The best and the winner so far, again with a linear trend if the sites allow one."""
         ran, table = self._standings(candidates)
         leaders = [candidates[ran[k]] for k in sorted({int(np.argmin(table.crps)), table.winner})]
-        variants = [
-            replace(
-                default_candidate(x.name, x.kernel, x.model.warp, "linear"),
-                order=x.found_order,
-                refit=True,
-            )
-            for x in leaders
-        ]
+        variants = [x.refitted(trend="linear") for x in leaders]
         return [candidate for candidate in self._run_round(variants)[0] if candidate.trial]
 
     def _choose_warp(self, warps: Sequence[WarpSetting]) -> tuple[Candidate, list[Candidate]]:
@@ -214,22 +218,24 @@ class Race:
         That is if the estimate of ν is not low; or, for a range along each axis, if that helps the
         exponential. Layers can make a smooth field look rough to an isotropic kernel.
         """
-        shapes = {x.name: x for x in self.first_candidates(self._dataset, first.model.warp)}
-        shapes[first.name] = first
+        every = self.first_candidates(self._dataset, first.model.warp)
+        shapes = {x.shape: x for x in [*every, first] if x.shape}
+        free, smooth = Shape(Structure.FREE), Shape(Structure.SMOOTH)
 
-        def run(names: Iterable[str]) -> None:
-            shapes.update((x.name, x) for x in self._run_round([shapes[y] for y in names])[0])
+        def run(chosen: Iterable[Shape]) -> None:
+            chosen = list(chosen)
+            shapes.update(zip(chosen, self._run_round([shapes[x] for x in chosen])[0], strict=True))
 
-        many = len(self._data.sites) > MANY_SITES and FREE in shapes
-        waiting = [name for name in shapes if many and name.startswith(SMOOTH)]
-        run(name for name in shapes if name not in (first.name, *waiting))
-        if waiting and (free := shapes[FREE].trial) and free.kernel.k1.k2.nu <= _ROUGH:
-            layered = [x for x in shapes.values() if x.name.endswith(LAYERED) and x.trial]
+        many = self._plan.thrifty and free in shapes
+        waiting = [x for x in shapes if many and x.structure is Structure.SMOOTH]
+        run(x for x in shapes if x not in (first.shape, *waiting))
+        if waiting and shapes[free].trial and values_named(shapes[free].kernel, "nu")[0] <= _ROUGH:
+            layered = [y for x, y in shapes.items() if x.ranges is Ranges.AXES and y.trial]
             helps = bool(self._standings([first, *layered])[1].crps.argmin())
-            for name in waiting:
-                if name == SMOOTH or not helps:
-                    del shapes[name]
-        run(name for name in waiting if name in shapes)
+            for shape in waiting:
+                if shape == smooth or not helps:
+                    del shapes[shape]
+        run(x for x in waiting if x in shapes)
         return list(shapes.values())
 
     def run_default(self, warps: Sequence[WarpSetting]) -> Outcome:

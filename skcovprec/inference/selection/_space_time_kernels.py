@@ -10,16 +10,21 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._stations import distinct_places, share_filled
-from skcovprec.inference.data._default_kernels import data_variance, scaled_kernel
+from skcovprec.inference.data._default_kernels import (
+    Ranges,
+    data_variance,
+    scaled_correlation,
+    scaled_kernel,
+    scaled_nugget,
+    scaled_sill,
+)
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.selection._candidates import affordable
+from skcovprec.inference.selection._candidates import Shape, Structure, affordable
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._gneiting import Gneiting
+from skcovprec.kernels._parameters import parameters, values_named
 from skcovprec.kernels._radial import Matern
 from skcovprec.kernels._separable import Separable
-
-SUMMED = "regional + local"
-"""The name of the sum of a smooth field and a rough one, each with its own memory."""
 
 # Fewer places tell neither a smoothness nor an anisotropy, however long their records are: the
 # likelihood threads a smooth surface through their biases, which swings wildly between them.
@@ -40,45 +45,64 @@ def in_space(sites: Sites) -> Sites:
     return Sites(sites.points[:, :-1], axes)
 
 
-def space_time_kernels(data: Observations, anisotropic: bool) -> dict[str, Kernel]:
-    """By the name of their shape: those that the data are plenty for, or else the simplest."""
-    sites, variance = data.sites, data_variance(data)
-    places, many = in_space(sites), len(distinct_places(sites.points)[0]) >= _MANY_PLACES
-    if anisotropic and not many:
+def _fading(sites: Sites) -> Kernel:
+    """An exponential in time."""
+    return scaled_correlation(Sites(sites.points[:, -1:], Axes.euclidean(1)), Matern, nu=0.5)
+
+
+def _regional_and_local(data: Observations, ranges: Ranges) -> Kernel:
+    """A smooth field and a rough one, each with its own memory."""
+    places, sill, fading = (
+        in_space(data.sites),
+        scaled_sill(data_variance(data)),
+        _fading(data.sites),
+    )
+    regional = Separable(scaled_correlation(places, Matern, ranges, nu=1.5), fading)
+    return sill * regional + sill * Separable(scaled_correlation(places, Matern, nu=0.5), fading)
+
+
+def space_time_kernels(data: Observations, ranges: Ranges) -> dict[Shape, Kernel]:
+    """Those that the data are plenty for, or else the simplest."""
+    sites, variance, isotropic = data.sites, data_variance(data), ranges is Ranges.ONE
+    many = len(distinct_places(sites.points)[0]) >= _MANY_PLACES
+    if not (isotropic or many):
         return {}
     smoothness = _FREE_NU if many else {"nu": 0.5}
+    sill, fading, nugget = (
+        scaled_sill(variance),
+        _fading(sites),
+        scaled_nugget(variance, len(sites)),
+    )
 
-    def space(kind: type = Matern, turned: bool = anisotropic, **shape: Any) -> Kernel:
-        return scaled_kernel(places, variance, kind, turned, **shape).k1.k2
+    def space(kind: type = Matern, **shape: Any) -> Kernel:
+        return scaled_correlation(in_space(sites), kind, ranges, **shape)
 
-    plain = scaled_kernel(Sites(sites.points[:, -1:], Axes.euclidean(1)), variance, Matern, nu=0.5)
-    sill, fading, nugget = plain.k1.k1, plain.k1.k2, plain.k2
-    in_time = {"time_scale": fading.length_scale, "time_scale_bounds": fading.length_scale_bounds}
-    local = sill * Separable(space(turned=False, nu=0.5), fading)
-    regional = sill * Separable(space(nu=1.5), fading)
     kernels = {
-        "separable": sill * Separable(space(**smoothness), fading) + nugget,
-        "metric": scaled_kernel(sites, variance, Matern, anisotropic, **smoothness),
-        SUMMED: regional + local + nugget,
+        Structure.SEPARABLE: sill * Separable(space(**smoothness), fading) + nugget,
+        Structure.METRIC: scaled_kernel(sites, variance, Matern, ranges, **smoothness),
+        Structure.SUMMED: _regional_and_local(data, ranges) + nugget,
     }
     if len(sites) <= DENSE_LIMIT or share_filled(sites.points) >= _LEAST_FILLED:
-        kernels["Gneiting"] = sill * space(Gneiting, **smoothness, **_GNEITING, **in_time) + nugget
-    simplest = {"separable": sill * Separable(space(nu=0.5), fading) + nugget}
-    found = affordable(kernels, len(sites)) or ({} if anisotropic else simplest)
-    return {name: clone(kernel) for name, kernel in found.items()}  # No part is shared.
+        time = {"time_scale": fading.length_scale, "time_scale_bounds": fading.length_scale_bounds}
+        gneiting = space(Gneiting, **smoothness, **_GNEITING, **time)
+        kernels[Structure.GNEITING] = sill * gneiting + nugget
+    found = affordable({Shape(x, ranges): kernel for x, kernel in kernels.items()}, len(sites))
+    if isotropic and not found:
+        found = {Shape(Structure.SEPARABLE): sill * Separable(space(nu=0.5), fading) + nugget}
+    return {shape: clone(kernel) for shape, kernel in found.items()}  # No part is shared.
 
 
-def with_lasting_part(summed: Kernel, data: Observations) -> Kernel:
-    """A fitted `SUMMED` kernel, plus a field in space alone as wide as its regional one.
+def with_lasting_part(summed: Kernel, ranges: Ranges, data: Observations) -> Kernel:
+    """A fitted sum, plus a field in space alone that is as wide as its regional one.
 
     From any other start, that field tends to take the place of the local one.
     """
-    regional, variance = summed.k1.k1, data_variance(data)
-    plain = scaled_kernel(in_space(data.sites), variance, Matern, nu=1.5).k1
-    starts = np.log(
-        [_LASTING_SHARE * regional.k1.constant_value, np.max(regional.k2.k1.length_scale)]
-    )
-    plain.theta = starts[[0] + [1] * (plain.n_dims - 1)].clip(*plain.bounds.T)
-    return clone(
-        summed.k1 + plain.k1 * Separable(plain.k2, ConstantKernel(1.0, "fixed")) + summed.k2
-    )
+    variance, entries = data_variance(data), parameters(summed)
+    in_space_alone = scaled_correlation(in_space(data.sites), Matern, nu=1.5)
+    lasting = scaled_sill(variance) * Separable(in_space_alone, ConstantKernel(1.0, "fixed"))
+    n_lengths = next(p.size for p in entries if p.role == "length")
+    width = max(values_named(summed, "length_scale")[:n_lengths])
+    share = _LASTING_SHARE * values_named(summed, "constant_value")[0]
+    own = np.log([share] + [width] * (lasting.n_dims - 1)).clip(*lasting.bounds.T)
+    whole = _regional_and_local(data, ranges) + lasting + scaled_nugget(variance, len(data.sites))
+    return whole.clone_with_theta(np.insert(summed.theta, -1, own))

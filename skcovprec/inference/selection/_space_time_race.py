@@ -10,13 +10,14 @@ from skcovprec._runtime._typing import Ints
 from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._station_stencils import StationOrder
 from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._default_kernels import Ranges
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.gaussian._vecchia_search import LARGE_SAMPLE
 from skcovprec.inference.optimize._steps import Steps
+from skcovprec.inference.selection._candidates import Shape, Structure
 from skcovprec.inference.selection._race import Candidate, Race, default_candidate
 from skcovprec.inference.selection._space_time_kernels import (
-    SUMMED,
     in_space,
     space_time_kernels,
     with_lasting_part,
@@ -44,11 +45,11 @@ class SpaceTimeRace(Race):
             )
 
     @staticmethod
-    def _first_kernels(data: Observations) -> dict[str, Kernel]:
-        return space_time_kernels(data, anisotropic=False)
+    def _first_kernels(data: Observations) -> dict[Shape, Kernel]:
+        return space_time_kernels(data, Ranges.ONE)
 
     def _ordering_kernel(self) -> Kernel:
-        return self._first_kernels(self._data)["separable"]
+        return self._first_kernels(self._data)[Shape(Structure.SEPARABLE)]
 
     def _independent_regions(self) -> Ints:
         return np.repeat(np.arange(len(self._folds)), [len(fold.test) for fold in self._folds])
@@ -81,7 +82,7 @@ class SpaceTimeRace(Race):
         ran, table = self._standings(candidates)
         close = np.flatnonzero(table.behind <= _CLOSE * table.std_behind)
         ranked = [candidates[ran[k]] for k in close[np.argsort(table.crps[close], kind="stable")]]
-        return candidates[ran[table.winner]], [x for x in ranked if x.name.startswith(SUMMED)]
+        return candidates[ran[table.winner]], [x for x in ranked if x.structure is Structure.SUMMED]
 
     def _tried(self, variants: list[Candidate]) -> list[Candidate]:
         return [candidate for candidate in self._run_round(variants)[0] if candidate.trial]
@@ -92,22 +93,21 @@ class SpaceTimeRace(Race):
         data = self._dataset.warped(warp).observations()
         if np.count_nonzero(np.ptp(in_space(data.sites).points, axis=0)) < 2:
             return []
-        names, kernels = {x.name for x in (winner, *sums)}, space_time_kernels(data, True)
+        leading, kernels = (
+            {x.structure for x in (winner, *sums)},
+            space_time_kernels(data, Ranges.TURNED),
+        )
         return self._tried(
-            [
-                default_candidate(f"{x}, anisotropic", kernels[x], warp)
-                for x in kernels
-                if x in names
-            ]
+            [default_candidate(x, kernels[x], warp) for x in kernels if x.structure in leading]
         )
 
     def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
         """The mean may be a field in space that lasts, as well as a plane."""
         tried, warp = [], candidates[0].model.warp
         for best in self._leaders(candidates)[1][:1]:
-            kernel = with_lasting_part(best.kernel, self._dataset.warped(warp).observations())
-            variant = default_candidate(
-                best.name.replace(SUMMED, f"{SUMMED} + lasting"), kernel, warp
-            )
+            assert best.shape is not None
+            data, ranges = self._dataset.warped(warp).observations(), best.shape.ranges
+            kernel = with_lasting_part(best.kernel, ranges, data)
+            variant = default_candidate(Shape(Structure.LASTING, ranges), kernel, warp)
             tried = self._tried([replace(variant, order=best.found_order, refit=True)])
         return tried + super()._with_trend(candidates + tried)

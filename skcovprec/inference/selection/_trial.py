@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._sizes import FEW_SITES, MOST_DENSE_SITES
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._stencils import Maximin
+from skcovprec.inference._plan import Plan
 from skcovprec.inference.data._default_kernels import data_variance
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.data._warps import WarpSetting
@@ -29,9 +30,6 @@ from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._translate import translate
 from skcovprec.solvers._dense import DenseSolver
-
-DENSE_TRIAL = 60
-"""Up to this many sites, a trial's estimate is from the dense likelihood, then the quickest."""
 
 _ROWS = 8000  # Of Vecchia's likelihood, in a trial's estimate.
 _MOST_HIDDEN = 0.2  # The share of the sites that one estimate of the kernel does without.
@@ -60,7 +58,7 @@ class Trial:
     @property
     def from_neighbours(self) -> bool:
         """Whether its test sites were kriged from their neighbours, and not exactly."""
-        return self.order is not None and len(self.order.order) > FEW_SITES
+        return self.order is not None and not Plan(len(self.order.order)).few
 
 
 def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
@@ -102,7 +100,7 @@ def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = Non
     them. `maximin` is an order of the sites to begin with.
     """
     data, n = problem.data, len(problem.data.sites)
-    if n <= (DENSE_TRIAL if problem.covariance.stationary else MOST_DENSE_SITES):
+    if problem.plan.dense_trial:
         maximin = None
     else:
         require_stationary(problem.covariance)

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from skcovprec._runtime._terms import row_name, setting
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.inference.laplace.families._links import Link
 from skcovprec.kernels._parameters import Parameter
@@ -30,7 +31,9 @@ def refuse_rows(bad: Bools, values: Floats, need: str, remedy: str = "") -> None
     if bad.any():
         row, others = int(bad.argmax()), int(bad.sum()) - 1
         more = f", and {others:,} more row(s) are at fault" if others else ""
-        raise RowError(f"{need}, but row {row} has {values[row]:.10g}{more}. {remedy}".strip())
+        raise RowError(
+            f"{need}, but {row_name(row)} has {values[row]:.10g}{more}. {remedy}".strip()
+        )
 
 
 @dataclass(frozen=True)
@@ -111,8 +114,10 @@ class Family(ABC):
 
 
 def check_counts(name: str, y: Floats, remedy: str) -> None:
-    refuse_rows(y < 0, y, f"family={name!r} needs counts, which are zero or more")
-    refuse_rows(y != np.round(y), y, f"family={name!r} needs counts, which are whole", remedy)
+    refuse_rows(y < 0, y, f"{setting('family', name)} needs counts, which are zero or more")
+    refuse_rows(
+        y != np.round(y), y, f"{setting('family', name)} needs counts, which are whole", remedy
+    )
 
 
 def unshrunk(values: Floats, level: float, information: float) -> Floats:
