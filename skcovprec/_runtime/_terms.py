@@ -14,7 +14,7 @@ _FLAGS = {"warp", "bounds", "outliers", "family", "error_bars"}  # The others go
 
 @dataclass(frozen=True)
 class _Terms:
-    row: Callable[[int], str] | None = None
+    row: Callable[[int], str] = "row {}".format
     command: bool = False
 
 
@@ -37,18 +37,18 @@ def in_terms(**changes: Any) -> Iterator[None]:
 
 def among_rows(rows: Sequence[int] | Any) -> Any:
     """A context for work on some of the rows, whose row k is `rows[k]` to the user."""
-    outer = _terms().row or "row {}".format
+    outer = _terms().row
     return in_terms(row=lambda k: outer(int(rows[k])))
 
 
 def row_name(row: int) -> str:
-    return (_terms().row or "row {}".format)(int(row))
+    return _terms().row(int(row))
 
 
 def row_names(first: int, second: int) -> str:
-    if _terms().row is None:
-        return f"rows {first} and {second}"
-    return f"{row_name(first)} and {row_name(second)}"
+    """As in "rows 3 and 7". Names of more than a word and a number are each given in full."""
+    a, b = row_name(first).split(), row_name(second).split()
+    return " ".join([f"{a[0]}s", a[1], "and", b[1]] if len(a) == len(b) == 2 else [*a, "and", *b])
 
 
 def setting(name: str, *values: Any) -> str:

@@ -26,6 +26,7 @@ from skcovprec.estimators.base._access import check_parameters
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.report._data_notes import unwarped_zeros
 from skcovprec.estimators.report._summary import convergence, listed, parameter_table, trend_table
+from skcovprec.inference.data._bounds import check_bounds
 from skcovprec.inference.data._default_kernels import with_wider_bounds
 from skcovprec.inference.data._problem import Model
 from skcovprec.inference.data._trend import build_trend
@@ -141,6 +142,10 @@ def require_servable(estimator: Any) -> None:
         raise ValueError(
             f"A raster in chunks is filled with the exact model, which {type(estimator).__name__} "
             "does not fit. Use AutoKriging or DifferenceFilterGP, or load the raster first."
+        )
+    if check_bounds(estimator.bounds):
+        raise ValueError(
+            "A raster in chunks takes no bounds. Use a warp, or load the raster first."
         )
     if intrinsic_order(getattr(estimator, "kernel", None)) >= 0:
         raise ValueError("A raster in chunks needs a stationary kernel. Use Matern for PowerLaw.")

@@ -22,6 +22,7 @@ def for_the_layer(estimator: Any, window: Floats, sample: Floats) -> Any:
     """`estimator`, without an "auto" that the `window` would settle wrongly for the `sample`."""
     if estimator.warp != "auto":
         return estimator
+    estimator = clone(estimator).set_params(bounds=(None, None))
     if sample.min() < 0:
         return clone(estimator).set_params(warp=None)
     if has_many_zeros(sample) and not has_many_zeros(window):

@@ -177,6 +177,7 @@ class CirculantEmbeddingGP(LatticeGP):
         warp: str | float | None = None,
         outliers: str = "keep",
         copies: str = "keep",
+        bounds: Any = None,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -200,6 +201,7 @@ class CirculantEmbeddingGP(LatticeGP):
         self.warp = warp
         self.outliers = outliers
         self.copies = copies
+        self.bounds = bounds
 
     @property
     def _restricted(self) -> bool:

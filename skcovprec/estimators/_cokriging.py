@@ -286,7 +286,9 @@ class Cokriging(PredictingEstimator, Driver):
     def _averages(self, boxes: Any, covariates: Floats) -> JointPredictive:
         return SideBySide([model.predictor.over(boxes, covariates) for model in self._models])
 
-    def predict_exceedance(self, X: ArrayLike, threshold: ArrayLike) -> Floats:
+    def predict_exceedance(
+        self, X: ArrayLike, threshold: ArrayLike, include_noise: bool = True
+    ) -> Floats:
         """The chance that a new measurement of each variable at each point is above `threshold`.
 
         Parameters
@@ -294,12 +296,14 @@ class Cokriging(PredictingEstimator, Driver):
         X : array-like of shape (m, n_features)
         threshold : float or array-like of shape (n_variables,), (m, 1) or (m, n_variables)
             In the units of `y`.
+        include_noise : bool, default=True
+            False leaves out the nugget, and describes the field alone.
 
         Returns
         -------
         chance : ndarray of shape (m, n_variables)
         """
-        predictive = self._predictive(X, include_noise=True)
+        predictive = self._predictive(X, include_noise)
         thresholds = check_thresholds(threshold, num_samples(X), len(self._models))
         with self._running("predict_exceedance"):
             return squeezed(predictive.exceedance(thresholds))

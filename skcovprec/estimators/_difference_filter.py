@@ -142,6 +142,7 @@ class DifferenceFilterGP(BaseGP):
         copies: str = "keep",
         kriging: str = "exact",
         n_neighbors: int = 30,
+        bounds: Any = None,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -163,6 +164,7 @@ class DifferenceFilterGP(BaseGP):
         self.copies = copies
         self.kriging = kriging
         self.n_neighbors = n_neighbors
+        self.bounds = bounds
 
     @property
     def _by_vecchia(self) -> bool:
@@ -209,7 +211,7 @@ class DifferenceFilterGP(BaseGP):
         )  # The solver frees it when it no longer serves.
         settled = not vecchia and is_settled(problem)
         if optimum and not (vecchia or settled or case is Case.LINE or callable(self.optimizer)):
-            optimum = exact_steps(exact, optimum, kernel.theta)
+            optimum = exact_steps(exact, problem, optimum)
             kernel = fitted_kernel(kernel, optimum.theta)
         fit = Fit(
             kernel, self._conditioned(exact, kernel), solver, optimum, None, exact.probe_cov()
@@ -285,7 +287,9 @@ class DifferenceFilterGP(BaseGP):
         data = self._fitted.posterior.data
         data = data if data.sites.stencils else with_stencils(data, self.kernel_)
         assert data.sites.stencils is not None
-        return VecchiaLikelihood(data, self.kernel_, self._restricted, data.sites.stencils)
+        return VecchiaLikelihood(
+            Problem(data, self.kernel_, self._restricted, False), data.sites.stencils
+        )
 
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         fit = self._fitted

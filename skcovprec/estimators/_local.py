@@ -38,7 +38,7 @@ _WINDOW = 700  # Sites. On terrain, 400 do worse in wide gaps, and more take lon
 _LEAST_WINDOW = 30  # Five sites for each parameter of a window.
 _WINDOWS_ACROSS = 3  # "auto" gives a window at most one site in so many.
 _MODEL = ("kernel", "trend", "solver", "optimizer")
-_PASSED_ON = (*_MODEL, *SHARED, "warp")
+_PASSED_ON = (*_MODEL, *SHARED, "warp", "bounds")
 
 
 def _is(value: Any, default: Any) -> bool:
@@ -155,6 +155,7 @@ class LocalKriging(PredictingEstimator):
         warp: str | float | None = None,
         outliers: str = "downweight",
         copies: str = "merge",
+        bounds: Any = None,
     ) -> None:
         self.estimator = estimator
         self.window = window
@@ -171,6 +172,7 @@ class LocalKriging(PredictingEstimator):
         self.warp = warp
         self.outliers = outliers
         self.copies = copies
+        self.bounds = bounds
 
     def _global_estimator(self) -> Any:
         """Unfitted, with the parameters that were set here."""
@@ -179,7 +181,7 @@ class LocalKriging(PredictingEstimator):
             name: own[name] for name in _PASSED_ON if not _is(own[name], defaults[name].default)
         }
         if self.estimator is None:
-            shared = {name: own[name] for name in (*SHARED, "warp")}
+            shared = {name: own[name] for name in (*SHARED, "warp", "bounds")}
             if not (model := {name: stated[name] for name in _MODEL if name in stated}):
                 return AutoKriging(**shared)
             if self.warp == "auto":
@@ -217,7 +219,7 @@ class LocalKriging(PredictingEstimator):
         noise_var : float or array-like of shape (n_samples,), default=None
             Known error variance of each row.
         **fit_params
-            For the estimator's `fit`, such as the `X_target` of `AutoKriging`.
+            For the estimator's `fit`, such as the `X_target` of `AutoKriging`, or `censored`.
 
         Returns
         -------

@@ -151,6 +151,7 @@ class TaperedMLE(ApproximateGP):
         warp: str | float | None = None,
         outliers: str = "keep",
         copies: str = "keep",
+        bounds: Any = None,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -170,6 +171,7 @@ class TaperedMLE(ApproximateGP):
         self.warp = warp
         self.outliers = outliers
         self.copies = copies
+        self.bounds = bounds
 
     def _arranged(self, dataset: Dataset) -> Dataset:
         iterative = self.kriging == "exact" and not Plan(len(dataset.sites)).dense

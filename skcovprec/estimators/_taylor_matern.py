@@ -176,6 +176,7 @@ class TaylorMaternGMRF(LatticeGP):
         warp: str | float | None = None,
         outliers: str = "keep",
         copies: str = "keep",
+        bounds: Any = None,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -195,6 +196,7 @@ class TaylorMaternGMRF(LatticeGP):
         self.warp = warp
         self.outliers = outliers
         self.copies = copies
+        self.bounds = bounds
 
     def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
         return LEAST_PER_SITE * len(sites) * (1 + sites.points.shape[1])

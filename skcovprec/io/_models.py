@@ -4,6 +4,7 @@ import json
 import math
 import re
 from dataclasses import dataclass
+from inspect import signature
 from numbers import Integral, Number, Real
 from typing import Any
 
@@ -23,9 +24,12 @@ from skcovprec.estimators.base._several_inputs import check_sills, one_for_each
 from skcovprec.inference.cokriging._structures import given_structures
 from skcovprec.io._paths import PathLike, atomic, readable
 
-FORMAT, FORMAT_VERSION = "skcovprec-model", 2
-# The parameters that format 2 added, with the values that a file of format 1 stands for.
-_SINCE_FORMAT_2 = {"error_bars": "model", "warp": None, "outliers": "keep", "copies": "keep"}
+FORMAT, FORMAT_VERSION = "skcovprec-model", 3
+# The parameters that each format added, with the values that an older file stands for.
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {"error_bars": "model", "warp": None, "outliers": "keep", "copies": "keep"},
+    3: {"bounds": None},
+}
 # A sum of a hundred kernels fits within all three, and the worst file takes some 20 MB to read.
 _MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 2**22, 100_000, 220
 _LONGEST_REASON = 300  # In characters. An error may quote what the file holds.
@@ -121,6 +125,10 @@ def _decode(value: Any) -> Any:
     return value
 
 
+def _added_after(version: int) -> dict[str, Any]:
+    return {k: v for number, added in _ADDED.items() if number > version for k, v in added.items()}
+
+
 def _settled(estimator: Any) -> dict[str, Any]:
     """The parameters, with what the fit chose in place of what it started from."""
     parameters = stored_parameters(estimator)
@@ -148,13 +156,15 @@ def write_model(estimator: Any, path: PathLike, log: bool) -> None:
         raise ValueError(f"A model file holds one of skcovprec's estimators, not a {name}.")
     columns, parameters = fitted_model(estimator).columns, _settled(estimator)
     classes = [str(columns.names[j]) for j in fitted_model(estimator).encoding.classes]
-    # What format 1 can hold is written in it, so that the first release opens it too.
-    is_new = classes or any(parameters.get(k, k) != old for k, old in _SINCE_FORMAT_2.items())
-    if not is_new:
-        parameters = {k: v for k, v in parameters.items() if k not in _SINCE_FORMAT_2}
+    # The oldest format that can hold it is written, so that older releases open it too.
+    version = 2 if classes else 1
+    for number, added in _ADDED.items():
+        if any(parameters.get(key, old) != old for key, old in added.items()):
+            version = number
+    parameters = {k: v for k, v in parameters.items() if k not in _added_after(version)}
     document = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION if is_new else 1,
+        "format_version": version,
         "written_by": f"skcovprec {skcovprec.__version__}",
         "coords": [str(columns.names[j]) for j in columns.coordinates],
         "covariates": [str(columns.names[j]) for j in columns.covariates],
@@ -185,8 +195,9 @@ def _model(document: Any) -> Model:
             if (kind := storable_class(name)) is None:
                 raise ValueError(f"{name!r} is not an estimator that a model file may name")
             parameters = _decode({"dict": {k: stored[k] for k in stored.keys() - _NOT_STORED}})
-            if document["format_version"] == 1:
-                parameters = _SINCE_FORMAT_2 | parameters
+            implied = _added_after(document["format_version"])
+            takes = signature(kind).parameters
+            parameters = {k: v for k, v in implied.items() if k in takes} | parameters
             if log and parameters.get("warp") is not None:
                 raise ValueError("it has both log and a warp")
             estimator = kind(**parameters, optimizer=None)

@@ -11,6 +11,7 @@ from skcovprec.estimators.base._columns import split_columns
 from skcovprec.estimators.base._encoding import column_names, with_days
 from skcovprec.geometry._station_stencils import StationOrder
 from skcovprec.geometry._stencils import Maximin
+from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.io import load_model, save_model
 from skcovprec.kernels import Matern, Separable
@@ -84,7 +85,7 @@ def test_vecchias_likelihood_of_stations_is_nearer_the_dense_one_than_by_distanc
     own = gp.fit(X, y).log_marginal_likelihood()
     data = fitted_model(gp).data
     by_distance = Maximin(data.sites.points, np.diag([1, 1, 0.25])).stencils()
-    other = VecchiaLikelihood(data, TRUE, False, by_distance)(TRUE.theta).value
+    other = VecchiaLikelihood(Problem(data, TRUE, False, False), by_distance)(TRUE.theta).value
     assert abs(own - exact) < abs(other - exact) / 2
     expected = TRUE(X + 0.01, X) @ np.linalg.solve(TRUE(X), y)
     np.testing.assert_allclose(gp.predict(X + 0.01), expected, atol=1e-4)

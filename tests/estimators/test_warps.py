@@ -111,7 +111,9 @@ def test_auto_keeps_rain_from_being_negative_and_is_suggested():
         assert DifferenceFilterGP().fit(X, RAIN).predict(places).min() < 0
     gp = AutoKriging(warp="auto").fit(X, RAIN)
     assert gp.predict(places).min() >= 0 and gp.predict_quantiles(places, [0.001]).min() >= 0
-    assert "in the units of y" in " ".join(gp.summary().split())
+    assert gp.bounds_ == (0, None) and "no prediction lies outside" in " ".join(
+        gp.summary().split()
+    )
 
 
 @pytest.mark.slow

@@ -22,8 +22,14 @@ from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._sites import repeats
 from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import iterative_fit_bytes
+from skcovprec.inference.data._bounds import check_bounds
 from skcovprec.inference.data._problem import Model, Start
-from skcovprec.inference.selection._candidates import default_warps, with_ratio_fixed
+from skcovprec.inference.data._warps import Bounds
+from skcovprec.inference.selection._candidates import (
+    default_bounds,
+    default_warps,
+    with_ratio_fixed,
+)
 from skcovprec.inference.selection._race import (
     FEWEST_RACED,
     Candidate,
@@ -72,7 +78,12 @@ def _given_estimators(candidates: Sequence[Any]) -> list[BaseGP]:
 
 
 def _race(
-    auto: Any, inputs: Inputs, estimators: list[BaseGP], X_target: Any, timed: Columns | None
+    auto: Any,
+    inputs: Inputs,
+    estimators: list[BaseGP],
+    X_target: Any,
+    timed: Columns | None,
+    bounds: Bounds,
 ) -> tuple[Outcome, str, str]:
     """The outcome, how it was validated, and the rule that chose the winner.
 
@@ -90,7 +101,7 @@ def _race(
         dataset = replace(
             dataset, sites=replace(dataset.sites, axes=replace(dataset.sites.axes, timed=True))
         )
-    warps = default_warps(dataset) if auto.warp == "auto" else [auto.warp]
+    warps = default_warps(dataset, bounds) if auto.warp == "auto" else [auto.warp]
     given = [
         Candidate(f"candidates[{k}]", replace(Model.of(x), warp=x.warp if warp is None else warp))
         for warp in warps
@@ -102,9 +113,10 @@ def _race(
     elif len(np.unique(repeats(data.sites.points))) < FEWEST_RACED:
         obstacle = f"no race was run on under {FEWEST_RACED} sites."
     if obstacle:
-        return Outcome((given or kind.first_candidates(dataset, warps[0]))[:1], 0), obstacle, ""
+        first = kind.first_candidates(dataset.warped(warps[0], bounds), warps[0])
+        return Outcome((given or first)[:1], 0), obstacle, ""
     folds, validation = make_folds(auto, inputs, dataset, X_target, timed)
-    race = kind(dataset, folds)
+    race = kind(dataset, folds, bounds)
     return race.run(given) if given else race.run_default(warps), validation, race.rule
 
 
@@ -115,7 +127,10 @@ def choose(auto: Any, inputs: Inputs, X_target: Any) -> Choice:
     timed = with_time_last(inputs.X, inputs.table[:, columns.coordinates], columns, auto.metric)
     if estimators and timed != columns:  # Given kernels take the coordinates in the given order.
         timed = None
-    outcome, validation, rule = _race(auto, inputs, estimators, X_target, timed)
+    bounds, found = check_bounds(auto.bounds), auto.bounds is None and auto.warp == "auto"
+    if found:
+        bounds = default_bounds(inputs.dataset(timed or columns, auto.metric))
+    outcome, validation, rule = _race(auto, inputs, estimators, X_target, timed, bounds)
     if errors := outcome.errors:
         message = f"{len(errors)} of the candidates could not be tried. The first: {errors[0]}"
         warnings.warn(message, FitFailedWarning, stacklevel=3)
@@ -130,6 +145,9 @@ def choose(auto: Any, inputs: Inputs, X_target: Any) -> Choice:
             if timed:  # Exact steps would be most of the fit.
                 winner.set_params(likelihood="vecchia")
     winner.set_params(warp=best.model.warp, **{name: getattr(auto, name) for name in SHARED})
+    if found and bounds == (0, None) and best.model.warp is not None and inputs.values.all():
+        bounds = None  # The warp itself keeps the map from being negative.
+    winner.set_params(bounds=bounds or winner.bounds)
     if timed and timed != columns:
         winner.set_params(coords=timed.coordinates)
     start = Start(best.trial.order) if best.trial and not estimators else None

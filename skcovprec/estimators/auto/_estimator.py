@@ -67,12 +67,15 @@ class AutoKriging(PredictingEstimator):
         "local" multiplies `std` by a factor that follows the held-out errors around each place.
     warp : {"auto", "log", "boxcox", "normal-score"}, float or None, default=None
         The Gaussian field is this transform of `y`. "auto" races the warps that suit skewed
-        values, and never leaves values unwarped that are often zero and never negative.
+        values. It also finds the `bounds` of amounts with zeros, percentages and indicators.
     outliers : {"downweight", "keep"}, default="downweight"
         "downweight" gives a lone wild value a large error, and warns. "keep" takes it as it is.
     copies : {"merge", "keep"}, default="merge"
         "merge" counts once the rows that repeat both a place and its value. Every parameter
-        from `coords` on replaces a candidate's own, but for a `warp` of None.
+        from `coords` on replaces a candidate's own, but for a `warp` or `bounds` of None.
+    bounds : pair of float or None, default=None
+        The least and the greatest possible value, of which either may be None. Values may pile up
+        on a bound, as dry days do. `(None, None)` keeps `warp="auto"` from finding any.
 
     Attributes
     ----------
@@ -85,7 +88,7 @@ class AutoKriging(PredictingEstimator):
         of the model's 95% intervals, "behind" (the best candidate's lead in CRPS), "std_behind"
         (the standard error of that), "misfit" (of the variogram at long lags, as a mean log
         ratio) and "rank". Scores are NaN where there was no trial.
-    kernel_, trend_coef_, theta_cov_, n_iter_, converged_, solver_, warp_, outliers_
+    kernel_, trend_coef_, theta_cov_, n_iter_, converged_, solver_, warp_, bounds_, outliers_
         Those of the winner.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -112,6 +115,7 @@ class AutoKriging(PredictingEstimator):
             tuple,
         ],
         **{name: BaseGP._parameter_constraints[name] for name in SHARED},
+        "bounds": BaseGP._parameter_constraints["bounds"],
         "warp": [StrOptions({"auto"}), *BaseGP._parameter_constraints["warp"]],
     }
 
@@ -122,6 +126,7 @@ class AutoKriging(PredictingEstimator):
     n_iter_ = _of_the_winner("n_iter_")
     converged_ = _of_the_winner("converged_")
     warp_ = _of_the_winner("warp_")
+    bounds_ = _of_the_winner("bounds_")
     outliers_ = _of_the_winner("outliers_")
     solver_ = _of_the_winner("solver_")
 
@@ -139,6 +144,7 @@ class AutoKriging(PredictingEstimator):
         warp: str | float | None = None,
         outliers: str = "downweight",
         copies: str = "merge",
+        bounds: Any = None,
     ) -> None:
         self.candidates = candidates
         self.cv = cv
@@ -151,6 +157,7 @@ class AutoKriging(PredictingEstimator):
         self.warp = warp
         self.outliers = outliers
         self.copies = copies
+        self.bounds = bounds
 
     def fit(
         self,
@@ -158,6 +165,7 @@ class AutoKriging(PredictingEstimator):
         y: ArrayLike,
         noise_var: ArrayLike | None = None,
         X_target: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
     ) -> Self:
         """Race the candidates, and fit the winner.
 
@@ -170,6 +178,9 @@ class AutoKriging(PredictingEstimator):
         X_target : array-like of shape (m, n_features), default=None
             The places to be predicted, or their coordinates alone. None stands for the gaps
             of a grid, or else the convex hull of the sites.
+        censored : array-like of shape (n_samples,), default=None
+            -1 where the value is at most `y`, as under a limit of detection, +1 where it is at
+            least `y`, and else 0.
 
         Returns
         -------
@@ -177,7 +188,7 @@ class AutoKriging(PredictingEstimator):
             If the fit fails or is interrupted, the estimator stays as it was.
         """
         self._validate_params()
-        inputs = Inputs.read(self, X, y, noise_var)
+        inputs = Inputs.read(self, X, y, noise_var, censored)
         with self._running("fit", FEWER_SITES):
             choice = choose(self, inputs, X_target)
         inputs = replace(inputs, raced=self.candidates is None, start=choice.start)

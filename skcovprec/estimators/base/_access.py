@@ -77,16 +77,19 @@ def field_moments(estimator: PredictingEstimator, X: ArrayLike | None) -> KnownN
     targets = None if X is None else model.targets(*estimator._split(X))
     with estimator._running("predict"):
         if targets is not None:
-            return KnownNormal(*model.predictor.at(targets, True).stretched_moments())
-        moments = np.broadcast_arrays(*model.predictor.left_out().stretched_moments())
-        return KnownNormal(*map(model.data.in_user_order, moments))
+            return KnownNormal.of(model.predictor.at(targets, True))
+        field = model.predictor.left_out()
+        mean, std, factor = map(
+            model.data.in_user_order, np.broadcast_arrays(*field.stretched_moments())
+        )
+        return KnownNormal(mean, std, factor, field.tails)
 
 
 def fields_together(estimator: Any, X: ArrayLike) -> list[KnownNormal]:
     """As `field_moments`, for each variable of a `Cokriging`."""
     fields = estimator._each_variable(X, include_noise=True, warped=False)
     with estimator._running("predict"):
-        return [KnownNormal(*field.stretched_moments()) for field in fields]
+        return list(map(KnownNormal.of, fields))
 
 
 def variable_number(estimator: Any, variable: str | int | None) -> int | None:

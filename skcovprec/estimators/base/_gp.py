@@ -28,7 +28,7 @@ from skcovprec.estimators.report._cautions import (
     unconverged,
     vague_shape,
 )
-from skcovprec.estimators.report._data_notes import data_notes, data_warnings
+from skcovprec.estimators.report._data_notes import data_notes, data_warnings, limit_notes
 from skcovprec.estimators.report._summary import (
     Report,
     heading,
@@ -41,8 +41,9 @@ from skcovprec.geometry._sites import Sites
 from skcovprec.inference._plan import Effort
 from skcovprec.inference._working_memory import iterative_fit_bytes
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._problem import Model, Problem
+from skcovprec.inference.data._problem import Model, Problem, Start
 from skcovprec.inference.data._trend import DEGREES
+from skcovprec.inference.gaussian._censoring import pose
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._power_law import intrinsic_order
@@ -76,6 +77,7 @@ class BaseGP(PredictingEstimator, Driver):
             Interval(Real, 0, 1, closed="both"),
             None,
         ],
+        "bounds": [tuple, list, None],
         "outliers": [StrOptions({"keep", "downweight"})],
         "copies": [StrOptions({"keep", "merge"})],
     }
@@ -86,6 +88,7 @@ class BaseGP(PredictingEstimator, Driver):
     reml: bool
     error_bars: str = "model"
     warp: str | float | None = None
+    bounds: Any = None
     outliers: str = "keep"
     copies: str = "keep"
 
@@ -144,7 +147,7 @@ class BaseGP(PredictingEstimator, Driver):
         """For entries of `theta` whose 95% interval is not symmetric: how far down and up."""
         return {}
 
-    def _pose(self, dataset: Dataset, model: Model) -> Problem:
+    def _pose(self, dataset: Dataset, model: Model, start: Start | None) -> Problem:
         if intrinsic_order(self.kernel) >= 0 and not self._serves_intrinsic:
             raise ValueError(
                 f"{type(self).__name__} needs a stationary kernel, and PowerLaw is intrinsic. "
@@ -152,9 +155,15 @@ class BaseGP(PredictingEstimator, Driver):
             )
         n_bytes = self._working_bytes(dataset.sites, dataset.values.shape[1])
         require_memory(n_bytes, f"A fit to {len(dataset.sites):,} sites", FEWER_SITES)
-        return dataset.pose(model)
+        return pose(dataset, model, start)[1]
 
-    def fit(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_var: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+    ) -> Self:
         """Estimate the kernel and the trend, and condition on the data.
 
         Parameters
@@ -165,6 +174,9 @@ class BaseGP(PredictingEstimator, Driver):
             Replicates share the kernel, and each has its own trend coefficients.
         noise_var : float or array-like of shape (n_samples,), default=None
             Known error variance of each row. It is not part of a prediction's `std`.
+        censored : array-like of shape (n_samples,), default=None
+            -1 where the value is at most `y`, as under a limit of detection, +1 where it is at
+            least `y`, and else 0.
 
         Returns
         -------
@@ -172,18 +184,21 @@ class BaseGP(PredictingEstimator, Driver):
             If the fit fails or is interrupted, the estimator stays as it was.
         """
         self._validate_params()
-        return self._fit_inputs(Inputs.read(self, X, y, noise_var))
+        return self._fit_inputs(Inputs.read(self, X, y, noise_var, censored))
 
     def _condition(
         self, dataset: Dataset, model: Model, inputs: Inputs, seed: int
     ) -> list[ConditionedField]:
         dataset = dataset.screened(model.copies, model.outliers)
         effort = Effort.MAP if inputs.start else Effort.ESTIMATE
-        problem = self._pose(self._arranged(dataset), model)
-        fit = self._fit(replace(problem, start=inputs.start, effort=effort), seed)
+        problem = self._pose(self._arranged(dataset), model, inputs.start)
+        fit = self._fit(replace(problem, effort=effort), seed)
         posterior, warp = fit.posterior, problem.warp
-        fit.notes += data_notes(dataset, inputs.values, warp)
+        fit.notes += data_notes(dataset, inputs.values, warp) + limit_notes(
+            posterior.data, model.bounds
+        )
         self.warp_, self.outliers_ = warp.setting if warp else None, dataset.wild
+        self.bounds_ = model.bounds
         self._fitted, self.kernel_, self.solver_ = fit, fit.kernel, fit.solver.name
         self.trend_coef_ = squeezed(posterior.trend_coef).T
         self.n_iter_ = fit.optimum.n_iter if fit.optimum else 0

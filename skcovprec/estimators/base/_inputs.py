@@ -42,6 +42,27 @@ def check_noise(noise_var: ArrayLike | None, n_rows: int) -> Floats:
     return noise
 
 
+def check_censored(censored: ArrayLike | None, n_rows: int) -> Floats | None:
+    """Each row's side, or None if no row is censored."""
+    refuse_masked(censored=censored)
+    if np.asarray(censored).dtype == bool and np.any(censored):
+        raise ValueError(
+            "censored must say the side, which True does not: -1 for a value under a limit of "
+            "detection, as in -1 * mask, and +1 for one above a limit."
+        )
+    sides = np.asarray(0.0 if censored is None else censored, dtype=float)
+    if sides.shape not in ((), (n_rows,)):
+        raise ValueError(
+            f"censored must be a number or have shape ({n_rows},), got shape {sides.shape}."
+        )
+    sides = np.broadcast_to(sides, n_rows)
+    if len(bad := np.flatnonzero(~np.isin(sides, (-1, 0, 1)))):
+        raise ValueError(
+            f"censored must be -1, 0 or 1, but {row_name(bad[0])} has {sides[bad[0]]:g}."
+        )
+    return sides if sides.any() else None
+
+
 def check_size(size: ArrayLike, n_coordinates: int, sphere: bool) -> Floats:
     """The sides of a block."""
     try:
@@ -100,7 +121,14 @@ class Inputs:
     _datasets: dict[Any, Dataset] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, estimator: Any, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None) -> Self:
+    def read(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_var: ArrayLike | None,
+        censored: ArrayLike | None = None,
+    ) -> Self:
         """`estimator` gives `coords`, and its name to messages."""
         refuse_masked(X=X, y=y, noise_var=noise_var)
         encoding = Encoding.of(X, estimator.coords)
@@ -113,7 +141,10 @@ class Inputs:
             estimator=estimator,
         )
         values = np.asarray(target, dtype=np.float64).reshape(len(table), -1)
-        return cls(X, encoding, table, values, check_noise(noise_var, len(table)))
+        noise, sides = check_noise(noise_var, len(table)), check_censored(censored, len(table))
+        if sides is not None and values.shape[1] > 1:
+            raise ValueError("censored needs one column of y. Fit each replicate by itself.")
+        return cls(X, encoding, table, values, noise, censored=sides)
 
     def columns(self, coords: Any) -> Columns:
         """With no `coords`, every column but those of classes is a coordinate."""
@@ -130,5 +161,7 @@ class Inputs:
             sites = replace(sites, axes=replace(sites.axes, timed=timed))
             rows = sites, self.encoding.covariates(self.table, columns), self.values, self.noise
             labels = self.encoding.labels(columns, sites.axes.sphere)
-            self._datasets[key] = Dataset(*rows, labels, bool(self.encoding.classes))
+            self._datasets[key] = Dataset(
+                *rows, labels, bool(self.encoding.classes), censored=self.censored
+            )
         return self._datasets[key]

@@ -41,14 +41,14 @@ def _left_out(
 
 def _validation(model: FittedModel, covariance: AnyCovariance) -> str:
     data = model.data
-    rows = np.flatnonzero(data.noise <= 100 * data.residual_variance)  # Wild values are not scored.
+    noise = data.reported[1]
+    rows = np.flatnonzero(noise <= 100 * data.residual_variance)  # Wild values are not scored.
     if len(rows) < 2 or np.sum(data.basis**2, axis=1).max() > 1 - 1e-9:
         return "none, as some row cannot be left out"
     rows = rows[:: -(-len(rows) // DENSE_LIMIT)]
     (mean, std, factor), how = _left_out(model, covariance, rows)
-    field = KnownNormal(mean, np.sqrt(std**2 + data.noise[rows, None] / factor**2), factor)
-    truth = data.values[rows] + data.basis[rows] @ data.offset
-    errors, crps, inside = held_out_scores(truth, field, model.warp)
+    field = KnownNormal(mean, np.sqrt(std**2 + noise[rows, None] / factor**2), factor)
+    errors, crps, inside = held_out_scores(data, rows, field, model.warp)
     scores = score_text(np.sqrt(np.mean(errors**2)), crps.mean(), inside.mean())
     return f"{scores}, at {len(rows):,} sites, each left out in turn{how}"
 

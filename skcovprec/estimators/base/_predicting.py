@@ -94,6 +94,10 @@ class FieldEstimator(BaseEstimator, ABC):
             table = validate_data(self, model.encoding.apply(X), dtype=np.float64, reset=False)
         return table[:, model.columns.coordinates], model.encoding.covariates(table, model.columns)
 
+    def _boxes(self, centres: Floats, size: ArrayLike) -> Boxes:
+        axes = self._fitted_model().data.sites.axes
+        return Boxes(centres, check_size(size, centres.shape[1], axes.geographic), axes.sphere)
+
 
 class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
     """Kriges with that model."""
@@ -146,7 +150,9 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
             cov = predictive.covariance()
             return mean, cov[..., 0] if mean.ndim == 1 else cov * np.ones(mean.shape[1])
 
-    def predict_quantiles(self, X: ArrayLike, quantiles: ArrayLike) -> Floats:
+    def predict_quantiles(
+        self, X: ArrayLike, quantiles: ArrayLike, include_noise: bool = True
+    ) -> Floats:
         """Quantiles of a new measurement at each point, in the units of `y`.
 
         Parameters
@@ -154,6 +160,8 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
         X : array-like of shape (m, n_features)
         quantiles : array-like of shape (n_quantiles,)
             Levels strictly between 0 and 1.
+        include_noise : bool, default=True
+            False leaves out the nugget, and describes the field alone.
 
         Returns
         -------
@@ -169,11 +177,13 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
         >>> print(gp.predict_quantiles([[0.5, 0.5]], [0.05, 0.5, 0.95]).round())
         [[ 2.  5. 10.]]
         """
-        levels, predictive = check_levels(quantiles), self._predictive(X, include_noise=True)
+        levels, predictive = check_levels(quantiles), self._predictive(X, include_noise)
         with self._running("predict_quantiles"):
             return squeezed(predictive.quantiles(levels))
 
-    def predict_exceedance(self, X: ArrayLike, threshold: ArrayLike) -> Floats:
+    def predict_exceedance(
+        self, X: ArrayLike, threshold: ArrayLike, include_noise: bool = True
+    ) -> Floats:
         """The chance that a new measurement at each point is above `threshold`.
 
         Parameters
@@ -181,19 +191,17 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
         X : array-like of shape (m, n_features)
         threshold : float or array-like of shape (m,)
             In the units of `y`.
+        include_noise : bool, default=True
+            False leaves out the nugget, and describes the field alone.
 
         Returns
         -------
         chance : ndarray of shape (m,) or (m, n_replicates)
         """
-        predictive = self._predictive(X, include_noise=True)
+        predictive = self._predictive(X, include_noise)
         thresholds = check_threshold(threshold, num_samples(X))
         with self._running("predict_exceedance"):
             return squeezed(predictive.exceedance(thresholds))
-
-    def _boxes(self, centres: Floats, size: ArrayLike) -> Boxes:
-        axes = self._fitted_model().data.sites.axes
-        return Boxes(centres, check_size(size, centres.shape[1], axes.geographic), axes.sphere)
 
     def _averages(self, boxes: Boxes, covariates: Floats) -> Predictive:
         return self._fitted_model().predictor.over(boxes, covariates)
@@ -262,20 +270,24 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
             mean, std = map(model.data.in_user_order, model.predictor.left_out().moments())
         return squeezed(mean), squeezed(std)
 
-    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> Floats:
-        """Draw jointly from the distribution that `predict` describes, nugget included.
+    def sample_y(
+        self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0, include_noise: bool = True
+    ) -> Floats:
+        """Draw jointly from the distribution that `predict` describes.
 
         Parameters
         ----------
         X : array-like of shape (m, n_features)
         n_samples : int, default=1
         random_state : int, RandomState instance or None, default=0
+        include_noise : bool, default=True
+            False leaves out the nugget, and describes the field alone.
 
         Returns
         -------
         draws : ndarray of shape (m, n_samples) or (m, n_replicates, n_samples)
         """
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
-        predictive, rng = self._predictive(X, include_noise=True), generator_from(random_state)
+        predictive, rng = self._predictive(X, include_noise), generator_from(random_state)
         with self._running("sample_y"):
             return squeezed(predictive.draws(n_samples, rng))

@@ -50,7 +50,10 @@ _ENTRIES = {
         outliers : {"keep", "downweight"}, default="keep"
             "downweight" gives a lone wild value a large error, and warns.
         copies : {"keep", "merge"}, default="keep"
-            "merge" counts once the rows that repeat both a place and its value.""",
+            "merge" counts once the rows that repeat both a place and its value.
+        bounds : pair of float or None, default=None
+            The least and the greatest possible value, of which either may be None. A value on a
+            bound says that the field is beyond it, and a prediction may lie on it too.""",
     "loss of an approximation": """
         prediction_loss_ : float
             The share by which the approximation raises the CRPS of predictions above the exact
@@ -58,6 +61,7 @@ _ENTRIES = {
     "attributes of every estimator": """
         warp_ : str, float or None
             The warp that was used. For "boxcox" it is the power, or "log".
+        bounds_ : pair of float or None, or None
         outliers_ : ndarray of int
             The rows that were given a large error.
         trend_coef_ : ndarray of shape (n_terms,) or (n_replicates, n_terms)

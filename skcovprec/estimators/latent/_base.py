@@ -23,6 +23,7 @@ from skcovprec.estimators.report._latent import (
     data_warnings,
     field_summary,
 )
+from skcovprec.geometry._boxes import Boxes
 from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import iterative_fit_bytes
 from skcovprec.inference.data._dataset import Dataset
@@ -31,7 +32,9 @@ from skcovprec.inference.laplace._estimation import LatentFit, fit_latent
 from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace._model import LatentModel
 from skcovprec.inference.laplace._posing import pose
-from skcovprec.inference.prediction._predictive import JointPredictive
+from skcovprec.inference.laplace.families._links import IDENTITY, Link, LinkWarp
+from skcovprec.inference.prediction._predictive import JointPredictive, Predictive
+from skcovprec.inference.prediction._warped import Warped
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import require_dense_memory
@@ -89,6 +92,12 @@ class Field:
         else:
             mean, std = self.at(rows).moments()
         return mean[:, 0], std[:, 0]
+
+    def over(self, boxes: Boxes, covariates: Floats, link: Link) -> Predictive:
+        """The averages over boxes of the mean for one unit of exposure."""
+        posterior = self.fit.posterior
+        linked = Warped(posterior, LinkWarp(link), posterior.data, posterior.matrix.covariance)
+        return (posterior if link is IDENTITY else linked).over(boxes, covariates)
 
     def summary(self, title: str) -> list[str]:
         return field_summary(title, self.fit, self.log_likelihood, self.covariance)

@@ -180,6 +180,30 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         """
         return self._chances(self._split(X))
 
+    def predict_block_proba(self, X: ArrayLike, size: ArrayLike) -> Floats:
+        """The share of each box that each class is expected to take.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+            The centre of each box, and the averages of any covariates over it.
+        size : float or array-like of shape (n_coordinates,)
+            The sides of the boxes, in the units and order of the coordinates.
+
+        Returns
+        -------
+        shares : ndarray of shape (m, n_classes)
+            In the order of `classes_`.
+        """
+        coordinates, covariates = self._split(X)
+        boxes = self._boxes(coordinates, size)
+        if not boxes.size.any():
+            return self.predict_proba(X)
+        with self._running("predict_block_proba"):
+            return _shares(
+                np.hstack([x.over(boxes, covariates, LOGIT).mean() for x in self._fields])
+            )
+
     def predict(self, X: ArrayLike) -> Any:
         """The likeliest class.
 

@@ -182,19 +182,16 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         """
         self._validate_params()
         refuse_masked(y=y)
-        if np.asarray(censored).dtype == bool and np.any(censored):
-            raise ValueError(
-                "censored must say the side, which True does not: -1 for a value under a limit of "
-                "detection, as in -1 * mask, and +1 for one above a limit."
-            )
-        inputs = Inputs.read(self, X, y if y is None else column_or_1d(y, warn=True), None)
+        inputs = Inputs.read(
+            self, X, y if y is None else column_or_1d(y, warn=True), None, censored
+        )
         each = _for_each_row("exposure", exposure, 1.0, len(inputs.table))
-        sides = _for_each_row("censored", censored, 0.0, len(inputs.table))
-        return self._fit_inputs(replace(inputs, exposure=each, censored=sides))
+        return self._fit_inputs(replace(inputs, exposure=each))
 
     def _observed_fields(self, model: Model, inputs: Inputs) -> list[tuple[Model, Measurements]]:
-        assert inputs.exposure is not None and inputs.censored is not None
-        values = Measurements(inputs.values[:, 0], inputs.exposure, inputs.censored)
+        assert inputs.exposure is not None
+        sides = np.zeros(len(inputs.values)) if inputs.censored is None else inputs.censored
+        values = Measurements(inputs.values[:, 0], inputs.exposure, sides)
         values.check(FAMILIES[self.family])
         return [(model, values)]
 
@@ -271,6 +268,33 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         for message in runaway_mean(self._fields[0].fit, mean[:, 0] / mixture.exposure):
             warnings.warn(message, stacklevel=2)
         return (mean[:, 0], std[:, 0]) if return_std else mean[:, 0]
+
+    def predict_block(self, X: ArrayLike, size: ArrayLike, return_std: bool = False) -> Any:
+        """The average over boxes of the mean for one unit of exposure, such as a density.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+            The centre of each box, and the averages of any covariates over it.
+        size : float or array-like of shape (n_coordinates,)
+            The sides of the boxes, in the units and order of the coordinates.
+        return_std : bool, default=False
+            Also return the standard deviation of the average, without the family's own scatter.
+
+        Returns
+        -------
+        mean : ndarray of shape (m,)
+        std : ndarray of shape (m,), with `return_std`
+        """
+        (coordinates, covariates), (field,) = self._split(X), self._fields
+        boxes = self._boxes(coordinates, size)
+        if not boxes.size.any():
+            return self.predict(X, return_std, include_noise=False)
+        with self._running("predict_block"):
+            averages = field.over(boxes, covariates, field.fit.model.family.link)
+            return (
+                tuple(x[:, 0] for x in averages.moments()) if return_std else averages.mean()[:, 0]
+            )
 
     def predict_quantiles(
         self,

@@ -101,9 +101,8 @@ def validation_texts(fit: CoregionalFit, scales: Sequence[LocalScale | None]) ->
         at, unit = np.searchsorted(chosen, samples[rows]), variables.units[j]
         factor = scale.left_out()[rows, None] if scale else 1.0
         std = np.sqrt(unit**2 * variance[at, j, None] + data.noise[rows, None] / factor**2)
-        truth = data.values[rows] + data.basis[rows] @ data.offset
         field = KnownNormal(unit * mean[at, j, None], std, factor)
-        errors, crps, inside = held_out_scores(truth, field, member.warp)
+        errors, crps, inside = held_out_scores(data, rows, field, member.warp)
         scores = score_text(np.sqrt(np.mean(errors**2)), crps.mean(), inside.mean())
         texts.append(f"{scores}, at {len(rows):,} samples, each left out in turn")
     return texts

@@ -5,7 +5,8 @@ import numpy as np
 from skcovprec._runtime._terms import either, row_name, setting
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._warps import Warp, has_many_zeros
+from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._warps import Bounds, Warp, has_many_zeros
 
 _ROWS_SHOWN = 5
 _FEW_LEVELS = 3  # Values with no more levels are indicators, which are kriged as they are.
@@ -43,7 +44,8 @@ def wild_values(rows: Ints, values: Floats) -> list[str]:
 def unwarped_zeros(values: Floats) -> list[str]:
     message = (
         f"{np.mean(values == 0):.0%} of the values are zero and none is negative, so a Gaussian "
-        f"map will be negative in places. {setting('warp', 'boxcox')} keeps it from that."
+        f"map will be negative in places. {setting('warp', 'boxcox')} keeps it from that, and "
+        f"so does {setting('warp', 'auto')}{either(' for AutoKriging', '')}."
     )
     indicator = len(np.unique(values)) <= _FEW_LEVELS
     return [message] if has_many_zeros(values) and not indicator else []
@@ -91,11 +93,22 @@ def data_notes(dataset: Dataset, values: Floats, warp: Warp | None) -> tuple[str
             f"{count:,} row(s) are copies of others at the same place, as {row_name(copy)} is "
             f"of {row_name(original)}, and count once. {setting('copies', 'keep')} counts each."
         )
-    if warp is not None:
+    if warp is not None and warp.setting is not None:
         names = {"log": "logarithms", "normal-score": "normal scores"}
         name = names.get(str(warp.setting), f"values to the power {warp.setting}")
         notes.append(
             f"The field is the {name}. The kernel, the mean's coefficients and the likelihood are "
             f"on that scale, and predictions are in the units of {either('y', 'the data')}."
+        )
+    return tuple(notes)
+
+
+def limit_notes(data: Observations, bounds: Bounds) -> tuple[str, ...]:
+    notes = [f"{setting('bounds', bounds)}: no prediction lies outside them."] * bool(bounds)
+    if data.limits:
+        cause = "censored or on a bound" if bounds else "censored"
+        notes.append(
+            f"{np.count_nonzero(data.limits.sides):,} value(s) are {cause}. Expectation "
+            "propagation gives each a working value and error, and the likelihood is of those."
         )
     return tuple(notes)

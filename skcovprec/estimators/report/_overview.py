@@ -116,7 +116,7 @@ def variogram_lines(covariance: Covariance | None, sites: Sites, scale: str = ""
 
 def warped_scale(warp: Warp | None) -> str:
     """What a variance is of, for `variogram_lines`."""
-    if warp is None:
+    if warp is None or warp.setting is None:
         return ""
     names = {"log": "logarithms", "normal-score": "normal scores"}
     return ", of the " + names.get(

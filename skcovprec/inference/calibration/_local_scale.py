@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -35,7 +36,8 @@ _LEFT_OUT_FOLDS = 10
 def residuals_of(posterior: Conditioned, kernel: Kernel) -> Residuals:
     data = posterior.data
     values = data.values - data.basis @ posterior.trend.coef
-    return Residuals(posterior.matrix, translate(kernel, data.sites.axes), values)
+    hidden = data.limits.sides != 0 if data.limits else None
+    return Residuals(posterior.matrix, translate(kernel, data.sites.axes), values, hidden)
 
 
 class LocalScale:
@@ -103,7 +105,7 @@ class Scaled(Normal):
     """A Gaussian distribution, stretched about its mean by the `factor` of each value."""
 
     def __init__(self, model: Predictive, factor: Callable[[], Floats]) -> None:
-        self._model, self._factor = model, factor
+        self._model, self._factor = model, cache(factor)
 
     def mean(self) -> Floats:
         return self._model.mean()

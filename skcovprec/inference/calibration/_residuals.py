@@ -34,8 +34,18 @@ class Residuals:
     change if the map is turned or mirrored.
     """
 
-    def __init__(self, matrix: CovarianceMatrix, stand_in: AnyCovariance, values: Floats) -> None:
-        """`stand_in` serves many sites if the matrix's own covariance is not stationary."""
+    def __init__(
+        self,
+        matrix: CovarianceMatrix,
+        stand_in: AnyCovariance,
+        values: Floats,
+        hidden: Bools | None = None,
+    ) -> None:
+        """`stand_in` serves many sites if the matrix's own covariance is not stationary.
+
+        The values of the `hidden` rows are working values, which stand for limits.
+        """
+        self._hidden = hidden
         self.points, self._values, self._noise = matrix.sites.points, values, matrix.noise
         self._covariance = (matrix.covariance.stationary or stand_in).fixed().stationary
         self._matrix = matrix if len(values) <= DENSE_LIMIT or not self._covariance else None
@@ -80,5 +90,10 @@ class Residuals:
             noise = Noise(self._noise + _LEAST_NOISE * self._covariance.variance)
             stencils, counts = Stencils(index, rows[:0]), np.ones(len(rows))
             weights = filter_rows(self._covariance, self.points, noise, stencils, counts).weights[0]
-        each = (np.abs(np.einsum("ij,ij->i", weights, y[index])) for y in self._values.T)
-        return sum(each, np.zeros(len(rows))) / self._values.shape[1]
+        each = (np.einsum("ij,ij->i", weights, y[index]) for y in self._values.T)
+        if self._hidden is not None:
+            # A limit shows only a part of its error. A draw of the rest keeps the errors' spread.
+            unseen = self._hidden[rows] * (self._noise[rows] * weights[:, -1] ** 2).clip(max=1.0)
+            draws = np.random.default_rng(0).standard_normal(len(self))[rows]
+            each = (x * np.sqrt(1 - unseen) + draws * np.sqrt(unseen) for x in each)
+        return sum(map(np.abs, each), np.zeros(len(rows))) / self._values.shape[1]

@@ -55,8 +55,10 @@ class Marginal(Conditioned):
     def _field_covariance(self, targets: Targets) -> Floats:
         return self.at(targets, False).covariance()[..., 0]
 
-    def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
-        predictive = self.at(targets, True)
+    def _errors(
+        self, targets: Targets, include_noise: bool, count: int, rng: np.random.Generator
+    ) -> Floats:
+        predictive = self.at(targets, include_noise)
         return predictive.draws(count, rng)[:, 0] - predictive.mean()
 
     def leave_one_out(self) -> tuple[Floats, Floats]:

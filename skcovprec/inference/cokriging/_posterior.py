@@ -16,7 +16,7 @@ from skcovprec.inference.prediction._simulation import field_sampler
 from skcovprec.inference.prediction._subset_kriging import Effort
 from skcovprec.inference.prediction._subset_leave_one_out import THOROUGH
 from skcovprec.kernels._contract import require_stationary
-from skcovprec.kernels._coregional import point_labels, symmetric_root
+from skcovprec.kernels._coregional import NO_SAMPLE, point_labels, symmetric_root
 from skcovprec.operators._coregional_matrix import CoregionalMatrix
 from skcovprec.solvers._contract import Factorization
 
@@ -89,12 +89,14 @@ class CoregionalPosterior(Posterior):
         variance = (covariance.diagonal(0, 1, 2) - data.noise[numbers]).clip(min=0.0)
         return np.where(measured, mean, np.nan), np.where(measured, variance, np.nan)
 
-    def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
+    def _errors(
+        self, targets: Targets, include_noise: bool, count: int, rng: np.random.Generator
+    ) -> Floats:
         """Simulate each structure at the samples and the targets, and cokrige what was drawn."""
         model, samples, n = self.matrix.covariance, self.variables.samples, len(self._weights)
         few = min(count, DENSE_LIMIT) if self._iterative else max(DENSE_LIMIT, n)
         if len(targets.points) <= few or not all(x.stationary for x in model.structures):
-            return self._dense_errors(targets, count, rng)
+            return self._dense_errors(targets, include_noise, count, rng)
         places, variables, labels = point_labels(
             np.vstack([self.data.sites.points, targets.points])
         )
@@ -110,6 +112,7 @@ class CoregionalPosterior(Posterior):
             drawn = (roots[-1] @ rng.standard_normal((labels.max() + 1, p, count)))[
                 labels, variables
             ]
+            drawn[labels == NO_SAMPLE] = 0.0  # The field alone has no nugget.
             for root, simulate in zip(roots, samplers, strict=False):
                 drawn += (root @ simulate(p * count, rng).reshape(-1, p, count))[place, variables]
             at_data = drawn[:n] + np.sqrt(self.data.noise)[:, None] * rng.standard_normal(

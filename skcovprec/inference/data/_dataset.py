@@ -13,14 +13,16 @@ from skcovprec._runtime._parallel import n_threads
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.geometry._tree import search_space
+from skcovprec.inference.data._bounds import bounded, ends_of, require_within
 from skcovprec.inference.data._copies import copied_rows, places
 from skcovprec.inference.data._default_kernels import default_kernel
+from skcovprec.inference.data._limits import Limits
 from skcovprec.inference.data._observations import Observations, observe
 from skcovprec.inference.data._outliers import about_trend, wild_rows
 from skcovprec.inference.data._problem import Model, Problem
 from skcovprec.inference.data._starting_values import data_starts
 from skcovprec.inference.data._trend import DEGREES
-from skcovprec.inference.data._warps import Warp, make_warp
+from skcovprec.inference.data._warps import Bounds, Warp, WarpSetting, make_warp
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import translate
 
@@ -35,7 +37,9 @@ class Dataset:
 
     `labels` name the axes of the sites, then the covariates. With `has_classes`, some covariates
     are contrasts, which need an intercept. `copies` are in the form of `Observations.merged`.
-    The `wild` rows get a large error. `warp` is what made the values, if anything did.
+    The `wild` rows get a large error. `censored` marks the values that are limits, as the
+    argument of `fit` does. `warp` is what made the values, if anything did, and in its place the
+    `limits` hold what was reported.
     """
 
     sites: Sites
@@ -46,7 +50,9 @@ class Dataset:
     has_classes: bool = False
     copies: Ints = field(default_factory=lambda: np.empty((2, 0), np.int64))
     wild: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    censored: Floats | None = None
     warp: Warp | None = None
+    limits: Limits | None = None
     _derived: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
@@ -64,6 +70,15 @@ class Dataset:
         """A label for each row, shared by those at the same site or very nearly."""
         return places(self.sites.points)
 
+    def _sides(self, bounds: Bounds = None) -> Floats:
+        """`censored`, and the same for the values on `bounds`. Replicates share their errors, so
+        theirs count as they are; and so do values that are all the same."""
+        sides = np.zeros(len(self.values)) if self.censored is None else self.censored
+        if bounds is None or self.values.shape[1] > 1 or not np.ptp(self.values):
+            return sides
+        (low, high), values = ends_of(bounds), self.values[:, 0]
+        return np.select([values == low, values == high], [-1.0, 1.0], sides)
+
     def _neighbours(self, rows: Ints) -> tuple[Floats, Ints]:
         """Each one's distances to its nearest others among `rows`, and their positions there."""
         space = search_space(self.sites.points[rows], np.eye(self.sites.points.shape[1]))
@@ -72,7 +87,7 @@ class Dataset:
 
     @cached_property
     def without_copies(self) -> "Dataset":
-        others = np.column_stack([self.covariates, self.noise])
+        others = np.column_stack([self.covariates, self.noise, self._sides()])
         copies = copied_rows(self.sites.points, self.places, self.values, others)
         return replace(self, copies=copies) if copies.size else self
 
@@ -83,7 +98,7 @@ class Dataset:
         values = about_trend(self.values[data.rows], data.basis)
         rows = wild_rows(values, *self._neighbours(data.rows))
         rows = data.rows[rows[np.sum(data.basis[rows] ** 2, axis=1) < _MOST_LEVERAGE]]
-        if not len(rows):
+        if not len(rows := rows[self._sides()[rows] == 0]):
             return self
         rows = np.union1d(rows, self.copies[0, np.isin(self.copies[1], rows)])
         sound = np.delete(self.values, rows, axis=0)
@@ -96,28 +111,57 @@ class Dataset:
         dataset = self.without_copies if copies == "merge" else self
         return dataset.with_wild_marked if outliers == "downweight" else dataset
 
-    def warped(self, setting: str | float | None) -> "Dataset":
+    def warped(self, setting: WarpSetting, bounds: Bounds = None) -> "Dataset":
+        """On the scale of the field, unless it is so already."""
+        as_it_is = setting is None and bounds is None and self.censored is None
+        if as_it_is or self.warp or self.limits:
+            return self
+        return self._once(("warp", setting, bounds), lambda: self._warped(setting, bounds))
+
+    def _warped(self, setting: WarpSetting, bounds: Bounds) -> "Dataset":
         """A known error becomes the change that it makes in the warped value."""
 
         def neighbours() -> Ints:
             order = spatial_order(self.sites.points, *self.values.T)
             return order[self._neighbours(order)[1][np.argsort(order), : _N_NEIGHBOURS // 2]]
 
-        def make() -> "Dataset":
-            assert setting is not None
-            warp = make_warp(setting, self.values, neighbours)
+        require_within(bounds, self.values)
+        sides, values, noise, warp = self._sides(bounds), self.values, self.noise, None
+        if setting is not None:
+            warp = make_warp(setting, values, neighbours, sides if sides.any() else None)
+        if warp := bounded(warp, bounds, values) if bounds else warp:
             values = warp.forward(self.values)
-            moved = warp.forward(self.values + np.sqrt(self.noise)[:, None]) - values
-            return replace(self, values=values, noise=np.mean(moved**2, axis=1), warp=warp)
+            moved = warp.forward(self.values + np.sqrt(noise)[:, None]) - values
+            noise = np.mean(moved**2, axis=1)
+        dataset = replace(self, values=values, noise=noise, censored=None, warp=warp)
+        return dataset._with_limits(sides) if sides.any() else dataset
 
-        return self if setting is None else self._once(("warp", setting), make)
+    def _with_limits(self, sides: Floats) -> "Dataset":
+        """With working values to start from: each lies a little beyond its limit, and is vague."""
+        limits = Limits.of(sides, self.values[:, 0], self.noise)
+        values = self.values + np.sqrt(limits.variance) * sides[:, None]
+        noise = self.noise + limits.variance * sides**2
+        return replace(self, values=values, noise=noise, limits=limits)
+
+    def with_working_values(self, data: Observations) -> "Dataset":
+        """With those of `data`, which are observations of this dataset."""
+        assert self.limits is not None
+        values = data.in_user_order(data.values + data.basis @ data.offset)
+        hidden = self.limits.sides != 0
+        values = np.where(hidden[:, None], values, self.values)
+        noise = np.where(hidden, data.in_user_order(data.noise), self.noise)
+        return replace(self, values=values, noise=noise)
 
     def observations(self, trend: str | None = "constant", has_nugget: bool = True) -> Observations:
         def make() -> Observations:
             noise = self.noise.copy()
             noise[self.wild] += (_WILD_ERROR * np.ptp(self.values)) ** 2
             rows = self.sites, self.covariates, self.values, noise
-            return observe(*rows, trend, self.labels, has_nugget, self.copies)
+            data = observe(*rows, trend, self.labels, has_nugget, self.copies)
+            if self.limits is None:
+                return data
+            known = np.where(self.limits.sides, self.limits.noise, noise)
+            return replace(data, limits=replace(self.limits, noise=known).take(data.rows))
 
         return self._once((trend, has_nugget), make)
 
@@ -132,7 +176,7 @@ class Dataset:
         has_nugget = (
             kernel is None or translate(kernel, axes).nugget_at(self.sites.points[:1])[0] > 0
         )
-        dataset = self.warped(model.warp)
+        dataset = self.warped(model.warp, model.bounds)
         data = dataset.observations(trend, bool(has_nugget))
         data = replace(data, sites=replace(data.sites, axes=axes))
         kernel = default_kernel(data) if kernel is None else clone(kernel)

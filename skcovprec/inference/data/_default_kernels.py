@@ -46,6 +46,8 @@ def extents_of(sites: Sites, n_scales: int) -> Floats:
 
 def data_variance(data: Observations) -> float:
     """A positive scale for variances, at rounding level if the trend explains the data."""
+    if data.limits:
+        return data.limits.variance
     level = float(np.sum(data.offset**2)) / data.values.size
     return data.residual_variance or 1e-24 * (level or 1.0)
 

@@ -8,6 +8,7 @@ from scipy.linalg import qr
 from skcovprec._runtime._terms import row_name, row_names
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._sites import Sites, repeats, spatial_order
+from skcovprec.inference.data._limits import Limits
 from skcovprec.inference.data._trend import Trend, build_trend
 
 
@@ -30,7 +31,8 @@ class Observations:
     The user's `y[rows]`, one column per replicate, is `basis @ offset + values`. `basis` is
     the trend's, and taking out the least-squares `offset` first keeps a large mean from
     costing digits. `noise` is each row's known error variance. Each column of `merged` is a row
-    that counts no more, over the row that it repeats.
+    that counts no more, over the row that it repeats. Where some rows have `limits`, theirs are
+    working values with a working `noise`.
     """
 
     sites: Sites
@@ -41,6 +43,7 @@ class Observations:
     offset: Floats
     rows: Ints
     merged: Ints = field(default_factory=lambda: np.empty((2, 0), np.int64))
+    limits: Limits | None = None
 
     @property
     def n_rows(self) -> int:
@@ -66,7 +69,15 @@ class Observations:
         parts = {
             name: getattr(self, name)[positions] for name in ("values", "noise", "basis", "rows")
         }
+        parts["limits"] = self.limits and self.limits.take(positions)
         return replace(self, sites=self.sites.take(positions), merged=self.merged[:, :0], **parts)
+
+    @property
+    def reported(self) -> tuple[Floats, Floats]:
+        """The values with their trend, and their known error variances. A limit is itself."""
+        if self.limits:
+            return self.limits.values[:, None], self.limits.noise
+        return self.values + self.basis @ self.offset, self.noise
 
     def require_dispensable(self, wanted: Bools | bool = True) -> None:
         """Raise an error if the trend cannot do without one of the rows `wanted` left out."""

@@ -1,7 +1,7 @@
 """The model that was asked for, and the problem that it makes with some data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,9 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec.filters._spare import SpareFilter
 from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference._plan import Effort, Plan
+from skcovprec.inference.data._bounds import check_bounds
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.data._warps import Warp, WarpSetting
+from skcovprec.inference.data._warps import Bounds, Warp, WarpSetting
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
@@ -33,6 +34,7 @@ class Model:
     reml: bool = False
     # How the field is observed.
     warp: WarpSetting = None
+    bounds: Bounds = None
     family: str | None = None
     family_params: Mapping[str, float] | None = None
     # Screening and calibration.
@@ -45,7 +47,10 @@ class Model:
         stated: dict[str, Any] = {
             x.name: getattr(estimator, x.name, x.default) for x in fields(cls)
         }
-        return replace(cls(**stated), estimate=estimator.optimizer is not None)
+        stated.update(
+            estimate=estimator.optimizer is not None, bounds=check_bounds(stated["bounds"])
+        )
+        return cls(**stated)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,21 +15,26 @@ _POWERS = np.arange(11) / 10  # The Box–Cox powers that are tried.
 # Zeros have no density to compare powers by. This is the usual one for rain.
 _POWER_WITH_ZEROS = 0.5
 _MOST_KNOTS = 200
+_CENTRE_TOL, _MOST_GUESSES = 1e-6, 40  # The first is a share of the distance from a bound.
 _MANY_ZEROS = 0.1  # The share of zeros from which a Gaussian map is negative in places.
 
 
 WarpSetting = str | float | None
 """The estimators' parameter `warp`."""
 
+Bounds = tuple[float | None, ...] | None
+"""Their parameter `bounds`."""
+
 
 class Warp(ABC):
-    """From values to the field and back. No value is under `least`."""
+    """From values to the field and back. No value is under `least`, or over `most`."""
 
-    least = 0.0
+    least: float = 0.0
+    most: float = np.inf
 
     @property
     @abstractmethod
-    def setting(self) -> str | float:
+    def setting(self) -> WarpSetting:
         """The estimators' parameter `warp` that gives this one on the same data."""
 
     @abstractmethod
@@ -47,6 +52,28 @@ class Warp(ABC):
             (w * self.inverse(field + x * std) for x, w in zip(nodes, weights, strict=True)),
             np.zeros(()),
         )
+
+    def centre_for(self, expected: Floats, near: Floats, variance: Floats) -> Floats:
+        """The field for which `blurred_inverse` is `expected`, by false position from `near`."""
+        variance, out = np.broadcast_to(variance, near.shape).ravel(), near.ravel().copy()
+        goal, step = expected.ravel(), np.sqrt(variance)
+        miss = self.blurred_inverse(out, variance) - goal
+        size = np.minimum(goal - self.least, self.most - goal)
+        size = np.where(np.isfinite(size), size, np.abs(self.inverse(out + step) - goal))
+        tol = _CENTRE_TOL * size + 1e-12 * np.abs(goal)
+        rows = np.flatnonzero((np.abs(miss) > tol) & (step > 0))
+        x, fx, step = out[rows], miss[rows], -np.sign(miss[rows]) * step[rows] / 4
+        other, f_other = np.full((2, len(rows)), np.nan)  # The last guess on the other side.
+        for _ in range(_MOST_GUESSES):
+            if not len(rows):
+                break
+            new = np.where(np.isnan(other), x + step, x + (other - x) * fx / (fx - f_other))
+            out[rows], f_new = new, self.blurred_inverse(new, variance[rows]) - goal[rows]
+            crossed, left = np.sign(f_new) != np.sign(fx), np.abs(f_new) > tol[rows]
+            # Halving the value at an end that stays is the Illinois rule.
+            other, f_other = np.where(crossed, [x, fx], [other, f_other / 2])[:, left]
+            rows, x, fx, step = rows[left], new[left], f_new[left], 2 * step[left]
+        return out.reshape(near.shape)
 
     def moments(self, mean: Floats, std: Floats, within: Floats | float) -> tuple[Floats, Floats]:
         """The mean and std of `blurred_inverse(field, within)`, for a normal field."""
@@ -80,6 +107,9 @@ class Logarithm(Warp):
     def blurred_inverse(self, field: Floats, variance: Floats | float) -> Floats:
         return self.inverse(field + variance / 2)
 
+    def centre_for(self, expected: Floats, near: Floats, variance: Floats) -> Floats:
+        return self.forward(expected) - variance / 2
+
     def moments(self, mean: Floats, std: Floats, within: Floats | float) -> tuple[Floats, Floats]:
         expected = self.blurred_inverse(mean, std**2 + within)
         with np.errstate(over="ignore"):
@@ -109,14 +139,21 @@ class Power(Warp):
 class NormalScore(Warp):
     """Ranks as normal quantiles, linear between knots. Tied values share their middle rank.
 
-    Downwards it stops at the least value. Upwards it goes on with the slope of the upper tail.
+    Downwards it stops at the least value. Upwards it goes on with the slope of the upper tail. A
+    value that is an upper or a lower limit, as `sides` says, has the rank at the edge of its ties.
     """
 
     setting = "normal-score"
 
-    def __init__(self, values: Floats) -> None:
-        distinct, counts = np.unique(values, return_counts=True)
-        scores = ndtri((np.cumsum(counts) - counts / 2) / values.size)
+    def __init__(self, values: Floats, sides: Floats | None = None) -> None:
+        distinct, which, counts = np.unique(values.ravel(), return_inverse=True, return_counts=True)
+        ranks = np.cumsum(counts) - counts / 2
+        if sides is not None:
+            tilt = np.bincount(which, sides) / counts
+            ranks -= tilt * (counts - 1) / 2
+            if tilt[0] < 0 < distinct[0]:  # An amount under the lowest limit is down to zero.
+                distinct, ranks = np.r_[0.0, distinct], np.r_[min(0.5, ranks[0] / 2), ranks]
+        scores = ndtri(ranks / values.size)
         wanted = np.linspace(scores[0], scores[-1], _MOST_KNOTS)
         knots = np.unique(np.searchsorted(scores, wanted).clip(max=len(scores) - 1))
         tail = min(int(np.searchsorted(scores, scores[-1] - 1)), len(scores) - 2)
@@ -157,13 +194,20 @@ def _require_in_domain(name: str | float, values: Floats) -> None:
         )
 
 
-def make_warp(name: str | float, values: Floats, neighbours: Callable[[], Ints]) -> Warp:
-    """The warp that the parameter `warp` names. `neighbours` gives each row's nearest others."""
+def make_warp(
+    name: str | float, values: Floats, neighbours: Callable[[], Ints], sides: Floats | None = None
+) -> Warp:
+    """The warp that the parameter `warp` names.
+
+    `neighbours` gives each row's nearest others, and `sides` marks the values that are limits.
+    """
     if name == "normal-score":
-        return NormalScore(values)
+        return NormalScore(values, sides)
     _require_in_domain(name, values)
     if name == "boxcox":
-        name = best_power(values, neighbours())
+        # To compare powers, half of a limit of detection stands for the value under it.
+        usual = values if sides is None else values / (1 + (sides[:, None] < 0))
+        name = best_power(usual, neighbours())
     power = 0.0 if name == "log" else float(name)
     return Power(power) if power else Logarithm()
 

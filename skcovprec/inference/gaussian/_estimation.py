@@ -82,6 +82,6 @@ def search_with(
         problem = replace(problem, data=with_stencils(problem.data, kernel))
     objective: Objective = GaussianLikelihood.of(problem, solver).with_value
     if stencils := problem.data.sites.stencils:
-        objective = VecchiaLikelihood(problem.data, kernel, problem.reml, stencils)
+        objective = VecchiaLikelihood(problem, stencils)
     optimum = maximise_with(optimizer, objective, kernel.theta, kernel.bounds)
     return replace(problem, kernel=fitted_kernel(kernel, optimum.theta)), optimum

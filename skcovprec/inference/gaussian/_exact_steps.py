@@ -7,6 +7,7 @@ evaluation measures it, and Vecchia's likelihood, tilted by it, then shows where
 from dataclasses import replace
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._exact import PROBED_TOL, GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.optimize._objective import Evaluation, Objective, Optimum, resumed
@@ -32,13 +33,13 @@ def _tilted(vecchia: Objective, exact: Evaluation) -> Objective:
     return objective
 
 
-def exact_steps(exact: GaussianLikelihood, start: Optimum, theta: Floats) -> Optimum:
-    """The root of the exact score, from the `theta` that a cheaper climb has found as `start`."""
+def exact_steps(exact: GaussianLikelihood, problem: Problem, start: Optimum) -> Optimum:
+    """The root of the exact score, from the problem's kernel, a cheaper climb's top `start`."""
     data, entries, secants = exact.data, parameters(exact.kernel), start.secants
-    at, stencils, count = exact(theta), data.sites.stencils, 1
+    at, stencils, count = exact(problem.kernel.theta), data.sites.stencils, 1
     if at.value is not None or stencils is None:
         return exact.maximise_from(at, secants)
-    vecchia = resumed(VecchiaLikelihood(data, exact.kernel, exact.reml, stencils), start.last)
+    vecchia = resumed(VecchiaLikelihood(problem, stencils), start.last)
 
     def distance(at: Evaluation) -> float:
         return float(2 * max(Steps(entries, secants).propose(at, WIDEST_STEP)[1], 0.0)) ** 0.5

@@ -1,10 +1,8 @@
 """Vecchia's likelihood, which treats the adaptively filtered data as white noise."""
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._lanes import in_lanes
-from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.filters._adaptive import filter_sums
 from skcovprec.filters._spare import SpareFilter
@@ -12,7 +10,7 @@ from skcovprec.filters._sums import FilterSums
 from skcovprec.filters._triangular import AdaptiveFilter
 from skcovprec.filters._uncompiled import UncompiledSums
 from skcovprec.geometry._stencils import Maximin, Stencils
-from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.optimize._objective import Evaluation
 from skcovprec.kernels._covariance import Covariance
@@ -62,14 +60,13 @@ class VecchiaLikelihood:
 
     def __init__(
         self,
-        data: Observations,
-        kernel: Kernel,
-        reml: bool,
+        problem: Problem,
         stencils: Stencils,
         counts: Floats | None = None,
         uncompiled: UncompiledSums | None = None,
     ) -> None:
-        self._data, self._reml, self._stencils = data, reml, stencils
+        data, kernel = problem.data, problem.kernel
+        self._data, self._reml, self._stencils = data, problem.reml, stencils
         self._uncompiled = uncompiled
         self._family = stationary_family(kernel, data.sites.axes)
         self._counts = np.ones(len(stencils.index)) if counts is None else counts
@@ -79,29 +76,23 @@ class VecchiaLikelihood:
 
     @classmethod
     def sampled(
-        cls,
-        data: Observations,
-        kernel: Kernel,
-        reml: bool,
-        maximin: Maximin,
-        size: int,
-        narrow: bool = True,
+        cls, problem: Problem, maximin: Maximin, size: int, narrow: bool = True
     ) -> "VecchiaLikelihood":
         """From about `size` rows: the coarsest, which tell of the range, then ever fewer.
 
         With few sites it is always `narrow`, and compiles nothing.
         """
-        n = len(maximin.order)
-        narrow = narrow or n <= FEW_SITES
+        n, few = len(maximin.order), problem.plan.few
+        narrow = narrow or few
 
         def rows() -> tuple[Stencils, Floats, UncompiledSums | None]:
             ranks = sampled_ranks(n, size)
             stencils = maximin.stencils(True, maximin.order[ranks])
             stencils = stencils.narrowed() if narrow else stencils
-            uncompiled = UncompiledSums(data.sites.points, stencils) if n <= FEW_SITES else None
+            uncompiled = UncompiledSums(problem.data.sites.points, stencils) if few else None
             return stencils, np.diff(ranks, append=n).astype(float), uncompiled
 
-        return cls(data, kernel, reml, *maximin.once(("sample", min(size, n), narrow), rows))
+        return cls(problem, *maximin.once(("sample", min(size, n), narrow), rows))
 
     def _sums(self, covariance: Covariance, noise: Floats) -> FilterSums:
         if self._uncompiled:
@@ -128,10 +119,12 @@ class FilterKeeping(VecchiaLikelihood):
 
     spare: SpareFilter | None = None
 
-    def __init__(self, data: Observations, kernel: Kernel, reml: bool, exact_steps: bool) -> None:
-        assert data.sites.stencils is not None
-        super().__init__(data, kernel, reml, data.sites.stencils)
-        self._kept = np.empty((1 + exact_steps * kernel.n_dims, *self._stencils.index.shape))
+    def __init__(self, problem: Problem, exact_steps: bool) -> None:
+        assert problem.data.sites.stencils is not None
+        super().__init__(problem, problem.data.sites.stencils)
+        self._kept = np.empty(
+            (1 + exact_steps * problem.kernel.n_dims, *self._stencils.index.shape)
+        )
 
     def _sums(self, covariance: Covariance, noise: Floats) -> FilterSums:
         self.spare, stencils = None, self._stencils

@@ -74,9 +74,7 @@ def _rough_tol(data: Observations, n_rows: int) -> float:
 
 
 def _sample(problem: Problem, maximin: Maximin) -> VecchiaLikelihood:
-    return VecchiaLikelihood.sampled(
-        problem.data, problem.kernel, problem.reml, maximin, SAMPLED_ROWS
-    )
+    return VecchiaLikelihood.sampled(problem, maximin, SAMPLED_ROWS)
 
 
 def _whitening(problem: Problem, theta: Floats) -> Floats:
@@ -117,7 +115,7 @@ def fit_sampled_vecchia(problem: Problem, maximin: Maximin, n_rows: int) -> tupl
         maximin, theta = _reordered(problem, maximin, theta, tol, WIDE_STRETCH, _FEW_STEPS)
         if problem.plan.few:  # That sample was of all the rows.
             return fitted_kernel(kernel, theta), maximin
-    sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, n_rows, narrow=False)
+    sample = VecchiaLikelihood.sampled(problem, maximin, n_rows, narrow=False)
     tol = max(0.3, 5 * _rough_tol(data, n_rows))
     return fitted_kernel(
         kernel, fisher_scoring(sample, entries, theta, tol, _FEW_STEPS).theta
@@ -143,7 +141,7 @@ def is_settled(problem: Problem) -> bool:
     data, kernel, stencils = problem.data, problem.kernel, problem.data.sites.stencils
     if not (problem.plan.may_skip_exact_steps and stencils):
         return False
-    at = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())(kernel.theta)
+    at = VecchiaLikelihood(problem, stencils.narrowed())(kernel.theta)
     return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < _LITTLE_GAIN * data.values.size
 
 
@@ -164,7 +162,7 @@ def _from_the_race(problem: Problem, maximin: Maximin, theta: Floats) -> _Approa
     """For a kernel that was raced with these very neighbours. Fewer would lead it off the top."""
     data, kernel, entries = problem.data, problem.kernel, parameters(problem.kernel)
     if len(data.sites) > 2 * LARGE_SAMPLE:
-        sample = VecchiaLikelihood.sampled(data, kernel, problem.reml, maximin, LARGE_SAMPLE, False)
+        sample = VecchiaLikelihood.sampled(problem, maximin, LARGE_SAMPLE, False)
         theta = fisher_scoring(sample, entries, theta, 10 * _rough_tol(data, LARGE_SAMPLE)).theta
     return _Approach(with_stencils(data, kernel, maximin), theta, (), _RACED_TOL)
 
@@ -179,7 +177,7 @@ def _approach(problem: Problem, tol: float) -> _Approach:
         data = with_stencils(data, kernel.clone_with_theta(theta), maximin)
         stencils = data.sites.stencils
         assert stencils is not None
-        narrow = VecchiaLikelihood(data, kernel, problem.reml, stencils.narrowed())
+        narrow = VecchiaLikelihood(replace(problem, data=data), stencils.narrowed())
         near = highest([fisher_scoring(narrow, entries, x, 1.0) for x in (theta, *rivals)])
         if last or maximin.suits(whitening := _whitening(problem, near.theta), WIDE_STRETCH):
             break
@@ -199,14 +197,14 @@ def fit_vecchia(problem: Problem, tol: float) -> tuple[Observations, Optimum]:
     start = _approach(problem, tol)
     stencils = start.data.sites.stencils
     assert stencils is not None
-    full = VecchiaLikelihood(start.data, problem.kernel, problem.reml, stencils)
+    full = VecchiaLikelihood(replace(problem, data=start.data), stencils)
     return start.data, start.finish(full, problem.kernel, tol)
 
 
 def fit_before_solving(problem: Problem, tol: float, exact_steps: bool) -> tuple[Problem, Optimum]:
     """As `fit_vecchia`. The problem comes back with those data, and with the last filter."""
     start = _approach(problem, tol)
-    full = FilterKeeping(start.data, problem.kernel, problem.reml, exact_steps)
+    full = FilterKeeping(replace(problem, data=start.data), exact_steps)
     optimum = start.finish(full, problem.kernel, tol)
     if exact_steps and not full.serves(optimum.theta):  # The steps need its value there too.
         optimum = replace(optimum, last=full(optimum.theta))

@@ -54,7 +54,6 @@ class Measurements:
         """Raise an error that names the first row that `family` cannot have."""
         y, censored = self.y, self.censored
         check_exposure(family, self.exposure)
-        refuse_rows(~np.isin(censored, (-1, 0, 1)), censored, "censored must be -1, 0 or 1")
         family.check(y, self.exposure)
         if not family.takes_limits:
             need = f"family={family.name!r} takes no censored values"

@@ -92,7 +92,9 @@ class MarkovPosterior(Posterior):
         field, data = self.matrix.draws(count, rng)
         return field - self.matrix.kriged_nodes(self.factorization.solve(data))
 
-    def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
+    def _errors(
+        self, targets: Targets, include_noise: bool, count: int, rng: np.random.Generator
+    ) -> Floats:
         points, axes, m = targets.points, self.data.sites.axes, len(targets.points)
         at, share, fine = self._locate(points)
         place = np.unique(points, axis=0, return_inverse=True)[1].ravel()
@@ -103,7 +105,7 @@ class MarkovPosterior(Posterior):
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             errors = np.sqrt(fine)[:, None] * rng.standard_normal((m, count))[place]
-            errors += np.sqrt(self.matrix.covariance.nugget_at(points))[
+            errors += np.sqrt(include_noise * self.matrix.covariance.nugget_at(points))[
                 :, None
             ] * rng.standard_normal((m, count))
             for span in spans(count, 1 + 2**22 // at.n_nodes):

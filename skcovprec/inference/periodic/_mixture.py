@@ -78,13 +78,17 @@ class MixturePosterior(Posterior):
         apart = means - np.mean(means, axis=0)
         return (within[..., None] + np.einsum("cik,cjk->ijk", apart, apart)) / len(means)
 
-    def sample(self, targets: Targets, n_samples: int, rng: np.random.Generator) -> Floats:
+    def sample(
+        self, targets: Targets, include_noise: bool, n_samples: int, rng: np.random.Generator
+    ) -> Floats:
         picks = rng.integers(len(self._covariances), size=n_samples)
         out = np.empty((len(targets.points), self._weights.shape[1], n_samples))
         chosen, counts = np.unique(picks, return_counts=True)
         jobs = zip(chosen.tolist(), counts.tolist(), rng.spawn(len(chosen)), strict=True)
         drawn = worker_map(
-            lambda job: self._component(job[0]).sample(targets, *job[1:]), jobs, threaded=False
+            lambda job: self._component(job[0]).sample(targets, include_noise, *job[1:]),
+            jobs,
+            threaded=False,
         )
         for k, draws in zip(chosen, drawn, strict=True):
             out[..., picks == k] = draws

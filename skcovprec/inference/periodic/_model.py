@@ -98,7 +98,8 @@ class PeriodicModel:
             return self._whittle_information(theta)
         stencils = self.data.sites.stencils
         assert stencils is not None
-        return VecchiaLikelihood(self.data, self.kernel, self.reml, stencils)(theta).information
+        problem = Problem(self.data, self.kernel, self.reml, estimate=False)
+        return VecchiaLikelihood(problem, stencils)(theta).information
 
     def wrapped_correlations(self, theta: Floats, taus: Floats | None = None) -> Floats:
         """Between the two ends of each axis, across the margin: shape (axes, len(`taus`)).

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -54,8 +54,10 @@ class Conditioned(ABC):
         """That of the kriging errors, without the nugget."""
 
     @abstractmethod
-    def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
-        """Draws of the kriging error, with the nugget."""
+    def _errors(
+        self, targets: Targets, include_noise: bool, count: int, rng: np.random.Generator
+    ) -> Floats:
+        """Draws of the kriging error, with the nugget or without."""
 
     @property
     def _iterative(self) -> bool:
@@ -110,18 +112,24 @@ class Conditioned(ABC):
         centre = sites.points.min(axis=0) + np.divide(sites.axes.extent, 2)
         return bool(np.any(np.abs(points - centre) > sites.axes.extent))
 
-    def _dense_errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
+    def _dense_errors(
+        self, targets: Targets, include_noise: bool, count: int, rng: np.random.Generator
+    ) -> Floats:
         m = len(targets.points)
         require_memory(48.0 * m * m, f"Dense draws at {m:,} points", _DENSE_DRAWS)
-        values, vectors = np.linalg.eigh(self.covariance(targets, include_noise=True))
+        values, vectors = np.linalg.eigh(self.covariance(targets, include_noise))
         # The symmetric root, unlike the eigenvectors, is continuous in the matrix.
         root = vectors * np.sqrt(values.clip(min=0.0))
         return root @ (vectors.T @ rng.standard_normal((m, count)))
 
-    def sample(self, targets: Targets, n_samples: int, rng: np.random.Generator) -> Floats:
-        """Joint draws with the nugget, of shape (m, n_replicates, n_samples)."""
+    def sample(
+        self, targets: Targets, include_noise: bool, n_samples: int, rng: np.random.Generator
+    ) -> Floats:
+        """Joint draws, of shape (m, n_replicates, n_samples)."""
         m, n_replicates = len(targets.points), self.data.values.shape[1]
-        draws = self._errors(targets, n_replicates * n_samples, rng).reshape(m, -1, n_samples)
+        draws = self._errors(targets, include_noise, n_replicates * n_samples, rng).reshape(
+            m, -1, n_samples
+        )
         draws += self.mean(targets)[..., None]
         return draws
 
@@ -141,9 +149,16 @@ class _AtTargets(Normal, JointPredictive):
         return [Targets(points[span], basis[span]) for span in spans(m, size)]
 
     def mean(self) -> Floats:
+        if "_moments" in vars(self):
+            return self._moments[0]
         return np.vstack([self.posterior.mean(part) for part in self._parts()])
 
     def moments(self) -> tuple[Floats, Floats]:
+        return self._moments
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        """One kriging serves all that is read from this distribution."""
         both = (self.posterior.mean_and_variance(x, self.include_noise) for x in self._parts())
         return with_std(*map(np.concatenate, zip(*both, strict=True)))
 
@@ -153,4 +168,4 @@ class _AtTargets(Normal, JointPredictive):
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         require_draws(count * self.posterior.data.values.shape[1], len(self.targets.points))
-        return self.posterior.sample(self.targets, count, rng)
+        return self.posterior.sample(self.targets, self.include_noise, count, rng)

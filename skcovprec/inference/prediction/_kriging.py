@@ -18,7 +18,7 @@ from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.prediction._blocks import Blocks
 from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._predictive import Targets
-from skcovprec.inference.prediction._simulation import field_sampler
+from skcovprec.inference.prediction._simulation import joint_sampler
 from skcovprec.inference.prediction._subset_blocks import block_variances, krige_blocks
 from skcovprec.inference.prediction._subset_kriging import SubsetKriging
 from skcovprec.inference.prediction._subset_leave_one_out import inverse_diagonal
@@ -252,18 +252,18 @@ class Posterior(Conditioned):
         advance("draws")
         return targets.basis @ coef + self.matrix.cross_product(targets.points, weights)
 
-    def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
+    def _errors(
+        self, targets: Targets, include_noise: bool, count: int, rng: np.random.Generator
+    ) -> Floats:
         """Simulate everywhere, and krige the simulated data."""
         data, model, m = self.data, self.matrix.covariance.stationary, len(targets.points)
         few = min(count, 2000) if self.factorization.iterative else max(2000, len(data.sites))
         if m <= few or model is None or self._beyond_extent(targets.points):
-            return self._dense_errors(targets, count, rng)
-        everywhere = np.vstack([data.sites.points, targets.points])
-        noise = np.r_[data.noise, np.zeros(m)]
-        simulate = field_sampler(model, everywhere, data.sites.axes, noise, rng)
+            return self._dense_errors(targets, include_noise, count, rng)
+        simulate = joint_sampler(model, data, targets.points, include_noise, rng)
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
             at_data, at_targets = np.vsplit(simulate(count, rng), [len(data.sites)])
             return at_targets - self._kriged_draws(targets, at_data)
 
-        return draw_in_batches(draw, count, rng, len(everywhere))
+        return draw_in_batches(draw, count, rng, len(data.sites) + m)

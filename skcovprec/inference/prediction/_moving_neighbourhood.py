@@ -21,7 +21,7 @@ from skcovprec.inference.prediction._blocks import Blocks
 from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._neighbourhood_weights import PLACES_AT_ONCE, Weigher, Weights
 from skcovprec.inference.prediction._predictive import Targets
-from skcovprec.inference.prediction._simulation import field_sampler
+from skcovprec.inference.prediction._simulation import joint_sampler
 from skcovprec.kernels._covariance import SMALLEST_PIVOT, Covariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
 
@@ -168,14 +168,14 @@ class MovingNeighbourhood(Conditioned):
             covariance[:, span] += weights @ left - matrix.cross_product(points, columns)
         return covariance + unexplained @ self.trend.coef_cov @ unexplained.T
 
-    def _errors(self, targets: Targets, count: int, rng: np.random.Generator) -> Floats:
+    def _errors(
+        self, targets: Targets, include_noise: bool, count: int, rng: np.random.Generator
+    ) -> Floats:
         """Simulate at the targets and their neighbours, and krige the simulated data."""
         if self._beyond_extent(targets.points):
-            return self._dense_errors(targets, count, rng)
+            return self._dense_errors(targets, include_noise, count, rng)
         data, weights, unexplained = self._operator(targets)
-        everywhere = np.vstack([data.sites.points, targets.points])
-        noise = np.r_[data.noise, np.zeros(len(targets.points))]
-        simulate = field_sampler(self._covariance, everywhere, data.sites.axes, noise, rng)
+        simulate = joint_sampler(self._covariance, data, targets.points, include_noise, rng)
         trend_root = unexplained @ self.trend.coef_root
 
         def draw(count: int, rng: np.random.Generator) -> Floats:
@@ -184,4 +184,4 @@ class MovingNeighbourhood(Conditioned):
             of_trend = trend_root @ rng.standard_normal((trend_root.shape[1], count))
             return at_targets - weights @ at_data + of_trend
 
-        return draw_in_batches(draw, count, rng, len(everywhere))
+        return draw_in_batches(draw, count, rng, len(data.sites) + len(targets.points))

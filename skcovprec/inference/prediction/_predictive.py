@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
@@ -25,6 +25,11 @@ class Targets:
 
 class Predictive(ABC):
     """The distribution of each of m values, for each of k replicates."""
+
+    @property
+    def tails(self) -> "Tails":
+        """The shape of a Gaussian field's errors, once they are calibrated."""
+        return NORMAL_TAILS
 
     @abstractmethod
     def moments(self) -> tuple[Floats, Floats]:
@@ -73,9 +78,33 @@ class Predictor(Protocol):
 
 
 def normal_exceedance(mean: Floats, std: Floats, threshold: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        scores = (mean - threshold) / np.where(std > 0, std, 1.0)
-    return np.where(std > 0, ndtr(scores), mean > threshold)
+    return NORMAL_TAILS.exceedance(mean, std, threshold)
+
+
+@dataclass(frozen=True)
+class Tails:
+    """Student's t, scaled so that its 95% interval is a standard normal's.
+
+    Its standard deviation is then within 7% of one, for three degrees of freedom or more.
+    """
+
+    df: float = np.inf
+
+    @property
+    def _scale(self) -> float:
+        return float(ndtri(0.975) / stdtrit(self.df, 0.975))
+
+    def scores(self, levels: Floats) -> Floats:
+        return ndtri(levels) if np.isinf(self.df) else self._scale * stdtrit(self.df, levels)
+
+    def exceedance(self, mean: Floats | float, std: Floats, threshold: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            scores = (mean - threshold) / np.where(std > 0, std, 1.0)
+            chance = ndtr(scores) if np.isinf(self.df) else stdtr(self.df, scores / self._scale)
+        return np.where(std > 0, chance, mean > threshold)
+
+
+NORMAL_TAILS = Tails()
 
 
 class Normal(Predictive):
@@ -83,10 +112,10 @@ class Normal(Predictive):
 
     def quantiles(self, levels: Floats) -> Floats:
         mean, std = self.moments()
-        return mean[..., None] + std[..., None] * ndtri(levels)
+        return mean[..., None] + std[..., None] * self.tails.scores(levels)
 
     def exceedance(self, threshold: Floats) -> Floats:
-        return normal_exceedance(*self.moments(), threshold)
+        return self.tails.exceedance(*self.moments(), threshold)
 
 
 def with_std(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
@@ -108,10 +137,20 @@ class LazyNormal(Normal):
 
 
 class KnownNormal(Normal):
-    """One whose moments are at hand, with the `factor` that calibrates `std`."""
+    """One whose moments are at hand, with the `factor` and the `tails` that calibrate it."""
 
-    def __init__(self, mean: Floats, std: Floats, factor: Floats | float = 1.0) -> None:
-        self._mean, self._std, self._factor = mean, std, factor
+    def __init__(
+        self, mean: Floats, std: Floats, factor: Floats | float = 1.0, tails: Tails = NORMAL_TAILS
+    ) -> None:
+        self._mean, self._std, self._factor, self._tails = mean, std, factor, tails
+
+    @classmethod
+    def of(cls, field: Predictive) -> "KnownNormal":
+        return cls(*field.stretched_moments(), field.tails)
+
+    @property
+    def tails(self) -> Tails:
+        return self._tails
 
     def stretched_moments(self) -> tuple[Floats, Floats, Floats | float]:
         return self._mean, self._std, self._factor

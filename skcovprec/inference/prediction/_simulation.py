@@ -9,6 +9,7 @@ from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._grid import Grid, detect_grid
 from skcovprec.geometry._sites import Sites, repeats, spatial_order
+from skcovprec.inference.data._observations import Observations
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance, SingularCovariance
 from skcovprec.operators._covariance_matrix import CovarianceMatrix
@@ -94,3 +95,16 @@ def field_sampler(
     grid = None if axes.sphere else detect_grid(points)
     by_fft = _on_grid(covariance, grid, points, noise) if grid else None
     return by_fft or _Factored(covariance, points, axes, noise, int(rng.integers(2**62)))
+
+
+def joint_sampler(
+    covariance: Covariance,
+    data: Observations,
+    points: Floats,
+    include_noise: bool,
+    rng: np.random.Generator,
+) -> Sampler:
+    """Draws of the data, and then of the field at `points` with the nugget or without."""
+    everywhere, nugget = np.vstack([data.sites.points, points]), covariance.nugget
+    noise = np.r_[data.noise + nugget, np.full(len(points), include_noise * nugget)]
+    return field_sampler(Covariance(covariance.terms), everywhere, data.sites.axes, noise, rng)

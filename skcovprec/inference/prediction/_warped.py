@@ -6,7 +6,6 @@ from math import factorial
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
-from scipy.special import ndtr, ndtri
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
@@ -19,7 +18,6 @@ from skcovprec.inference.prediction._predictive import (
     Predictive,
     Predictor,
     Targets,
-    normal_exceedance,
 )
 from skcovprec.kernels._contract import AnyCovariance
 
@@ -28,12 +26,12 @@ _BISECTIONS = 60
 
 
 class WarpedNormal(Predictive):
-    """`warp.blurred_inverse(z, within)` for a normal z, times a factor.
+    """`warp.blurred_inverse(z, within)` for a normal z.
 
     `within` is the variance that z leaves out, such as the nugget for the field alone, or the
-    variation inside a block (the discrete Gaussian model of change of support). The factor, on
-    the excess over the warp's least value, keeps the mean at that of the model's own variance, so
-    that calibration moves no map. `exact_mean` replaces that mean.
+    variation inside a block (the discrete Gaussian model of change of support). Where calibration
+    stretches z, z is also shifted to keep the mean of the values, so that calibration moves no map.
+    `exact_mean` replaces that mean.
     """
 
     def __init__(
@@ -47,7 +45,7 @@ class WarpedNormal(Predictive):
 
     @cached_property
     def _normal(self) -> tuple[Floats, Floats, Floats]:
-        """The mean of z, its calibrated standard deviation, and the mean of the values."""
+        """The model's mean of z, its calibrated standard deviation, and the mean of the values."""
         mean, std, stretch = self._field.stretched_moments()
         expected = self._exact_mean
         if expected is None:
@@ -55,44 +53,39 @@ class WarpedNormal(Predictive):
         return mean, std * stretch, expected
 
     @cached_property
-    def _factor(self) -> Floats:
-        (mean, std, expected), least = self._normal, self._warp.least
-        excess = self._warp.blurred_inverse(mean, std**2 + self._within) - least
-        usable = (excess > 0) & np.isfinite(excess)
-        return np.divide(expected - least, excess, out=np.ones(mean.shape), where=usable)
+    def _centre(self) -> Floats:
+        mean, std, expected = self._normal
+        return self._warp.centre_for(expected, mean, std**2 + self._within)
 
     def _values(self, z: Floats) -> Floats:
         """At values of z of shape (m, k, any)."""
-        least, within = self._warp.least, np.asarray(self._within)[..., None]
-        return least + self._factor[..., None] * (self._warp.blurred_inverse(z, within) - least)
+        return self._warp.blurred_inverse(z, np.asarray(self._within)[..., None])
 
     def _at_scores(self, scores: Floats) -> Floats:
-        mean, std, _ = self._normal
-        return self._values(mean[..., None] + std[..., None] * scores)
+        return self._values(self._centre[..., None] + self._normal[1][..., None] * scores)
 
     def mean(self) -> Floats:
         return self._normal[2]
 
     def moments(self) -> tuple[Floats, Floats]:
-        mean, std, expected = self._normal
-        return expected, self._factor * self._warp.moments(mean, std, self._within)[1]
+        _, std, expected = self._normal
+        return expected, self._warp.moments(self._centre, std, self._within)[1]
 
     def quantiles(self, levels: Floats) -> Floats:
-        return self._at_scores(ndtri(levels))
+        return self._at_scores(self._field.tails.scores(levels))
 
     def exceedance(self, threshold: Floats) -> Floats:
-        (mean, std, _), least = self._normal, self._warp.least
+        warp, std, tails = self._warp, self._normal[1], self._field.tails
         if np.any(self._within):
-            low, high = np.full(mean.shape, -9.0), np.full(mean.shape, 9.0)
+            low, high = np.full(std.shape, -40.0), np.full(std.shape, 40.0)
             for _ in range(_BISECTIONS):
-                above = self._at_scores(((low + high) / 2)[..., None])[..., 0] > threshold
-                low, high = (
-                    np.where(above, low, (low + high) / 2),
-                    np.where(above, (low + high) / 2, high),
-                )
-            return ndtr(-high)
-        z = self._warp.forward(least + (threshold - least) / self._factor.clip(min=1e-300))
-        return normal_exceedance(mean, std, z)
+                middle = (low + high) / 2
+                above = self._at_scores(middle[..., None])[..., 0] > threshold
+                low, high = np.where(above, low, middle), np.where(above, middle, high)
+            chance = tails.exceedance(0.0, np.ones(1), high)
+        else:
+            chance = tails.exceedance(self._centre, std, warp.forward(np.asarray(threshold, float)))
+        return np.select([threshold < warp.least, threshold >= warp.most], [1.0, 0.0], chance)
 
 
 class _JointWarpedNormal(WarpedNormal, JointPredictive):
@@ -115,7 +108,8 @@ class _JointWarpedNormal(WarpedNormal, JointPredictive):
         return out + rest * rest[:, None] * correlation ** (_HERMITE_TERMS + 1)
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
-        return self._values(self._field.draws(count, rng))
+        shift = self._centre - self._normal[0]
+        return self._values(self._field.draws(count, rng) + shift[..., None])
 
 
 @dataclass(frozen=True, eq=False)

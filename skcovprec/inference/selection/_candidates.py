@@ -9,10 +9,11 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._tree import sides_of
+from skcovprec.inference.data._bounds import apparent_bounds, check_bounds
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import Ranges, data_variance, scaled_kernel
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.data._warps import WarpSetting, has_many_zeros
+from skcovprec.inference.data._warps import Bounds, WarpSetting, has_many_zeros
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._radial import Matern
 from skcovprec.kernels._two_scale import TwoScaleMatern
@@ -125,12 +126,28 @@ def _skewness(values: Floats) -> float:
     return float(np.mean(((values - values.mean()) / values.std()) ** 3))
 
 
-def default_warps(dataset: Dataset) -> list[WarpSetting]:
-    """Those that `warp="auto"` tries."""
+def is_skewed_amount(values: Floats) -> bool:
+    """Whether they are never negative, and have a long upper tail."""
+    return bool(values.min() >= 0 and len(np.unique(values)) > 2 and _skewness(values) >= _SKEWED)
+
+
+def default_bounds(dataset: Dataset) -> Bounds:
+    """Those that `warp="auto"` finds. Skewed amounts and non-detects are never negative."""
+    values, sides = dataset.values, dataset.censored
+    low, high = apparent_bounds(values if sides is None else values[sides == 0]) or (None, None)
+    detected = sides is not None and sides.min() < 0 <= values.min()
+    if (low is None or low > values.min()) and (detected or is_skewed_amount(values)):
+        low = 0.0
+    low = low if low is not None and low <= values.min() else None
+    return check_bounds((low, high if high is not None and high >= values.max() else None))
+
+
+def default_warps(dataset: Dataset, bounds: Bounds = None) -> list[WarpSetting]:
+    """Those that `warp="auto"` tries. Zeros need one, unless they are a bound."""
     values = dataset.values
-    if has_many_zeros(values):
+    if has_many_zeros(values) and not bounds:
         return ["boxcox", "normal-score"]
-    if values.min() < 0 or not np.ptp(values) or _skewness(values) < _SKEWED:
+    if not is_skewed_amount(values):
         return [None]
-    warp = dataset.warped("boxcox").warp
+    warp = dataset.warped("boxcox", bounds).warp
     return [None] if warp and warp.setting == 1 else [None, "boxcox", "normal-score"]

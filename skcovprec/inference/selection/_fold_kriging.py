@@ -84,7 +84,7 @@ def _trend_estimator(
     without any of the test sites, serves all the folds.
     """
     data = problem.data
-    sample = VecchiaLikelihood.sampled(data, problem.kernel, problem.reml, maximin, _TREND_ROWS)
+    sample = VecchiaLikelihood.sampled(problem, maximin, _TREND_ROWS)
     if data.basis.shape[1] > 1 or not problem.plan.thrifty:
         return partial(sample.trend, covariance)
     shared = sample.trend(covariance, ~tested_sites(data, folds))
@@ -125,7 +125,7 @@ def krige_folds(
     The folds hold positions in the problem's data. Without `maximin`, the algebra is dense.
     """
     data, covariance, trend = problem.data, problem.covariance.fixed(), None
-    predict = partial(_dense, data, covariance)
+    predict, known_noise = partial(_dense, data, covariance), data.reported[1]
     if maximin and not problem.plan.few and (stationary := covariance.stationary):
         trend = _trend_estimator(problem, stationary, folds, maximin)
         predict = partial(_from_neighbours, data, stationary, maximin, trend)
@@ -133,7 +133,7 @@ def krige_folds(
     def krige(fold: Fold) -> tuple[Floats, Floats]:
         test = fold.test
         mean, variance = predict(_spanning(data, fold.train), test)
-        return mean + data.basis[test] @ data.offset, np.sqrt(variance + data.noise[test])[:, None]
+        return mean + data.basis[test] @ data.offset, np.sqrt(variance + known_noise[test])[:, None]
 
     # Dense folds go one at a time: they are small and bound by Python, or else take much memory.
     found = thread_map(krige, folds) if trend else list(map(krige, folds))

@@ -17,7 +17,8 @@ from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import Ranges, default_kernel
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._problem import Model, Problem, Start
-from skcovprec.inference.data._warps import WarpSetting
+from skcovprec.inference.data._warps import Bounds, WarpSetting
+from skcovprec.inference.gaussian._censoring import pose
 from skcovprec.inference.gaussian._vecchia_search import first_order
 from skcovprec.inference.selection._candidates import (
     Shape,
@@ -108,8 +109,9 @@ class Race:
         "variogram fits at long lags where its own does not."
     )
 
-    def __init__(self, dataset: Dataset, folds: list[Fold]) -> None:
-        self._dataset, self._folds = dataset, folds
+    def __init__(self, dataset: Dataset, folds: list[Fold], bounds: Bounds = None) -> None:
+        self._dataset, self._folds, self._bounds = dataset, folds, bounds
+        self._on_scale: dict[WarpSetting, Dataset] = {}
         self._data = data = dataset.observations()
         self._plan = plan = Plan(len(data.sites))
         self._maximin = None if plan.dense_trial else first_order(data, self._ordering_kernel())
@@ -121,9 +123,18 @@ class Race:
 
     @classmethod
     def first_candidates(cls, dataset: Dataset, warp: WarpSetting) -> list[Candidate]:
-        """The default candidates of the first round, simplest first."""
-        kernels = cls._first_kernels(dataset.warped(warp).observations())
+        """The default candidates of the first round, for a `dataset` under `warp`."""
+        kernels = cls._first_kernels(dataset.observations())
         return [default_candidate(shape, kernel, warp) for shape, kernel in kernels.items()]
+
+    def _under(self, warp: WarpSetting) -> Dataset:
+        """The dataset under `warp`. Its candidates share the working values of the simplest."""
+        if warp not in self._on_scale:
+            dataset = self._dataset.warped(warp, self._bounds)
+            if dataset.limits:
+                dataset = pose(dataset, self.first_candidates(dataset, warp)[0].model)[0]
+            self._on_scale[warp] = dataset
+        return self._on_scale[warp]
 
     def _ordering_kernel(self) -> Kernel:
         return default_kernel(self._data)
@@ -141,7 +152,7 @@ class Race:
         jobs, done, errors = {}, list(candidates), []
         for k, candidate in enumerate(candidates):
             try:
-                problem = self._dataset.pose(candidate.model)
+                problem = self._under(candidate.model.warp).pose(candidate.model)
             except ValueError as error:
                 errors.append(error)
                 continue
@@ -158,7 +169,11 @@ class Race:
                 errors.append(trial)
             else:
                 problem = jobs[k][0]
-                complexity = trial.n_parameters + problem.data.basis.shape[1] + bool(problem.warp)
+                complexity = (
+                    trial.n_parameters
+                    + problem.data.basis.shape[1]
+                    + (candidates[k].model.warp is not None)
+                )
                 done[k] = replace(candidates[k], trial=trial, complexity=complexity)
         return done, errors
 
@@ -171,7 +186,7 @@ class Race:
     def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
         """The best candidate again with anisotropy; and if that helps, those within its reach."""
         (ran, table), warp = self._standings(candidates), candidates[0].model.warp
-        kernels = default_kernels(self._dataset.warped(warp).observations(), Ranges.TURNED)
+        kernels = default_kernels(self._under(warp).observations(), Ranges.TURNED)
         near = np.flatnonzero(table.behind - table.std_behind <= _OUT_OF_REACH * table.crps.min())
         plain: dict[Shape, Candidate] = {}
         for k in near[np.argsort(table.crps[near], kind="stable")]:
@@ -204,7 +219,9 @@ class Race:
 
     def _choose_warp(self, warps: Sequence[WarpSetting]) -> tuple[Candidate, list[Candidate]]:
         """The simplest candidate under the best of `warps`, and under the others."""
-        tried, errors = self._run_round([self.first_candidates(self._dataset, x)[0] for x in warps])
+        tried, errors = self._run_round(
+            [self.first_candidates(self._under(x), x)[0] for x in warps]
+        )
         if len(errors) == len(tried):
             raise errors[0]
         ran, table = self._standings(tried)
@@ -218,7 +235,7 @@ class Race:
         That is if the estimate of ν is not low; or, for a range along each axis, if that helps the
         exponential. Layers can make a smooth field look rough to an isotropic kernel.
         """
-        every = self.first_candidates(self._dataset, first.model.warp)
+        every = self.first_candidates(self._under(first.model.warp), first.model.warp)
         shapes = {x.shape: x for x in [*every, first] if x.shape}
         free, smooth = Shape(Structure.FREE), Shape(Structure.SMOOTH)
 

@@ -12,6 +12,8 @@ from skcovprec.geometry._station_stencils import StationOrder
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._default_kernels import Ranges
 from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._problem import Problem
+from skcovprec.inference.data._warps import Bounds
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
 from skcovprec.inference.gaussian._vecchia_search import LARGE_SAMPLE
 from skcovprec.inference.optimize._steps import Steps
@@ -35,8 +37,8 @@ class SpaceTimeRace(Race):
     For stations the likelihood breaks it, as every candidate then has the same neighbours.
     """
 
-    def __init__(self, dataset: Dataset, folds: list[Fold]) -> None:
-        super().__init__(dataset, folds)
+    def __init__(self, dataset: Dataset, folds: list[Fold], bounds: Bounds = None) -> None:
+        super().__init__(dataset, folds, bounds)
         self._criteria: dict[Candidate, float] = {}
         if isinstance(self._maximin, StationOrder):
             self.rule = (
@@ -58,10 +60,10 @@ class SpaceTimeRace(Race):
         """Half of Schwarz's, for a sample of rows, at the top that one more step would reach."""
         if candidate not in self._criteria:
             assert self._maximin and candidate.kernel is not None
-            data, kernel = self._dataset.pose(candidate.model).data, candidate.kernel
-            sample = VecchiaLikelihood.sampled(
-                data, kernel, False, self._maximin, LARGE_SAMPLE, False
-            )
+            model, kernel = candidate.model, candidate.kernel
+            data = self._under(model.warp).pose(model).data
+            problem = Problem(data, kernel, reml=False, estimate=True)
+            sample = VecchiaLikelihood.sampled(problem, self._maximin, LARGE_SAMPLE, narrow=False)
             at, count = sample(kernel.theta), min(len(data.sites), LARGE_SAMPLE)
             top = at.height + Steps(parameters(kernel)).propose(at, _STEP)[1]
             penalty = candidate.complexity * np.log(count) / 2
@@ -90,7 +92,7 @@ class SpaceTimeRace(Race):
     def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
         """The leaders again, with anisotropy in space."""
         (winner, sums), warp = self._leaders(candidates), candidates[0].model.warp
-        data = self._dataset.warped(warp).observations()
+        data = self._under(warp).observations()
         if np.count_nonzero(np.ptp(in_space(data.sites).points, axis=0)) < 2:
             return []
         leading, kernels = (
@@ -106,7 +108,7 @@ class SpaceTimeRace(Race):
         tried, warp = [], candidates[0].model.warp
         for best in self._leaders(candidates)[1][:1]:
             assert best.shape is not None
-            data, ranges = self._dataset.warped(warp).observations(), best.shape.ranges
+            data, ranges = self._under(warp).observations(), best.shape.ranges
             kernel = with_lasting_part(best.kernel, ranges, data)
             variant = default_candidate(Shape(Structure.LASTING, ranges), kernel, warp)
             tried = self._tried([replace(variant, order=best.found_order, refit=True)])

@@ -81,9 +81,7 @@ def _estimate_again(problem: Problem, maximin: Maximin | None) -> Kernel:
     kernel = problem.kernel
     objective: Objective = GaussianLikelihood.of(problem, DenseSolver())
     if maximin:
-        objective = VecchiaLikelihood.sampled(
-            problem.data, kernel, problem.reml, maximin, _ROWS, False
-        )
+        objective = VecchiaLikelihood.sampled(problem, maximin, _ROWS, narrow=False)
     tol = _REFIT_TOL * max(1.0, len(problem.data.sites) / FEW_SITES) ** 0.5
     first, entries = objective(kernel.theta), parameters(kernel)
     theta, gain = Steps(entries).propose(first, _ONE_STEP)
@@ -123,9 +121,8 @@ def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = Non
         predictions += krige_folds(replace(problem, kernel=kernel), group, maximin)
     test = np.concatenate(tests)
     scores, seen = np.full((3, len(test), data.values.shape[1]), np.nan), test[test >= 0]
-    truth = data.values[seen] + data.basis[seen] @ data.offset
     mean, std = map(np.vstack, zip(*predictions, strict=True))
-    scores[:, test >= 0] = held_out_scores(truth, KnownNormal(mean, std), problem.warp)
+    scores[:, test >= 0] = held_out_scores(data, seen, KnownNormal(mean, std), problem.warp)
     kernel = (
         fitted_kernel(kernels[0], np.median([k.theta for k in kernels], axis=0))
         if problem.estimate

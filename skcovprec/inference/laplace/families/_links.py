@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.laplace.families._quadrature import normal_rule, over_points
 
 _LARGEST_LOG = 300.0  # The square of its exponential is still a float.
@@ -77,6 +78,21 @@ class _Logit(Link):
 
         both = over_points(integrate, mean, std)
         return both[:, 0].clip(max=1.0), both[:, 1]
+
+
+class LinkWarp(Warp):
+    """A link of positive means as a warp, so that they change their support as warped values do."""
+
+    setting = None
+
+    def __init__(self, link: Link) -> None:
+        self._link, self.most = link, float(link.mean(np.array(np.inf)))
+
+    def forward(self, values: Floats) -> Floats:
+        return self._link.field(values)
+
+    def inverse(self, field: Floats) -> Floats:
+        return self._link.mean(field)
 
 
 IDENTITY, LOG, LOGIT = _Identity(), _Log(), _Logit()
