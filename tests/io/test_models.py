@@ -66,7 +66,7 @@ def test_a_file_of_version_1_opens():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 3', "format_version 3.*Upgrade"),
+        ('"format_version": 1', '"format_version": 99', "format_version 99.*Upgrade"),
         ("skcovprec-model", "other", "not a model file"),
         ("{", "[" * 100_000, "not a model file"),
         ("sklearn.Sum", "builtins.print", "'builtins.print' is not a kernel"),
