@@ -15,10 +15,11 @@ from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.geometry._tree import search_space
 from skcovprec.inference.data._bounds import bounded, ends_of, require_within
 from skcovprec.inference.data._copies import copied_rows, places
-from skcovprec.inference.data._default_kernels import default_kernel
+from skcovprec.inference.data._default_kernels import data_variance, default_kernel
 from skcovprec.inference.data._limits import Limits
 from skcovprec.inference.data._observations import Observations, observe
 from skcovprec.inference.data._outliers import about_trend, wild_rows
+from skcovprec.inference.data._priors import default_prior
 from skcovprec.inference.data._problem import Model, Problem
 from skcovprec.inference.data._starting_values import data_starts
 from skcovprec.inference.data._trend import DEGREES
@@ -192,4 +193,5 @@ class Dataset:
         if not data.residual_variance and not data.noise.any():
             # The trend is exact, so the likelihood grows without end as the variance shrinks.
             return replace(problem, kernel=kernel.clone_with_theta(data_starts(data, kernel)[0]))
-        return replace(problem, estimate=True)
+        prior = default_prior(kernel, data.sites, data_variance(data)) if model.has_priors else None
+        return replace(problem, estimate=True, prior=prior)

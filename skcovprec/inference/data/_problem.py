@@ -12,6 +12,7 @@ from skcovprec.geometry._stencils import Maximin
 from skcovprec.inference._plan import Effort, Plan
 from skcovprec.inference.data._bounds import check_bounds
 from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._priors import Prior
 from skcovprec.inference.data._warps import Bounds, Warp, WarpSetting
 from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._translate import translate
@@ -23,7 +24,7 @@ class Model:
     """All that is said of the data before they are seen, whichever method fits it.
 
     The fields mean what the estimators' parameters of the same names do. For several variables,
-    `kernel` may be a list of structures and `warp` a list too.
+    `kernel` may be a list of structures and `warp` a list too. A kernel that we chose `has_priors`.
     """
 
     # The mean and the covariance, and whether the covariance is only a start.
@@ -32,6 +33,7 @@ class Model:
     coregionalization: Any = None
     estimate: bool = True
     reml: bool = False
+    has_priors: bool = False
     # How the field is observed.
     warp: WarpSetting = None
     bounds: Bounds = None
@@ -75,6 +77,7 @@ class Problem:
     reml: bool
     estimate: bool
     warp: Warp | None = None
+    prior: Prior | None = None
     start: Start | None = None
     effort: Effort = Effort.ESTIMATE
     cached_filter: SpareFilter | None = None

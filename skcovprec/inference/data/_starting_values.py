@@ -12,6 +12,7 @@ from skcovprec.kernels._contract import AnyCovariance
 from skcovprec.kernels._family import family
 from skcovprec.kernels._parameters import Parameter, parameters, scale_direction
 from skcovprec.kernels._profiles import Identity
+from skcovprec.kernels._translate import translate
 
 _RANGE_SHARES = 0.003, 0.03, 0.2  # The ranges to start from, as shares of the data's extent.
 
@@ -37,16 +38,23 @@ def _extents(sites: Sites, axes: tuple[int, ...], n_scales: int) -> Floats:
     return extents_of(Sites(sites.points[:, axes], own), n_scales)
 
 
+def length_extents(sites: Sites, kernel: Kernel) -> dict[str, tuple[tuple[int, ...], Floats]]:
+    """By the path of each free length scale: the axes that it acts on, and its entries' extents."""
+    entries = parameters(kernel)
+    sizes = {p.path: p.size for p in entries if p.role == "length"}
+    axes = dict.fromkeys(sizes, tuple(range(sites.points.shape[1])))
+    axes |= _own_axes(entries, translate(kernel, sites.axes))
+    return {path: (axes[path], _extents(sites, axes[path], n)) for path, n in sizes.items()}
+
+
 def data_starts(data: Observations, kernel: Kernel) -> list[Floats]:
     """Values of `theta` with ranges from short to long, and the variance of the data."""
     entries, bounds = parameters(kernel), kernel.bounds.T
-    radial = list(dict.fromkeys(p.path for p in entries if p.role == "length"))
+    lengths = length_extents(data.sites, kernel)
+    radial, axes = list(lengths), {path: own for path, (own, _) in lengths.items()}
     rotated = any(p.role == "angle" for p in entries)
     direction, _ = scale_direction(kernel)
     given, at, variance = kernel.theta, family(kernel, data.sites.axes), data_variance(data)
-    axes = dict.fromkeys(radial, tuple(range(data.sites.points.shape[1])))
-    axes |= _own_axes(entries, at(given))
-    sizes = {p.path: _extents(data.sites, axes[p.path], p.size) for p in entries if p.path in axes}
     rank = {x: sum(axes[x] == axes[y] for y in radial[:k]) for k, x in enumerate(radial)}
     starts = []
     for share in _RANGE_SHARES if radial else (1.0,):
@@ -55,7 +63,7 @@ def data_starts(data: Observations, kernel: Kernel) -> list[Floats]:
             for j, p in enumerate(entries):
                 if p.role == "length":
                     # Several scales must start apart, and an angle needs a long axis to turn.
-                    extents = sizes[p.path].copy()
+                    extents = lengths[p.path][1].copy()
                     if rotated and p.size > 1:
                         extents[:2] = extents[:2].mean() * np.array([1.2, 0.8])
                     theta[j] = np.log(share * extents[p.index] / 6 ** rank[p.path])

@@ -7,6 +7,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._priors import Prior
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.optimize._objective import (
@@ -52,12 +53,14 @@ class GaussianLikelihood:
         self.factorization: Factorization | None = None
         self.solution: Floats | None = None
         self.traces: Traces | None = None
+        self.prior: Prior | None = None
 
     @classmethod
     def of(cls, problem: Problem, solver: Solver) -> "GaussianLikelihood":
-        """That of the exact model."""
+        """That of the exact model. Its evaluations include any prior, and `value` does not."""
         matrix = problem.matrix()
         exact = GaussianLikelihood(problem.data, problem.kernel, matrix, solver, problem.reml)
+        exact.prior = problem.prior
         if problem.cached_filter and isinstance(solver, PCGSolver):
             exact.factorization = FilteredFactorization(solver, matrix, None, problem.cached_filter)
         return exact
@@ -95,7 +98,8 @@ class GaussianLikelihood:
         if not factorization.iterative:
             value = trend.log_likelihood(len(solution), factorization.logdet()[0], self.reml)
         score = trend.score(gram_slopes, traces.values, self.reml)
-        return Evaluation(theta, value, score, self.data.values.shape[1] * traces.information)
+        information = self.data.values.shape[1] * traces.information
+        return Evaluation(theta, value, score, information).with_prior(self.prior)
 
     def with_value(self, theta: Floats) -> Evaluation:
         """An evaluation that has a value, which an iterative solver estimates from fixed probes."""
@@ -150,4 +154,5 @@ class GaussianLikelihood:
             small = (unit.T @ moved).reshape(p, -1)
             lost = moved.reshape(p, -1) @ solved.reshape(p, -1).T - small @ small.T / 2
             information = information - (lost + lost.T) / 2
-        return invert_information(self.data.values.shape[1] * information)
+        curvature = self.prior.terms(theta)[2] if self.prior else 0.0
+        return invert_information(self.data.values.shape[1] * information + curvature)

@@ -67,7 +67,7 @@ class VecchiaLikelihood:
     ) -> None:
         data, kernel = problem.data, problem.kernel
         self._data, self._reml, self._stencils = data, problem.reml, stencils
-        self._uncompiled = uncompiled
+        self._uncompiled, self._prior = uncompiled, problem.prior
         self._family = stationary_family(kernel, data.sites.axes)
         self._counts = np.ones(len(stencils.index)) if counts is None else counts
         self._columns = np.hstack([data.basis, data.values])
@@ -108,7 +108,7 @@ class VecchiaLikelihood:
 
     def __call__(self, theta: Floats) -> Evaluation:
         sums, (n, q) = self._sums(self._family(theta), self._data.noise), self._data.basis.shape
-        return vecchia_evaluation(theta, sums, n, q, self._reml)
+        return vecchia_evaluation(theta, sums, n, q, self._reml).with_prior(self._prior)
 
 
 class FilterKeeping(VecchiaLikelihood):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.inference.data._priors import Prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,19 @@ class Evaluation:
         """`value`, of an objective that has one."""
         assert self.value is not None
         return self.value
+
+    def with_prior(self, prior: Prior | None) -> "Evaluation":
+        """That of the posterior density."""
+        if prior is None:
+            return self
+        value, score, curvature = prior.terms(self.theta)
+        return Evaluation(
+            self.theta,
+            None if self.value is None else self.value + value,
+            self.score + score,
+            self.information + curvature,
+            None if self.observed is None else self.observed + curvature,
+        )
 
 
 Objective = Callable[[Floats], Evaluation]
