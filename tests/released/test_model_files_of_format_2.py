@@ -68,6 +68,15 @@ def krige(name, output, *options):
     return main([*map(str, [*line, *CASES[name][0].split(), "-q", "--no-validation", *options])])
 
 
+def learns_error_bars(name):
+    """Error bars that are learnt from the data at hand are the one thing that may improve."""
+    return getattr(load_model(FOLDER / f"{name}.json"), "error_bars", None) == "local"
+
+
+def assert_near_error_bars(now, released):
+    assert_allclose(now, released, rtol=0.15, atol=0.02)
+
+
 def library_map(name):
     value, covariates = LIBRARY_CASES[name]
     sites, places = (pd.read_csv(FOLDER / f"{n}.csv") for n in ("sites", "places"))
@@ -82,12 +91,21 @@ def library_map(name):
 def test_the_command_gives_the_same_map(tmp_path, name):
     assert krige(name, tmp_path / "map.csv", "--model", FOLDER / f"{name}.json") == 0
     now, released = pd.read_csv(tmp_path / "map.csv"), pd.read_csv(FOLDER / f"{name}.csv")
+    assert list(now) == list(released)
+    if learns_error_bars(name):
+        learnt = now.filter(regex="std|quantile|above").columns
+        assert_near_error_bars(now[learnt], released[learnt])
+        now, released = now.drop(columns=learnt), released.drop(columns=learnt)
     pd.testing.assert_frame_equal(now, released, check_dtype=False, **TOLERANCE)
 
 
 @pytest.mark.parametrize("name", LIBRARY_CASES)
 def test_the_library_gives_the_same_map(name):
-    assert_allclose(library_map(name), np.loadtxt(FOLDER / f"{name}.txt"), **TOLERANCE)
+    now, released = library_map(name), np.loadtxt(FOLDER / f"{name}.txt")
+    if learns_error_bars(name):
+        assert_near_error_bars(now[:, 1], released[:, 1])
+        now, released = now[:, 0], released[:, 0]
+    assert_allclose(now, released, **TOLERANCE)
 
 
 def write_data():
