@@ -45,7 +45,10 @@ def test_the_default_prints_the_race_and_scores_and_draws(run):
 
 
 def test_log_gives_the_lognormal_mean_std_and_draws(run):
-    run(f"{QUICK} --at grid.csv --covariates wet --log --draws 4000 -o a.csv --save-model m.json")
+    run(
+        f"{QUICK} --at grid.csv --covariates wet --log --error-bars model --draws 4000 -o a.csv "
+        "--save-model m.json"
+    )
     gp = load_model("m.json").fit(DATA.iloc[:, :3], np.log(DATA["zinc"]))
     mean, std = gp.predict(GRID, return_std=True)
     out, law = pd.read_csv("a.csv"), lognorm(std, scale=np.exp(mean))

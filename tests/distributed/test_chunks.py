@@ -120,7 +120,8 @@ def test_nothing_is_kriged_until_it_is_asked_for(monkeypatch):
 def test_layers_and_strips_keep_their_form():
     layer = clouded(ROUGH, (12, 20))
     raster = xr.concat([layer, layer.fillna(0), layer * np.nan], "time").astype(np.float32)
-    estimator = AutoKriging([DifferenceFilterGP(ROUGH, optimizer=None)])
+    known = Matern(12.0, nu=0.5) + WhiteKernel(0.01)  # A free sill would add its own error.
+    estimator = AutoKriging([DifferenceFilterGP(known, optimizer=None)])
     raster = raster.transpose("x", "time", "y")
     found = dask.compute(*fill_gaps(raster.chunk(y=1), estimator))
     assert found[0].dims == raster.dims and found[0].dtype == np.float32

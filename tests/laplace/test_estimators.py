@@ -58,7 +58,9 @@ def test_a_fixed_kernel_gives_what_scikit_learns_classifier_gives(kernel):
 
 
 def test_the_gaussian_family_is_kriging():
-    ours, theirs = LatentGPRegressor().fit(X, NOISY), DifferenceFilterGP().fit(X, NOISY)
+    kernel = 1.0 * Matern(0.3, nu=1.5)
+    ours = LatentGPRegressor(kernel).fit(X, NOISY)
+    theirs = DifferenceFilterGP(kernel + WhiteKernel(0.1)).fit(X, NOISY)
     assert ours.log_marginal_likelihood() == pytest.approx(
         theirs.log_marginal_likelihood(), abs=1e-3
     )
@@ -119,7 +121,8 @@ def test_three_classes():
     assert_array_equal(gp.predict(X), gp.classes_[chances.argmax(axis=1)])
     shares = np.mean(gp.sample_y(X[:9], 2000)[..., None] == gp.classes_, axis=1)
     assert_allclose(shares, chances[:9], atol=0.08)
-    assert gp.theta_cov_.shape == (6, 6) and gp.summary().count("against the rest") == 3
+    n_free = sum(kernel.n_dims for kernel in gp.kernel_.kernels)
+    assert gp.theta_cov_.shape == (n_free, n_free) and gp.summary().count("against the rest") == 3
 
 
 @pytest.mark.slow

@@ -12,7 +12,8 @@ from skcovprec.kernels import Matern
 
 def test_rongelap(shared_data):
     data = pd.read_csv(shared_data / "rongelap.csv")
-    gp = LatentGPRegressor(family="poisson").fit(data[["x", "y"]], data["counts"], data["seconds"])
+    gp = LatentGPRegressor(1.0 * Matern(50.0, nu=0.5), family="poisson")
+    gp.fit(data[["x", "y"]], data["counts"], data["seconds"])
     assert gp.log_marginal_likelihood() == pytest.approx(-1317.989, abs=0.002)
     assert_allclose(
         [*gp.trend_coef_, *np.exp(gp.kernel_.theta)], [1.8306, 0.2964, 103.27], rtol=1e-3
@@ -21,7 +22,7 @@ def test_rongelap(shared_data):
 
 def test_loaloa(shared_data):
     data = pd.read_csv(shared_data / "loaloa.csv")
-    gp = LatentGPRegressor(family="binomial", coords=["lon", "lat"])
+    gp = LatentGPRegressor(1.0 * Matern(1.0, nu=0.5), family="binomial", coords=["lon", "lat"])
     gp.fit(data.drop(columns=["ntot", "npos", "maxNDVI"]), data["npos"], data["ntot"])
     assert gp.log_marginal_likelihood() == pytest.approx(-644.555, abs=0.002)
     assert_allclose(np.exp(gp.kernel_.theta), [0.942, 0.397], rtol=2e-3)
