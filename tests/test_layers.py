@@ -54,8 +54,8 @@ PARTS = {
     ],
     "inference": [
         *("_working_memory", "_plan", "data", "optimize", "gaussian", "prediction"),
-        "calibration",
-        ("tapered", "periodic", "markov", "selection", "local", "laplace", "cokriging"),
+        *("calibration", "selection"),
+        ("tapered", "periodic", "markov", "local", "laplace", "cokriging"),
     ],
     "estimators": [
         *("_fit", "report", "base"),

@@ -156,7 +156,7 @@ def _latent_estimator(options: Namespace, coordinates: Any, y: Floats) -> Any:
 
 def screens_outliers(options: Namespace, model: Model | None) -> bool:
     default = model.estimator.outliers if model else "downweight"
-    return dict(options.set).get("outliers", options.outliers or default) == "downweight"
+    return dict(options.set).get("outliers", options.outliers or default) != "keep"
 
 
 def make_estimator(

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._sklearn import StrOptions, num_samples
 from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.auto._time import with_time_marked
 from skcovprec.estimators.base._driver import ConditionedField, Driver
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
@@ -29,17 +30,21 @@ from skcovprec.estimators.report._cokriging import (
     cokriging_report,
     convergence_warnings,
     interval_warnings,
+    worse_than_alone,
 )
 from skcovprec.estimators.report._data_notes import data_warnings, exploded
+from skcovprec.estimators.report._last_check import collapsed
 from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import coregional_fit_bytes
 from skcovprec.inference.cokriging._estimation import CoregionalFit, fit_coregional
 from skcovprec.inference.cokriging._marginal import Marginal, Prepared, SideBySide, Together
-from skcovprec.inference.cokriging._structures import given_structures, marginal_kernel
+from skcovprec.inference.cokriging._structures import given_structures, independent, marginal_kernel
 from skcovprec.inference.cokriging._variables import Variable, Variables
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Model
 from skcovprec.inference.prediction._predictive import JointPredictive
+from skcovprec.inference.selection._candidates import Structure
+from skcovprec.inference.selection._probable import most_probable
 from skcovprec.kernels._contract import require_stationary
 from skcovprec.kernels._translate import translate
 from skcovprec.solvers._contract import Solver
@@ -63,15 +68,16 @@ class Cokriging(PredictingEstimator, Driver):
 
     The covariance of variables i and j is the sum over structures k of
     `coregionalization_[k, i, j]` times the correlation `kernel_[k]`. The values of one sample also
-    share a nugget. Each variable has its own trend, and all is estimated by maximum likelihood.
+    share a nugget. Each variable has its own trend. A given kernel gets maximum likelihood.
     Large data go through the fast products and the filter, so the model stays exact.
 
     Parameters
     ----------
     kernel : kernel or list of kernels, default=None
         The correlation of each structure. A sum counts as a list, and constant factors and a
-        `WhiteKernel` are dropped, since the matrices stand for them. None is isotropic Matérns
-        with ν estimated: one, or up to three where the likelihood calls for them.
+        `WhiteKernel` are dropped, since the matrices stand for them. None is Matérns under
+        weak priors, with ν estimated and any anisotropy that a variable earns: one, or up to three
+        where the likelihood calls for them.
     coregionalization : array-like of shape (n_structures + 1, n_variables, n_variables)
         A matrix for each structure and then the nugget's, to start from or to keep. None, the
         default, estimates them whatever `optimizer` is.
@@ -135,6 +141,7 @@ class Cokriging(PredictingEstimator, Driver):
     """
 
     _memory_remedy = _FEWER_VALUES
+    _collapses: list[Warning]
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **{name: _SHARED[name] for name in (*_AS_ELSEWHERE, "error_bars", "outliers", "copies")},
         "kernel": [Kernel, list, tuple, None],
@@ -204,13 +211,27 @@ class Cokriging(PredictingEstimator, Driver):
         units = None if kept is None else np.sqrt(kept.sum(axis=0).diagonal())
         variables = Variables.join(table, members, units)
         sills = None if sills is None else sills / np.outer(variables.units, variables.units)
-        return fit_coregional(
-            variables, replace(model, kernel=kernels, coregionalization=sills), solver
-        )
+        model, self._collapses = replace(model, kernel=kernels, coregionalization=sills), []
+        if kernels or not model.estimate:
+            return fit_coregional(variables, model, solver)
+        alone = [most_probable(member.data, [Structure.FREE]) for member in members]
+        fit = fit_coregional(variables, model, solver, alone)
+        if not worse_than_alone(fit, alone):
+            return fit
+        # Give each variable its own structure; and if that is not enough, nothing else.
+        kernels, sills = independent(alone, variables.units)
+        model = replace(model, kernel=kernels, coregionalization=sills)
+        fit = fit_coregional(variables, model, solver, alone)
+        if not (flaws := worse_than_alone(fit, alone)):
+            return fit
+        self._collapses = collapsed(flaws, "Each variable is kriged on its own instead.")
+        return fit_coregional(variables, replace(model, estimate=False), solver)
 
     def _condition(
         self, dataset: Dataset, model: Model, inputs: Inputs, seed: int
     ) -> list[ConditionedField]:
+        if model.kernel is None:
+            dataset = with_time_marked(dataset, inputs, self.coords, self.metric)
         fit, fields = self._fit(dataset, model, list(inputs.names), seed), []
         members = fit.posterior.variables.members
         for j, member in enumerate(members):
@@ -232,7 +253,7 @@ class Cokriging(PredictingEstimator, Driver):
         for j, x in enumerate(fit.posterior.variables.members):
             found += data_warnings(x.wild, inputs.values[:, j, None], x.warp, f"{x.name}: ")
         found += convergence_warnings(fit, users_bounds=self.kernel is not None)
-        return [*found, *map(UserWarning, interval_warnings(fit))]
+        return [*found, *self._collapses, *map(UserWarning, interval_warnings(fit))]
 
     def fit(self, X: ArrayLike, y: ArrayLike, noise_var: ArrayLike | None = None) -> Self:
         """Estimate the model, and condition on the data.
@@ -272,12 +293,11 @@ class Cokriging(PredictingEstimator, Driver):
         rows = self._split(X)
         targets = [model.targets(*rows) for model in self._models]
         together = Together(list(map(marginal_of, self._models)), targets, include_noise)
-        each = zip(self._models, together.members, targets, strict=True)
+        each = zip(self._models, together.members, strict=True)
+        models = [replace(x, field=Prepared(marginal_of(x), member)) for x, member in each]
+        pairs = zip(models, targets, strict=True)
         return [
-            replace(
-                x, field=Prepared(marginal_of(x), member), warp=x.warp if warped else None
-            ).predictor.at(own, include_noise)
-            for x, member, own in each
+            (x.predictor if warped else x.calibrated).at(own, include_noise) for x, own in pairs
         ]
 
     def _predictive(self, X: ArrayLike, include_noise: bool) -> JointPredictive:

@@ -331,4 +331,6 @@ class DifferenceFilterGP(BaseGP):
     def _theta_cov(self) -> Floats:
         if self._uses_vecchia(self._fitted):
             return invert_information(self._vecchia_likelihood()(self.kernel_.theta).information)
-        return self._exact_likelihood().theta_cov(self.kernel_.theta)
+        exact = self._exact_likelihood()
+        exact.prior = self._fitted.prior
+        return exact.theta_cov(self.kernel_.theta)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.inference.data._priors import Prior
 from skcovprec.inference.optimize._objective import Optimum
 from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._kriging import Posterior
@@ -28,6 +29,7 @@ class Fit:
     probe_cov: Floats | None = None
     notes: tuple[str, ...] = ()
     kriged_with: Kernel | None = None
+    prior: Prior | None = None
 
     @property
     def solved(self) -> Posterior:

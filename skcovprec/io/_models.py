@@ -22,13 +22,14 @@ from skcovprec.estimators.base._access import (
 )
 from skcovprec.estimators.base._several_inputs import check_sills, one_for_each
 from skcovprec.inference.cokriging._structures import given_structures
+from skcovprec.inference.data._dataset import AS_IN_0_2
 from skcovprec.io._paths import PathLike, atomic, readable
 
 FORMAT, FORMAT_VERSION = "skcovprec-model", 3
 # The parameters that each format added, with the values that an older file stands for.
 _ADDED: dict[int, dict[str, Any]] = {
     2: {"error_bars": "model", "warp": None, "outliers": "keep", "copies": "keep"},
-    3: {"bounds": None},
+    3: {"bounds": None, "level": "free"},
 }
 # A sum of a hundred kernels fits within all three, and the worst file takes some 20 MB to read.
 _MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 2**22, 100_000, 220
@@ -161,6 +162,8 @@ def write_model(estimator: Any, path: PathLike, log: bool) -> None:
     for number, added in _ADDED.items():
         if any(parameters.get(key, old) != old for key, old in added.items()):
             version = number
+    if any(parameters.get(key, "keep") != "keep" for key in AS_IN_0_2):
+        version = 3  # In format 2 they stand for older rules.
     parameters = {k: v for k, v in parameters.items() if k not in _added_after(version)}
     document = {
         "format": FORMAT,
@@ -198,6 +201,10 @@ def _model(document: Any) -> Model:
             implied = _added_after(document["format_version"])
             takes = signature(kind).parameters
             parameters = {k: v for k, v in implied.items() if k in takes} | parameters
+            if document["format_version"] == 2:
+                parameters |= {
+                    k: v for k, v in AS_IN_0_2.items() if parameters.get(k, "keep") != "keep"
+                }
             if log and parameters.get("warp") is not None:
                 raise ValueError("it has both log and a warp")
             estimator = kind(**parameters, optimizer=None)

@@ -74,7 +74,7 @@ def test_rain_is_never_negative_and_its_model_gives_the_same_map(run, options):
     printed = run(f"{LINE} {options} --quantiles 0.01 --save-model m.json -q")
     out = pd.read_csv("out.csv")
     assert out.to_numpy().min() >= 0 and "zero" not in printed.err
-    assert json.loads(Path("m.json").read_text())["format_version"] == 2
+    assert json.loads(Path("m.json").read_text())["format_version"] == 3
     run(f"{LINE} --quantiles 0.01 --model m.json -q")
     assert_allclose(pd.read_csv("out.csv"), out, rtol=1e-6, atol=1e-9)
 
@@ -111,7 +111,7 @@ def test_a_raster_has_named_layers_and_a_wild_cell_is_named(run):
     cells[2:4, 3:6], cells[6, 8] = np.nan, 90
     coords = {"y": 10.0 * np.arange(9), "x": 10.0 * np.arange(12)}
     write_raster(xr.DataArray(cells, coords, attrs={"units": "K"}), "in.nc")
-    line = "fill in.nc --kernel matern32 --quantiles 0.9 --above 1 -q --out"
+    line = "fill in.nc --kernel matern32 --error-bars model --quantiles 0.9 --above 1 -q --out"
     assert "the cell x=80 y=60 (90)" in run(f"{line} a.nc").err
     run(f"{line} a.tif")
     with xr.open_dataset("a.nc") as out:
@@ -174,7 +174,7 @@ def test_validation_never_reads_the_scale_that_all_the_rows_set(monkeypatch):
     gp.set_params(random_state=0).fit(X, 5 * FIELD)
     before = validate(gp, X, 5 * FIELD, PLACES, None)
     assert isinstance(gp._model.scale, LocalScale)
-    monkeypatch.setattr(gp._model.scale, "regression", lambda around: 9 + around.sizes[:, 0])
+    monkeypatch.setattr(gp._model.scale, "_factor", lambda pyramid, places: 9 + places[:, 0])
     for a, b in zip(before, validate(gp, X, 5 * FIELD, PLACES, None), strict=True):
         assert_array_equal(a.crps, b.crps)
 

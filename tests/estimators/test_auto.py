@@ -35,7 +35,7 @@ def test_it_finds_anisotropy_and_smoothness():
     assert auto.cv_results_["name"][auto.best_index_] == "nu = 1.5, anisotropic"
     assert_allclose(auto.kernel_.k1.k2.angle % 90, 30, atol=4)
     assert auto.summary().count("chosen") == 2 and "DifferenceFilterGP: 400" in auto.summary()
-    exact = DifferenceFilterGP(auto.best_estimator_.kernel, reml=True, error_bars="local").fit(X, y)
+    exact = DifferenceFilterGP(auto.kernel_, optimizer=None, error_bars="local").fit(X, y)
     assert_allclose(auto.predict(X[:9] / 2, True), exact.predict(X[:9] / 2, True))
 
 

@@ -5,19 +5,19 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import WhiteKernel
 from sklearn.model_selection import KFold
 
 from skcovprec import AutoKriging, DifferenceFilterGP, simulate
-from skcovprec.inference.selection._standings import standings
-from skcovprec.inference.selection._trial import Trial
 from skcovprec.kernels import Matern
 
 KERNEL = 1.0 * Matern(0.3) + WhiteKernel(0.2)
 rng = np.random.default_rng(0)
 X, NEW = rng.random((120, 2)), rng.random((200, 2))
 Y = simulate(KERNEL, X, random_state=0)[:, 0]
+AWAY = NEW[cdist(NEW, X[[7, 9]]).min(axis=1) > 0.05]  # From the rows that are made high.
 SCREENED = DifferenceFilterGP(1.0 * Matern() + WhiteKernel(), outliers="downweight", copies="merge")
 
 
@@ -29,13 +29,13 @@ def test_a_wild_value_is_named_and_as_good_as_left_out(wild):
         gp = clone(SCREENED).fit(X, y)
     without = clone(SCREENED).fit(np.delete(X, rows, 0), np.delete(Y, rows))
     assert gp.outliers_.tolist() == rows
-    assert_allclose(gp.predict(NEW, True), without.predict(NEW, True), atol=2e-3)
+    assert_allclose(gp.predict(AWAY, True), without.predict(AWAY, True), atol=2e-3)
 
 
 def test_a_wild_value_steers_no_race_unless_it_is_kept():
     y = np.where(np.arange(120) == 7, 40.0, Y)
     with pytest.warns(UserWarning, match=r"row 7 \(40\)"):
-        assert np.abs(AutoKriging().fit(X, y).predict(NEW)).max() < np.abs(Y).max()
+        assert np.abs(AutoKriging().fit(X, y).predict(AWAY)).max() < np.abs(Y).max()
     exact = DifferenceFilterGP(Matern(0.3), optimizer=None)
     assert_allclose(AutoKriging([exact], outliers="keep").fit(X, y).predict(X[[7]]), 40.0)
 
@@ -102,15 +102,33 @@ def test_a_few_boreholes_get_a_vertical_range(dimensions):
     assert gp.score(places, np.sin(places[:, -1])) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:.*lone wild value")
+def test_a_high_wild_value_shows_at_its_own_place_in_every_kind_of_prediction():
+    y = np.where(np.arange(120) == 7, 500.0, np.exp(Y / 2))
+    gp = clone(SCREENED).set_params(warp="log").fit(X, y)
+    places = X[7] + [[0, 0], [0.002, 0], [0.3, 0]]
+    draws, (mean, std) = gp.sample_y(places, 40_000), gp.predict(places, return_std=True)
+    assert_allclose(gp.predict_exceedance(places[[0, 2]], 100), [0.5, 0], atol=1e-6)
+    assert_allclose([mean, std], [draws.mean(axis=1), draws.std(axis=1)], rtol=0.03)
+    assert_allclose(gp.predict(places, return_cov=True)[1][:2, :2], np.cov(draws[:2]), rtol=0.03)
+    levels = [0.1, 0.4, 0.9]
+    assert_allclose(
+        gp.predict_quantiles(places, levels), np.quantile(draws, levels, 1).T, rtol=0.03
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*lone wild value")
 @pytest.mark.parametrize(
-    ("misfits", "terms", "winner"),
-    [((0.34, 0.05), 1, 1), ((0.15, 0.05), 1, 0), ((0.9, 0.5), 1, 0), ((0.34, 0.05), 3, 0)],
-    ids=["only the second fits", "both fit", "neither fits", "another trend"],
+    ("count", "factor", "warp"),
+    [(1, 1e-6, "log"), (2, 1e-4, "boxcox"), (7, 10, None), (14, 10, None)],
 )
-def test_the_variogram_breaks_a_tie(misfits, terms, winner):
-    scores = np.abs(Y[:, None])
-    trials = [
-        Trial(KERNEL, 3, scores, scores, scores, x, (q, None))
-        for x, q in zip(misfits, (1, terms), strict=True)
-    ]
-    assert standings(trials, [4, 6], np.arange(120) % 12).winner == winner
+def test_slips_are_found_on_the_scale_of_the_field_however_many(count, factor, warp):
+    y = np.exp(Y / 10) * np.where(np.arange(120) < count, factor, 1.0)
+    gp = clone(SCREENED).set_params(optimizer=None, warp=warp).fit(X, y)
+    assert gp.outliers_.tolist() == list(range(count))
+
+
+def test_rounded_repeats_that_agree_by_chance_are_no_copies():
+    y = np.round(np.r_[Y, Y] + np.random.default_rng(1).normal(0, 0.3, 240))
+    kept = clone(SCREENED).set_params(copies="keep").fit(np.r_[X, X], y)
+    assert_allclose(clone(SCREENED).fit(np.r_[X, X], y).kernel_.theta, kept.kernel_.theta)

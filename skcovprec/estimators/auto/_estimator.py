@@ -1,5 +1,6 @@
 """Kriging that chooses its own model."""
 
+import warnings
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -8,15 +9,16 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcovprec._runtime._sklearn import HasMethods, Interval, StrOptions
-from skcovprec.estimators.auto._choice import SHARED, choose
-from skcovprec.estimators.base._access import fit_inputs, fitted_model, report_around
+from skcovprec.estimators.auto._choice import SHARED, Choice, choose, overshoots, simpler_models
+from skcovprec.estimators.base._access import fit_quietly, fitted_model, report_around
 from skcovprec.estimators.base._driver import FEWER_SITES
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import PredictingEstimator
+from skcovprec.estimators.report._last_check import CollapseWarning, collapsed
 from skcovprec.estimators.report._race import held_out_line, race_results, race_table
-from skcovprec.inference.selection._race import Race
+from skcovprec.estimators.report._summary import listed
 
 
 def _of_the_winner(name: str) -> Any:
@@ -28,12 +30,14 @@ def _of_the_winner(name: str) -> Any:
 
 
 class AutoKriging(PredictingEstimator):
-    """Kriging that chooses smoothness, anisotropy, trend, and one or two scales.
+    """Kriging that chooses smoothness, anisotropy, and one or two scales.
 
     Each candidate is scored by CRPS at held-out sites that are as far from the others as the
-    places to be predicted, with a kernel estimated without their values. Of those within a
-    standard error of the best, the simplest whose variogram fits wins. It is fitted to all
-    the data, and kriges exactly. Beyond 10,000 sites a default candidate keeps the maximum of
+    places to be predicted, with a kernel estimated without their values. Of those that the
+    race cannot tell from the best, the most probable wins, or beyond 500 sites the simplest. It is
+    fitted to all the data, and kriges exactly. The default candidates have weak priors.
+
+    Beyond 10,000 sites a default candidate keeps the maximum of
     Vecchia's likelihood, if the exact one would differ little, and two scales keep the ratio
     with which they were raced.
 
@@ -48,7 +52,7 @@ class AutoKriging(PredictingEstimator):
         A kernel stands for `DifferenceFilterGP(kernel)`. An estimator races as the exact
         model of its kernel and trend. None is Matérn kernels with a nugget: ν of 0.5, of
         1.5 and estimated, and `TwoScaleMatern`; then those within reach of the best with
-        anisotropy; then the leaders with a linear trend. They use REML.
+        anisotropy. They have a constant mean, and use REML.
     cv : "auto", int, splitter or iterable of (train, test), default="auto"
         An int is the number of folds of `GapKFold`. "auto" is 10.
     coords : list of int or str, default=None
@@ -69,7 +73,8 @@ class AutoKriging(PredictingEstimator):
         The Gaussian field is this transform of `y`. "auto" races the warps that suit skewed
         values. It also finds the `bounds` of amounts with zeros, percentages and indicators.
     outliers : {"downweight", "keep"}, default="downweight"
-        "downweight" gives a lone wild value a large error, and warns. "keep" takes it as it is.
+        "downweight" warns of a lone wild value, which then steers nothing but its own place.
+        "keep" takes it as it is.
     copies : {"merge", "keep"}, default="merge"
         "merge" counts once the rows that repeat both a place and its value. Every parameter
         from `coords` on replaces a candidate's own, but for a `warp` or `bounds` of None.
@@ -119,7 +124,6 @@ class AutoKriging(PredictingEstimator):
         "warp": [StrOptions({"auto"}), *BaseGP._parameter_constraints["warp"]],
     }
 
-    _rule = Race.rule  # For an estimator that was pickled without it.
     kernel_ = _of_the_winner("kernel_")
     trend_coef_ = _of_the_winner("trend_coef_")
     theta_cov_ = _of_the_winner("theta_cov_")
@@ -189,15 +193,42 @@ class AutoKriging(PredictingEstimator):
         """
         self._validate_params()
         inputs = Inputs.read(self, X, y, noise_var, censored)
+        choice, winner, cautions = self._race_and_fit(inputs, X_target)
         with self._running("fit", FEWER_SITES):
-            choice = choose(self, inputs, X_target)
-        inputs = replace(inputs, raced=self.candidates is None, start=choice.start)
-        winner = fit_inputs(choice.winner, inputs)
+            given = inputs.columns(self.coords)
+            too_high = self.warp == "auto" and overshoots(winner, inputs, X_target, given)
+        if too_high:
+            choice, winner, cautions = self._race_and_fit(inputs, X_target, "normal-score")
+        for warning in cautions:
+            warnings.warn(warning, stacklevel=2)
         validate_data(self, X, y, skip_check_array=True)
         self.best_estimator_, self.best_index_ = winner, choice.outcome.winner
         self.cv_results_, self._validation = race_results(choice.outcome), choice.validation
-        self._rule = choice.rule
+        self._rule = choice.outcome.rule
+        self._fallback = [str(x) for x in cautions if isinstance(x, CollapseWarning)]
         return self
+
+    def _race_and_fit(
+        self, inputs: Inputs, X_target: Any, warp: str | None = None
+    ) -> tuple[Choice, BaseGP, list[Warning]]:
+        with self._running("fit", FEWER_SITES):
+            choice = choose(self, inputs, X_target, warp)
+        raced = self.candidates is None
+        inputs = replace(inputs, raced=raced, raced_warp=self.warp, start=choice.start)
+        return choice, *self._fit_winner(choice.winner, inputs)
+
+    def _fit_winner(self, winner: BaseGP, inputs: Inputs) -> tuple[BaseGP, list[Warning]]:
+        """Or, if a default candidate fails its last check, the first simpler model that passes."""
+        cautions, flaws = fit_quietly(winner, inputs)
+        if not (flaws and inputs.raced):
+            return winner, cautions
+        for words, simpler in simpler_models(winner, self.warp == "auto"):
+            own, still = fit_quietly(simpler, replace(inputs, start=None))
+            if not still:
+                return simpler, own + collapsed(flaws, f"The map is that of {words} instead.")
+        return winner, cautions + collapsed(
+            flaws, "No simpler model does better. Try another warp."
+        )
 
     @property
     def _winner(self) -> BaseGP:
@@ -222,4 +253,6 @@ class AutoKriging(PredictingEstimator):
         winner, results = self._winner, self.cv_results_
         scores = held_out_line(results, self.best_index_) if validated else []
         race = race_table(results, self.best_index_, self._validation, self._rule)
-        return report_around(winner, validated, [*scores, "", *race])
+        return report_around(
+            winner, validated, [*scores, "", *race, *listed("Fallback:", self._fallback)]
+        )

@@ -9,8 +9,10 @@ import numpy as np
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns
 from skcovprec.estimators.base._encoding import column_names, date_columns
+from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._grid import detect_grid
 from skcovprec.geometry._stations import distinct_places
+from skcovprec.inference.data._dataset import Dataset
 
 _NAMES = {"t", "time", "times", "timestep", "timestamp", "date", "dates", "datetime", "step"}
 _NAMES |= {
@@ -63,3 +65,10 @@ def with_time_last(X: Any, coordinates: Floats, columns: Columns, metric: str) -
     if not varies[own.index(found[0])] or np.count_nonzero(varies) < 2:
         return None
     return replace(columns, coordinates=[*(j for j in own if j not in found), *found])
+
+
+def with_time_marked(dataset: Dataset, inputs: Inputs, coords: Any, metric: str) -> Dataset:
+    """With its axes `timed` if one is a time, so that a default kernel has a range for each."""
+    columns = inputs.columns(coords)
+    found = with_time_last(inputs.X, inputs.table[:, columns.coordinates], columns, metric)
+    return dataset.timed if found else dataset

@@ -1,6 +1,5 @@
 """What the rest of the package may ask of an estimator, beyond its public interface."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,10 +31,10 @@ def split_rows(estimator: PredictingEstimator, X: ArrayLike) -> tuple[Floats, Fl
     return estimator._split(X)
 
 
-def fit_inputs(estimator: BaseGP, inputs: Inputs) -> BaseGP:
-    """`fit`, on data that are already prepared."""
+def fit_quietly(estimator: BaseGP, inputs: Inputs) -> tuple[list[Warning], tuple[str, ...]]:
+    """`fit` to prepared data. Its warnings are returned, and so are the flaws of its last check."""
     check_parameters(estimator)
-    return estimator._fit_inputs(inputs)
+    return list(estimator._fit_quietly(inputs)), estimator._last_check.flaws
 
 
 def report(estimator: FieldEstimator, validated: bool) -> str:
@@ -73,12 +72,12 @@ def field_moments(estimator: PredictingEstimator, X: ArrayLike | None) -> KnownN
 
     It is that of new measurements at `X`. None stands for each row of the data given the others.
     """
-    model = replace(fitted_model(estimator), warp=None)
+    model = fitted_model(estimator)
     targets = None if X is None else model.targets(*estimator._split(X))
     with estimator._running("predict"):
         if targets is not None:
-            return KnownNormal.of(model.predictor.at(targets, True))
-        field = model.predictor.left_out()
+            return KnownNormal.of(model.calibrated.at(targets, True))
+        field = model.calibrated.left_out()
         mean, std, factor = map(
             model.data.in_user_order, np.broadcast_arrays(*field.stretched_moments())
         )

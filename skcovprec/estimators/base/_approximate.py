@@ -5,6 +5,7 @@ from abc import abstractmethod
 from skcovprec.estimators.base._driver import ConditionedField
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.report._last_check import CollapseWarning
 from skcovprec.estimators.report._loss_notes import loss_notes, suffering
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Model
@@ -34,7 +35,11 @@ class ApproximateGP(BaseGP):
 
     def _warnings(self, inputs: Inputs) -> list[Warning]:
         harm = suffering(self._loss, *self._cause_and_remedy())
-        return [*super()._warnings(inputs), *map(UserWarning, harm)]
+        # A harmful approximation is the cause of any collapse, and its warning has the remedy.
+        found = (
+            x for x in super()._warnings(inputs) if not (harm and isinstance(x, CollapseWarning))
+        )
+        return [*found, *map(UserWarning, harm)]
 
     def _remarks(self) -> list[str]:
         return suffering(self._loss, *self._cause_and_remedy())

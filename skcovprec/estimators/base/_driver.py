@@ -14,11 +14,12 @@ from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import FieldEstimator
 from skcovprec.estimators.base._shared_docs import with_shared_entries
-from skcovprec.inference.calibration._local_scale import LocalScale, residuals_of
+from skcovprec.inference.calibration._local_scale import LocalScale
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Model
 from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.prediction._conditioned import Conditioned
+from skcovprec.inference.prediction._hot_spots import HotSpots
 
 FEWER_SITES = "Pass fewer rows of X, or use fill_gaps on a chunked raster."
 
@@ -73,6 +74,11 @@ class Driver(FieldEstimator):
         return self.solver if isinstance(self.solver, str) else self.solver.name
 
     def _fit_inputs(self, inputs: Inputs) -> Self:
+        for warning in self._fit_quietly(inputs):
+            warnings.warn(warning, stacklevel=3)
+        return self
+
+    def _fit_quietly(self, inputs: Inputs) -> Sequence[Warning]:
         """If the fit fails or is interrupted, the estimator stays as it was."""
         model, before = Model.of(self), dict(vars(self))
         try:
@@ -87,9 +93,7 @@ class Driver(FieldEstimator):
         except BaseException:
             self.__dict__ = before
             raise
-        for warning in self._warnings(inputs):
-            warnings.warn(warning, stacklevel=3)
-        return self
+        return self._warnings(inputs)
 
     def _fitted_model(self) -> FittedModel:
         return self._models[0]
@@ -102,6 +106,7 @@ def _calibrated(field: ConditionedField, model: Model) -> tuple[Any, ...]:
     """The parts of a `FittedModel`, from its kernel on."""
     posterior, values, scale = field.posterior, field.dataset.values, None
     if model.error_bars == "local" and posterior.data.residual_variance:
-        scale = LocalScale.learn(residuals_of(posterior, field.kernel))
+        scale = LocalScale.learn(posterior, field.kernel)
+    hot_spots = HotSpots.of(field.dataset, posterior.data, field.kernel)
     reach = (float(values.min()), float(values.max())) if field.warp else None
-    return field.kernel, posterior, posterior, scale, field.warp, reach
+    return field.kernel, posterior, posterior, scale, field.warp, reach, hot_spots

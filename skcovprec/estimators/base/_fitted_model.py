@@ -11,6 +11,7 @@ from skcovprec.inference.calibration._local_scale import LocallyScaled, LocalSca
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.prediction._conditioned import Conditioned
+from skcovprec.inference.prediction._hot_spots import HotSpots, WithHotSpots
 from skcovprec.inference.prediction._predictive import Predictor, Targets
 from skcovprec.inference.prediction._warped import Warped
 from skcovprec.kernels._translate import translate
@@ -33,18 +34,25 @@ class FittedModel:
     scale: LocalScale | None = None
     warp: Warp | None = None
     value_range: tuple[float, float] | None = None
+    hot_spots: HotSpots | None = None
 
     @property
     def data(self) -> Observations:
         return self.posterior.data
 
     @property
+    def calibrated(self) -> Predictor:
+        """`field` with its error bars."""
+        return self.field if self.scale is None else LocallyScaled(self.field, self.scale)
+
+    @property
     def predictor(self) -> Predictor:
-        """`field` with its error bars, in the units of the values."""
-        predictor = self.field if self.scale is None else LocallyScaled(self.field, self.scale)
-        if self.warp is None:
-            return predictor
-        return Warped(predictor, self.warp, self.data, translate(self.kernel, self.data.sites.axes))
+        """That in the units of the values."""
+        predictor = self.calibrated
+        if self.warp:
+            covariance = translate(self.kernel, self.data.sites.axes)
+            predictor = Warped(predictor, self.warp, self.data, covariance)
+        return WithHotSpots(predictor, self.hot_spots) if self.hot_spots else predictor
 
     def targets(self, coordinates: Floats, covariates: Floats) -> Targets:
         return self.posterior.targets(coordinates, covariates)

@@ -29,6 +29,7 @@ from skcovprec.estimators.report._cautions import (
     vague_shape,
 )
 from skcovprec.estimators.report._data_notes import data_notes, data_warnings, limit_notes
+from skcovprec.estimators.report._last_check import LastCheck, collapsed
 from skcovprec.estimators.report._summary import (
     Report,
     heading,
@@ -40,7 +41,7 @@ from skcovprec.estimators.report._summary import (
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._plan import Effort
 from skcovprec.inference._working_memory import iterative_fit_bytes
-from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._dataset import AS_IN_0_2, Dataset
 from skcovprec.inference.data._problem import Model, Problem, Start
 from skcovprec.inference.data._trend import DEGREES
 from skcovprec.inference.gaussian._censoring import pose
@@ -78,8 +79,8 @@ class BaseGP(PredictingEstimator, Driver):
             None,
         ],
         "bounds": [tuple, list, None],
-        "outliers": [StrOptions({"keep", "downweight"})],
-        "copies": [StrOptions({"keep", "merge"})],
+        "outliers": [StrOptions({"keep", "downweight", AS_IN_0_2["outliers"]})],
+        "copies": [StrOptions({"keep", "merge", AS_IN_0_2["copies"]})],
     }
 
     kernel: Kernel | None
@@ -137,7 +138,8 @@ class BaseGP(PredictingEstimator, Driver):
 
     def _interval_warnings(self) -> list[str]:
         """Why the intervals of an estimated kernel may not hold."""
-        return too_few_values(self._fitted, self._restricted)
+        counted = self._model.scale and self._model.scale.parameter_error
+        return [] if counted else too_few_values(self._fitted, self._restricted)
 
     def _remarks(self) -> list[str]:
         """Further cautions for `summary()`, which `fit` does not issue as warnings."""
@@ -189,11 +191,15 @@ class BaseGP(PredictingEstimator, Driver):
     def _condition(
         self, dataset: Dataset, model: Model, inputs: Inputs, seed: int
     ) -> list[ConditionedField]:
-        dataset = dataset.screened(model.copies, model.outliers)
+        dataset = dataset.screened(model.copies, model.outliers, inputs.raced_warp or model.warp)
+        model = replace(model, has_priors=inputs.raced)
         effort = Effort.MAP if inputs.start else Effort.ESTIMATE
         problem = self._pose(self._arranged(dataset), model, inputs.start)
         fit = self._fit(replace(problem, effort=effort), seed)
         posterior, warp = fit.posterior, problem.warp
+        fit.prior = problem.prior
+        judged = posterior.data, fit.kernel, warp
+        self._last_check = LastCheck.of(*judged) if fit.optimum else LastCheck()
         fit.notes += data_notes(dataset, inputs.values, warp) + limit_notes(
             posterior.data, model.bounds
         )
@@ -211,6 +217,12 @@ class BaseGP(PredictingEstimator, Driver):
             users_bounds = self.kernel is not None and not inputs.raced
             found += self._convergence_warnings(fit.optimum, users_bounds)
             found += map(UserWarning, self._interval_warnings())
+        if not inputs.raced:  # The race's owner tries simpler models first.
+            found += collapsed(
+                self._last_check.flaws, "Try a nugget, a rougher kernel or another warp."
+            )
+        if self.bounds is None:
+            found += self._last_check.negative_quantiles()
         return found
 
     @property
@@ -278,5 +290,7 @@ class BaseGP(PredictingEstimator, Driver):
         lines += trend_lines(fit, self.trend_coef_) + listed(
             "Cautions:", cautions + self._remarks()
         )
+        if fit.prior:
+            lines += listed("Priors:", [fit.prior.describe()])
         lines += listed("Approximations:", [*fit.notes, *calibration] or ["None."])
         return Report("\n".join(first + lines))

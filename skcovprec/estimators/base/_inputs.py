@@ -14,6 +14,7 @@ from skcovprec.estimators.base._encoding import Encoding, column_names
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Start
+from skcovprec.inference.data._warps import WarpSetting
 
 
 def refuse_masked(**arrays: Any) -> None:
@@ -104,8 +105,9 @@ class Inputs:
     """The arguments of `fit`, checked once for all the estimators that are fitted to them.
 
     `censored` is -1 or +1 where a value is an upper or a lower limit, and else 0. `names` are those
-    of the variables, or of the classes that the values number. `raced` says that a race on these
-    data has chosen the kernel, whose bounds are so not the user's. `start` is what it found out.
+    of the variables, or of the classes that the values number. `raced` says that we chose the
+    kernel in a race on these data, so it has priors and its bounds are not the user's. `start` is
+    what that race found out, and `raced_warp` the setting by which it judged wild values.
     """
 
     X: Any
@@ -117,6 +119,7 @@ class Inputs:
     censored: Floats | None = None
     names: Any = None
     raced: bool = False
+    raced_warp: WarpSetting = None
     start: Start | None = None
     _datasets: dict[Any, Dataset] = field(default_factory=dict)
 

@@ -1,7 +1,5 @@
 """The overview of a fitted model, with a leave-one-out check that is quick at any size."""
 
-from dataclasses import replace
-
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
@@ -29,7 +27,7 @@ def _left_out(
 ) -> tuple[list[Floats], str]:
     """The field's mean and std at `rows` and the factor on that std; and how they were found."""
     if Plan(len(model.data.sites)).exact_validation or not covariance.stationary:
-        moments = replace(model, warp=None).predictor.left_out().stretched_moments()
+        moments = model.calibrated.left_out().stretched_moments()
         return [x[rows] for x in np.broadcast_arrays(*moments)], ""
     near, how = model.posterior, ""
     if not isinstance(near, MovingNeighbourhood):

@@ -43,12 +43,13 @@ _ENTRIES = {
     "error_bars, warp, outliers and copies": """
         error_bars : {"model", "local"}, default="model"
             "local" multiplies `std` by a factor that follows the held-out errors around each
-            place. The mean and `kernel_` do not change.
+            place, and that counts the error of a kernel estimated from few sites. Quantiles get the
+            tails of those errors. The mean and `kernel_` do not change.
         warp : {"log", "boxcox", "normal-score"}, float or None, default=None
             The Gaussian field is this transform of `y`, and `kernel_` is on its scale. Every
             prediction is in the units of `y`. A number from 0 to 1 fixes the Box–Cox power.
         outliers : {"keep", "downweight"}, default="keep"
-            "downweight" gives a lone wild value a large error, and warns.
+            "downweight" warns of a lone wild value, which then steers nothing but its own place.
         copies : {"keep", "merge"}, default="keep"
             "merge" counts once the rows that repeat both a place and its value.
         bounds : pair of float or None, default=None

@@ -1,32 +1,36 @@
 """What the latent regressor and classifier share: fitting one field, and reading it."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
-from sklearn.gaussian_process.kernels import Kernel
+from sklearn.gaussian_process.kernels import ConstantKernel, Kernel
 from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._sklearn import StrOptions
 from skcovprec._runtime._typing import Floats
+from skcovprec.estimators.auto._time import with_time_marked
 from skcovprec.estimators.base._driver import ConditionedField, Driver
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import squeezed
+from skcovprec.estimators.report._last_check import collapsed
 from skcovprec.estimators.report._latent import (
     convergence_warnings,
     data_warnings,
     field_summary,
+    latent_flaws,
 )
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import iterative_fit_bytes
 from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._default_kernels import scaled_correlation
 from skcovprec.inference.data._problem import Model
 from skcovprec.inference.laplace._estimation import LatentFit, fit_latent
 from skcovprec.inference.laplace._measurements import Measurements
@@ -36,6 +40,7 @@ from skcovprec.inference.laplace.families._links import IDENTITY, Link, LinkWarp
 from skcovprec.inference.prediction._predictive import JointPredictive, Predictive
 from skcovprec.inference.prediction._warped import Warped
 from skcovprec.kernels._contract import require_stationary
+from skcovprec.kernels._radial import Matern
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._covariance_matrix import require_dense_memory
 from skcovprec.solvers._contract import Solver
@@ -111,9 +116,11 @@ class LatentGP(Driver):
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **{name: BaseGP._parameter_constraints[name] for name in _SHARED},
         "solver": [StrOptions({"auto", "dense", "pcg"}), DenseSolver, PCGSolver],
+        "level": [StrOptions({"auto", "data", "free"})],
     }
 
     kernel: Kernel | None
+    kernel_: Kernel
     trend: str | None
     optimizer: str | None
     _fields: list[Field]
@@ -129,7 +136,13 @@ class LatentGP(Driver):
     def _condition(
         self, dataset: Dataset, model: Model, inputs: Inputs, seed: int
     ) -> list[ConditionedField]:
-        fits = [self._fit_field(dataset, *x, seed) for x in self._observed_fields(model, inputs)]
+        if model.kernel is None:
+            dataset = with_time_marked(dataset, inputs, self.coords, self.metric)
+        level = {"auto": "data" if model.kernel is None else "free"}.get(model.level, model.level)
+        model = replace(model, has_priors=model.kernel is None and model.estimate, level=level)
+        each = (self._checked_fit(dataset, *x, seed) for x in self._observed_fields(model, inputs))
+        fits, collapses = zip(*each, strict=True)
+        self._level, self._collapses = level, [x for found in collapses for x in found]
         self._fields, self.solver_ = list(map(Field, fits)), fits[0].solver.name
         self.n_iter_ = max(fit.optimum.n_iter for fit in fits)
         self.converged_ = all(fit.optimum.converged for fit in fits)
@@ -141,6 +154,7 @@ class LatentGP(Driver):
         of_data = map(UserWarning, dict.fromkeys(x for fit in fits for x in data_warnings(fit)))
         return [
             *of_data,
+            *self._collapses,
             *(x for fit in fits for x in convergence_warnings(fit, bool(self.kernel))),
         ]
 
@@ -157,14 +171,35 @@ class LatentGP(Driver):
         choice = own if isinstance(self.solver, str) else self.solver
         return make_solver(choice, ("dense", "pcg"), random_state=seed)
 
+    def _checked_fit(
+        self, dataset: Dataset, model: Model, values: Measurements, seed: int
+    ) -> tuple[LatentFit, list[Warning]]:
+        """Or, if a default kernel fails the last check, the first simpler model that passes."""
+        fit = self._fit_field(dataset, model, values, seed)
+        if not (flaws := latent_flaws(fit)) or not model.has_priors:
+            return fit, collapsed(flaws, "Try kernel=None, whose priors prevent that.")
+        correlation = scaled_correlation(fit.model.places.sites, Matern, nu=0.5)
+        for words, share in ("a weak field", 0.25), ("the trend alone", 1e-6):
+            sill = ConstantKernel(share * fit.model.unit**2, "fixed")
+            fit = self._fit_field(dataset, replace(model, kernel=sill * correlation), values, seed)
+            found = collapsed(flaws, f"The map is that of {words} instead.")
+            if not latent_flaws(fit):
+                break
+        return fit, found
+
     def _fit_field(
         self, dataset: Dataset, model: Model, values: Measurements, seed: int
     ) -> LatentFit:
-        posed = pose(dataset, values, model)
+        posed = pose(
+            dataset, values, replace(model, estimate=model.estimate and bool(model.kernel))
+        )
         solver = self._choose_solver(posed, seed)
         if isinstance(solver, PCGSolver) and dataset.gridded.sites.grid:
-            posed = pose(dataset.gridded, values, model)
-        return fit_latent(posed, solver)
+            dataset = dataset.gridded
+        return fit_latent(pose(dataset, values, model), solver)
+
+    def _stored_parameters(self) -> dict[str, Any]:
+        return self.get_params(deep=False) | {"kernel": self.kernel_, "level": self._level}
 
     @property
     def theta_cov_(self) -> Floats:

@@ -41,7 +41,8 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
     Parameters
     ----------
     kernel : kernel, default=None
-        That of the log odds. None is variance × isotropic exponential. One value at a site
+        That of the log odds. None is variance × Matérn under weak priors, with the smoothness and
+        any anisotropy that the data earn. One value at a site
         cannot tell a `WhiteKernel` from chance. A `CompoundKernel` has a kernel for each class.
     trend : {None, "constant", "linear", "quadratic"}, default="constant"
         The mean of the field in the coordinates. It is always estimated.
@@ -52,6 +53,9 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
     optimizer : "auto" or None, default="auto"
         None keeps the kernel as given.
     <n_jobs, random_state and verbose>
+    level : {"auto", "data", "free"}, default="auto"
+        "data" is a prior that far from the sites the map has the data's mean. "auto" is that for
+        the default kernel, and "free" for a given one.
 
     Attributes
     ----------
@@ -91,6 +95,7 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        level: str = "auto",
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -101,9 +106,7 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
-
-    def _stored_parameters(self) -> dict[str, Any]:
-        return self.get_params(deep=False) | {"kernel": self.kernel_}
+        self.level = level
 
     def _kernels(self, n_classes: int) -> list[Kernel | None]:
         count = 1 if n_classes == 2 else n_classes

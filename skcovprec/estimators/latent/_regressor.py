@@ -62,8 +62,8 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
     ----------
     kernel : kernel, default=None
         That of the field, on the scale of the link. The family has its own noise, so a
-        `WhiteKernel` adds a variation of each row beyond it. None is variance × isotropic
-        Matérn, with ν estimated for "gaussian" and "student-t", and 0.5 for the others.
+        `WhiteKernel` adds a variation of each row beyond it. None is variance × Matérn under
+        weak priors, with the smoothness and any anisotropy that the data earn.
     family : str, default="gaussian"
         "poisson" or "negative-binomial" for counts, "gamma" for positive amounts and "tweedie"
         for amounts with zeros, all with a log link. "binomial" for successes, with a logit
@@ -80,6 +80,9 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
     optimizer : "auto" or None, default="auto"
         None keeps the kernel as given.
     <n_jobs, random_state and verbose>
+    level : {"auto", "data", "free"}, default="auto"
+        "data" is a prior that far from the sites the map has the data's mean. "auto" is that for
+        the default kernel, and "free" for a given one.
 
     Attributes
     ----------
@@ -130,6 +133,7 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        level: str = "auto",
     ) -> None:
         self.kernel = kernel
         self.family = family
@@ -142,6 +146,7 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.level = level
 
     def __sklearn_tags__(self) -> Any:
         tags, family = super().__sklearn_tags__(), FAMILIES.get(str(self.family))
@@ -153,8 +158,7 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         _check_family_params(FAMILIES[self.family], self.family_params)
 
     def _stored_parameters(self) -> dict[str, Any]:
-        settled = {"kernel": self.kernel_, "family_params": self.family_params_}
-        return self.get_params(deep=False) | settled
+        return super()._stored_parameters() | {"family_params": self.family_params_}
 
     def fit(
         self,

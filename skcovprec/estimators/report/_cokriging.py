@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skcovprec._runtime._sizes import DENSE_LIMIT, FEW_SITES
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.estimators.report._cautions import on_bounds, unconverged
+from skcovprec.estimators.report._last_check import clearly_worse
 from skcovprec.estimators.report._overview import (
     labelled,
     score_text,
@@ -24,13 +26,20 @@ from skcovprec.estimators.report._summary import (
 )
 from skcovprec.inference.calibration._local_scale import LocalScale
 from skcovprec.inference.cokriging._estimation import CoregionalFit
+from skcovprec.inference.cokriging._parameters import CORRELATION_STD
 from skcovprec.inference.cokriging._search import VALUES_PER_PARAMETER
 from skcovprec.inference.cokriging._variables import Variables
+from skcovprec.inference.data._priors import Prior
 from skcovprec.inference.optimize._objective import invert_information
 from skcovprec.inference.prediction._conditioned import Conditioned
-from skcovprec.inference.prediction._predictive import KnownNormal
+from skcovprec.inference.prediction._exact_model import exact_posterior
+from skcovprec.inference.prediction._moving_neighbourhood import MovingNeighbourhood
+from skcovprec.inference.prediction._predictive import KnownNormal, with_std
 from skcovprec.inference.prediction._scores import held_out_scores
 from skcovprec.inference.prediction._subset_kriging import CLOSE
+from skcovprec.inference.selection._probable import Probable
+from skcovprec.kernels._translate import stationary_covariance
+from skcovprec.solvers._dense import DenseSolver
 
 _NEGLIGIBLE = 1e-4  # A structure with under this share of a variable's sill shows no correlation.
 
@@ -42,6 +51,44 @@ def convergence_warnings(fit: CoregionalFit, users_bounds: bool) -> list[Warning
     held = on_bounds(optimum, space.entries[: space.n_own * users_bounds], "use fewer structures")
     remedy = "fewer structures or variables, or fix the kernels' smoothness"
     return [*held, *map(ConvergenceWarning, unconverged(optimum, fit.kernels, remedy))]
+
+
+def worse_than_alone(fit: CoregionalFit, alone: Sequence[Probable]) -> list[str]:
+    """The last check: the variables whose values, left out, their own kernel predicts better."""
+    posterior, variables, flaws = fit.posterior, fit.posterior.variables, []
+    chosen = _validated_samples(variables, FEW_SITES)
+    try:
+        mean, variance = posterior.samples_left_out(chosen, whole=True, effort=CLOSE)
+    except ValueError:
+        return []
+    for j, (member, own) in enumerate(zip(variables.members, alone, strict=True)):
+        samples, data, unit = (
+            variables.samples.labels[0][variables.positions[j]],
+            member.data,
+            variables.units[j],
+        )
+        rows = np.flatnonzero(
+            np.isin(samples, chosen) & (data.noise <= 100 * data.residual_variance)
+        )
+        if len(alone) < 2 or np.isinf(own.evidence) or len(rows) < VALUES_PER_PARAMETER:
+            continue
+        at, kernel = (
+            np.searchsorted(chosen, samples[rows]),
+            own.sill * own.correlation + WhiteKernel(own.nugget),
+        )
+        covariance = stationary_covariance(kernel, data.sites.axes).fixed()
+        if len(data.sites) <= DENSE_LIMIT:
+            single = [x[rows] for x in exact_posterior(data, kernel, DenseSolver()).leave_one_out()]
+        else:
+            single = list(MovingNeighbourhood(data, covariance, 60).each_without_itself(rows))
+        both = (unit * mean[at, j, None], unit**2 * variance[at, j]), single
+        together, apart = (
+            held_out_scores(data, rows, KnownNormal(*with_std(*x)), None)[1, :, 0] for x in both
+        )
+        flaws += [
+            f"for {member.name} {x}" for x in clearly_worse(together, apart, "kriging it alone")
+        ]
+    return flaws
 
 
 def _pairs_with(variables: Variables, least: int, most: int) -> list[str]:
@@ -207,5 +254,10 @@ def cokriging_report(
         lines += _matrix_lines(f"{title}, with correlations", names, matrix, total.diagonal())
     lines += _estimate_lines(fit) + _trend_lines(names, fields)
     lines += listed("Cautions:", interval_warnings(fit))
+    if fit.top and (priors := fit.top.space.priors):
+        beliefs = Prior(tuple(x for prior in priors if prior for x in prior.beliefs))
+        lines += listed(
+            "Priors:", [beliefs.describe(f"correlations within {2 * CORRELATION_STD:g} of zero")]
+        )
     lines += listed("Approximations:", _notes(fit, scales, local) or ["None."])
     return Report("\n".join(lines))

@@ -35,8 +35,8 @@ def wild_values(rows: Ints, values: Floats) -> list[str]:
     more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
     message = (
         f"{len(rows)} lone wild value(s) lie far from their neighbours: "
-        f"{', '.join(shown)}{more}. Each counts as a measurement with a large error. "
-        f"{setting('outliers', 'keep')} takes them as they are."
+        f"{', '.join(shown)}{more}. The map ignores them, but for a high one's own place. If they "
+        f"are real, use {setting('outliers', 'keep')}."
     )
     return [message] if len(rows) else []
 

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.report._cautions import on_bounds, too_long_a_range, unconverged
 from skcovprec.estimators.report._data_notes import map_the_median
+from skcovprec.estimators.report._last_check import clearly_worse, off_level
 from skcovprec.estimators.report._overview import variogram_lines
 from skcovprec.estimators.report._summary import (
     convergence,
@@ -16,13 +18,17 @@ from skcovprec.estimators.report._summary import (
     listed,
     trend_table,
 )
+from skcovprec.inference.data._priors import Prior
 from skcovprec.inference.laplace._estimation import LatentFit
+from skcovprec.inference.laplace._priors import LEVEL_STD
 from skcovprec.inference.laplace._separation import PRIOR_STD
-from skcovprec.inference.laplace.families._links import IDENTITY, LOG
+from skcovprec.inference.laplace.families._links import IDENTITY, LOG, LOGIT
+from skcovprec.inference.prediction._predictive import Targets
 from skcovprec.kernels._translate import translate
 
 _WIDE_SPREAD = 0.5  # A variance of the field at the data over which a log density is no parabola.
 _MOSTLY_CENSORED = 0.3
+_FEWEST_JUDGED = 12
 _RUNAWAY = 30.0  # A mean this many times the largest value is no longer that of the data.
 
 
@@ -49,6 +55,33 @@ def convergence_warnings(fit: LatentFit, users_bounds: bool) -> list[Warning]:
     model, remedy = fit.model, "a rougher or simpler kernel, or narrower bounds"
     stopped = map(ConvergenceWarning, unconverged(fit.optimum, model.kernel, remedy))
     return [*stopped, *on_bounds(fit.optimum, model.kernel_entries if users_bounds else [])]
+
+
+def latent_flaws(fit: LatentFit) -> list[str]:
+    """What the last check finds in an estimated model.
+
+    Few rows are each left out. Many would cost too much, so only the level between them is judged.
+    """
+    model, posterior = fit.model, fit.posterior
+    values, data = model.measurements, posterior.data
+    if not model.free_kernel or values.censored.any() or len(values.y) < _FEWEST_JUDGED:
+        return []
+    link, flaws = model.family.link, []
+    if posterior.factorization.iterative:
+        rows = np.arange(1, len(values.y), 1 + len(values.y) // FEW_SITES)
+        between = (data.sites.points[rows] + data.sites.points[rows - 1]) / 2
+        mean, std = posterior.at(Targets(between, data.basis[rows]), True).moments()
+        means, y = link.moments(mean[:, 0], std[:, 0])[0], values.y / values.exposure
+    elif np.sum(data.basis**2, axis=1).max() > 1 - 1e-9:
+        return []
+    else:
+        mean, std = posterior.left_out().moments()
+        means, y = link.moments(mean[:, 0], std[:, 0])[0], values.y / values.exposure
+        others = (y.sum() - y) / (len(y) - 1)
+        flaws = clearly_worse((y - means) ** 2, (y - others) ** 2)
+    if link is LOGIT and y.mean() > 0.5:  # The rarer outcome shows an error.
+        return flaws + off_level(1 - means, 1 - y, 0.0)
+    return flaws + ([] if link is IDENTITY else off_level(means, y, 0.0))
 
 
 def runaway_mean(fit: LatentFit, means: Floats) -> list[str]:
@@ -160,4 +193,9 @@ def field_summary(
         coef_cov = to_user @ total[k:, k:] @ to_user.T * model.coef_scale**2
         lines += ["", *trend_table(trend.names, to_user @ fit.posterior.data.offset, coef_cov)]
     lines += listed("Cautions:", _cautions(fit))
+    level = [f"far from the sites, the data's mean to within {2 * LEVEL_STD:.0%}"] * bool(
+        model.level_prior
+    )
+    if prior := model.kernel_prior or (Prior(()) if level else None):
+        lines += listed("Priors:", [prior.describe(*level)])
     return lines + listed("Approximations:", _approximations(fit))

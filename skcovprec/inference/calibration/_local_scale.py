@@ -9,19 +9,23 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._sizes import DENSE_LIMIT
+from skcovprec._runtime._terms import setting
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.geometry._sites import repeats
 from skcovprec.inference.calibration._held_out import held_out_errors
+from skcovprec.inference.calibration._parameter_error import ParameterError
 from skcovprec.inference.calibration._regression import ScaleRegression
 from skcovprec.inference.calibration._residuals import Residuals
-from skcovprec.inference.calibration._roughness import Roughness, count_levels
+from skcovprec.inference.calibration._roughness import Pyramid, Roughness, count_levels
 from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._predictive import (
+    NORMAL_TAILS,
     JointPredictive,
     Normal,
     Predictive,
     Predictor,
+    Tails,
     Targets,
 )
 from skcovprec.kernels._translate import translate
@@ -41,34 +45,49 @@ def residuals_of(posterior: Conditioned, kernel: Kernel) -> Residuals:
 
 
 class LocalScale:
-    """The factor at any place.
+    """The factor at any place: for the size of the errors around it, and for that of the kernel.
 
     `regression` may have been learnt on other sites of the same field.
     """
 
-    def __init__(self, roughness: Roughness, regression: ScaleRegression) -> None:
+    parameter_error: ParameterError | None = None
+
+    def __init__(self, roughness: Roughness, regression: ScaleRegression | None) -> None:
         self.roughness, self.regression = roughness, regression
         self._pyramid = roughness.pyramid(np.ones(len(roughness.order), bool))
 
     @classmethod
-    def learn(cls, residuals: Residuals) -> "LocalScale | None":
+    def learn(cls, posterior: Conditioned, kernel: Kernel) -> "LocalScale | None":
         """None if the data give no reason to change the model's error bars."""
-        if len(np.unique(repeats(residuals.points))) < FEWEST_CALIBRATED:
+        data, regression = posterior.data, None
+        enough = len(np.unique(repeats(data.sites.points))) >= FEWEST_CALIBRATED
+        if not (enough or ParameterError.matters(data, kernel)):
             return None
+        residuals = residuals_of(posterior, kernel)
         roughness = Roughness(residuals, count_levels(len(residuals)))
-        held = held_out_errors(roughness)
-        if not held.errors.any():
-            return None
-        weights = held.weights(residuals.space, roughness.spacing)
-        regression = ScaleRegression(held, weights, roughness.spacing)
-        return None if regression.is_neutral else cls(roughness, regression)
+        if enough and (held := held_out_errors(roughness)).errors.any():
+            weights = held.weights(residuals.space, roughness.spacing)
+            regression = ScaleRegression(held, weights, roughness.spacing)
+        scale = cls(roughness, None if regression is None or regression.is_neutral else regression)
+        if ParameterError.matters(data, kernel):
+            scale.parameter_error = ParameterError.learn(data, kernel, roughness, scale._pyramid)
+        return scale if scale.regression or scale.parameter_error else None
+
+    @property
+    def tails(self) -> Tails:
+        """Both causes mix normals of different variances, so their weights in the tails add up."""
+        parts = self.regression, self.parameter_error
+        weight = sum(1 / part.tails.df for part in parts if part)
+        return Tails(max(1 / weight, 2.0)) if weight else NORMAL_TAILS
+
+    def _factor(self, pyramid: Pyramid, places: Floats) -> Floats:
+        around, parts = pyramid.around(places), (self.regression, self.parameter_error)
+        return np.prod([part(around) for part in parts if part], axis=0)
 
     def at(self, points: Floats) -> Floats:
         places = self.roughness.residuals.whitened(points)
         parts = spans(len(places), _PLACES_AT_ONCE)
-        return np.concatenate(
-            thread_map(lambda x: self.regression(self._pyramid.around(places[x])), parts)
-        )
+        return np.concatenate(thread_map(lambda x: self._factor(self._pyramid, places[x]), parts))
 
     def over(self, boxes: Boxes) -> Floats:
         """Its root mean square in each box, from more nodes the more sites the box may hold."""
@@ -88,24 +107,36 @@ class LocalScale:
             np.random.default_rng(0).permutation(len(space)) % _LEFT_OUT_FOLDS,
             np.empty(len(space)),
         )
-        for hidden in folds == np.arange(_LEFT_OUT_FOLDS)[:, None]:
-            out[hidden] = self.regression(self.roughness.pyramid(~hidden).around(space[hidden]))
+        for hidden in folds == np.unique(folds)[:, None]:
+            out[hidden] = self._factor(self.roughness.pyramid(~hidden), space[hidden])
         return out
 
     def describe(self) -> str:
         points = self.roughness.residuals.points
         low, high = np.quantile(self.at(points[:: 1 + len(points) // DENSE_LIMIT]), [0.05, 0.95])
+        causes = {
+            "held-out errors": self.regression,
+            "the kernel's own uncertainty": self.parameter_error,
+        }
+        tails = f" Quantiles follow Student's t with {self.tails.df:.0f} degrees of freedom."
         return (
-            "error_bars='local': std is the model's times a factor that held-out errors set. At "
-            f"nine tenths of the sites it is between {low:.2g} and {high:.2g}."
+            f"{setting('error_bars', 'local')}: std is the model's times a factor for "
+            f"{' and '.join(name for name, part in causes.items() if part)}. At nine tenths of the "
+            f"sites it is between {low:.2g} and {high:.2g}.{tails * (self.tails.df < 30)}"
         )
 
 
 class Scaled(Normal):
     """A Gaussian distribution, stretched about its mean by the `factor` of each value."""
 
-    def __init__(self, model: Predictive, factor: Callable[[], Floats]) -> None:
-        self._model, self._factor = model, cache(factor)
+    def __init__(
+        self, model: Predictive, factor: Callable[[], Floats], tails: Tails = NORMAL_TAILS
+    ) -> None:
+        self._model, self._factor, self._tails = model, cache(factor), tails
+
+    @property
+    def tails(self) -> Tails:
+        return self._tails
 
     def mean(self) -> Floats:
         return self._model.mean()
@@ -142,11 +173,13 @@ class LocallyScaled:
 
     def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
         return _JointlyScaled(
-            self.model.at(targets, include_noise), lambda: self.scale.at(targets.points)
+            self.model.at(targets, include_noise),
+            lambda: self.scale.at(targets.points),
+            self.scale.tails,
         )
 
     def over(self, boxes: Boxes, covariates: Floats) -> Predictive:
         return Scaled(self.model.over(boxes, covariates), lambda: self.scale.over(boxes))
 
     def left_out(self) -> Predictive:
-        return Scaled(self.model.left_out(), self.scale.left_out)
+        return Scaled(self.model.left_out(), self.scale.left_out, self.scale.tails)

@@ -9,11 +9,12 @@ uncertain, as deep in a gap, it is raised.
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import nnls
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.calibration._held_out import HeldOut
 from skcovprec.inference.calibration._roughness import Surroundings
+from skcovprec.inference.prediction._predictive import NORMAL_TAILS, Tails
 
 _KNOT_STEP, _MOST_KNOTS = 1.0, 6  # In the logarithm of depth.
 # Prior standard deviations: of a coefficient, of its step between knots, and of the level's step.
@@ -29,6 +30,12 @@ _LOPSIDED_DEPTH = 1.5  # A place with data on one side alone errs as one this mu
 # A variance v in the log factor raises the 95% point of the errors by about (1.96² - 1) v / 2 in
 # its logarithm. The errors that it was fitted to fall short by as much again.
 _ALLOWANCE, _MOST_DOUBT = 1.96**2 - 1, 0.15
+_DEGREES_OF_FREEDOM = 1 / np.linspace(
+    1e-9, 0.5, 51
+)  # From a normal's tails to the heaviest allowed.
+_WIDTH_VARIANCE = (
+    1.8  # Of the logarithm of the ratio of those two intervals, times the errors' number.
+)
 _FADE = np.log([2.0, 16.0])  # Between these multiples of the deepest test, the factor fades to one.
 
 
@@ -44,6 +51,18 @@ def _level(log_ratios: Floats, weights: Floats) -> tuple[float, float]:
     (low, middle, high), normal = log_ratios[order[at]], np.log(ndtri((1 + levels) / 2))
     heavier = max(1.0, (high - low) / (normal[2] - normal[0]))
     return float(middle - normal[1]), float(0.9 * heavier**2 / total)  # 0.9 is a normal's.
+
+
+def _tails(log_ratios: Floats, weights: Floats) -> Tails:
+    """Those whose 50% interval holds half of the errors, where their 95% one holds 95%."""
+    order, total = np.argsort(log_ratios), weights.sum()
+    at = np.searchsorted(np.cumsum(weights[order]), np.array([0.5, _LEVEL]) * total)
+    middle, outer = log_ratios[order[at.clip(max=len(order) - 1)]]
+    widths = np.log(stdtrit(_DEGREES_OF_FREEDOM, 0.975) / stdtrit(_DEGREES_OF_FREEDOM, 0.75))
+    excess = max(outer - middle - widths[0], 0.0)
+    excess *= _shrunk(excess**2, _SHRINK_VARIATION * _WIDTH_VARIANCE / total)
+    inverse = np.interp(excess, widths - widths[0], 1 / _DEGREES_OF_FREEDOM)
+    return Tails(float(1 / inverse)) if excess else NORMAL_TAILS
 
 
 def _prior_precision(n_knots: int, n_sizes: int) -> Floats:
@@ -96,10 +115,11 @@ class ScaleRegression:
             (x - overall) * _shrunk((x - overall) ** 2, _SHRINK_VARIATION * v) for x, v in each
         ]
         self._levels = overall + np.array(offsets)
+        self.tails = _tails(log_ratios - design[:, :count] @ self._levels, weights)
 
     @property
     def is_neutral(self) -> bool:
-        return not self._coef.any() and not self._levels.any()
+        return not self._coef.any() and not self._levels.any() and self.tails == NORMAL_TAILS
 
     def _depths(self, around: Surroundings) -> Floats:
         distance = np.log(around.distances + self._spacing / 4).mean(axis=1)

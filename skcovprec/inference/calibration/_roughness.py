@@ -87,7 +87,7 @@ class Roughness:
         distances, found = _nearest(tree, space, _N_NEAR + 1)
         self.order, found = residuals.order[tree.indices], residuals.order[found]
         self._neighbours = np.where(found == rows[:, None], -1, found)[:, 1:]
-        self._fine = residuals.sizes(rows, self._neighbours)
+        self.fine = residuals.sizes(rows, self._neighbours)
         # Repeated sites are no guide to the spacing, and the search space keeps them just apart.
         apart = distances[:, 2:][distances[:, 2:] > 1e-8 * sides_of(space).max()]
         own = distances[:, min(2, distances.shape[1] - 1)]
@@ -95,7 +95,7 @@ class Roughness:
 
     def _fine_sizes(self, used: Bools) -> Floats:
         lost = (self._neighbours >= 0) & ~used[self._neighbours]
-        rows, sizes = np.flatnonzero(used & lost.any(axis=1)), self._fine.copy()
+        rows, sizes = np.flatnonzero(used & lost.any(axis=1)), self.fine.copy()
         sizes[rows] = self.residuals.sizes(rows, np.where(lost[rows], -1, self._neighbours[rows]))
         return sizes
 

@@ -28,6 +28,7 @@ from skcovprec.inference.cokriging._structures import default_structure
 from skcovprec.inference.cokriging._variables import Variables
 from skcovprec.inference.data._problem import Model
 from skcovprec.inference.gaussian._vecchia_search import SAMPLED_ROWS, WIDE_STRETCH
+from skcovprec.inference.selection._probable import Probable
 from skcovprec.kernels._coregional import Coregional
 from skcovprec.kernels._translate import translate
 from skcovprec.operators._coregional_matrix import CoregionalMatrix
@@ -102,10 +103,12 @@ def _stencil_shape(variables: Variables, order: SampleOrder, model: Coregional) 
     return count, far.height > near.height - _FAR_ALLOWANCE * len(variables.data.values)
 
 
-def _search(variables: Variables, model: Model, dense: bool) -> tuple[Top, SampleOrder | None]:
+def _search(
+    variables: Variables, model: Model, alone: Sequence[Probable], dense: bool
+) -> tuple[Top, SampleOrder | None]:
     """The top of a cheap likelihood, and the order that suits it if that was Vecchia's."""
-    kernels = model.kernel or [default_structure(variables.sites)]
-    space = ModelSpace(variables, kernels, model.estimate, local_roughness(variables))
+    kernels = model.kernel or [default_structure(variables.sites, alone)]
+    space = ModelSpace(variables, kernels, model.estimate, local_roughness(variables), bool(alone))
     even = np.tile(np.eye(len(variables.members)), (len(kernels) + 1, 1, 1))
     start = space.covariance(space.theta(even, np.mean(kernel_starts(variables, kernels), axis=0)))
     likelihood: Likelihood = DenseLikelihood(variables)
@@ -116,10 +119,10 @@ def _search(variables: Variables, model: Model, dense: bool) -> tuple[Top, Sampl
         likelihood = CoregionalVecchia.sampled(variables, order, SAMPLED_ROWS, count, True)
     tol = _ROUGH_TOL * np.sqrt(likelihood.thinning)
     top = from_starts(
-        likelihood, variables, space, bool(model.kernel), model.coregionalization, tol
+        likelihood, variables, space, bool(model.kernel or alone), model.coregionalization, tol
     )
     if model.kernel is None and model.estimate:
-        top = with_more_structures(likelihood, variables, top, tol)
+        top = with_more_structures(likelihood, variables, top, alone, tol)
     if order and not order.maximin.suits(x := _whitening(variables, top.covariance), WIDE_STRETCH):
         order = SampleOrder(variables.samples, x)
     return top, order
@@ -165,10 +168,13 @@ def _require_enough(variables: Variables) -> None:
             )
 
 
-def fit_coregional(variables: Variables, model: Model, solver: Solver) -> CoregionalFit:
+def fit_coregional(
+    variables: Variables, model: Model, solver: Solver, alone: Sequence[Probable] = ()
+) -> CoregionalFit:
     """Estimate what `model` leaves open, and condition on the data.
 
     Its kernel is a list of structures or None, and its matrices are in the units of `variables`.
+    For the default structures, `alone` has each variable's own most probable kernel.
     A `PCGSolver` gets the filter of several variables. Any other solver follows a dense fit.
     """
     if model.kernel and model.coregionalization is not None and not model.estimate:
@@ -181,7 +187,7 @@ def fit_coregional(variables: Variables, model: Model, solver: Solver) -> Coregi
         return CoregionalFit(model.kernel, _conditioned(variables, covariance, solver), solver)
 
     _require_enough(variables)
-    top, order = _search(variables, model, not isinstance(solver, PCGSolver))
+    top, order = _search(variables, model, alone, not isinstance(solver, PCGSolver))
     if order:
         top, stencils = _refined(variables, top, order)
     if not isinstance(solver, PCGSolver):

@@ -12,12 +12,16 @@ from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.cokriging._variables import Variable, Variables
 from skcovprec.inference.data._default_kernels import least_nugget
+from skcovprec.inference.data._priors import default_prior
 from skcovprec.inference.optimize._objective import Evaluation
 from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.kernels._coregional import Coregional
 from skcovprec.kernels._family import family
 from skcovprec.kernels._parameters import Parameter, Transform, parameters
 from skcovprec.kernels._translate import translate
+
+CORRELATION_STD = 0.4
+"""Of the prior on a correlation. Variables that were never measured together have little else."""
 
 _ARCSINH = Transform(np.arcsinh, np.sinh)
 _LARGEST_ENTRY = 100.0  # Of a factor, in standard deviations of its variable.
@@ -51,7 +55,12 @@ class ModelSpace:
     """
 
     def __init__(
-        self, variables: Variables, kernels: Sequence[Kernel], free: bool, roughness: Floats
+        self,
+        variables: Variables,
+        kernels: Sequence[Kernel],
+        free: bool,
+        roughness: Floats,
+        has_priors: bool = False,
     ) -> None:
         self.kernels, self.roughness, self._free = list(kernels), roughness, free
         axes, p = variables.sites.axes, len(roughness)
@@ -61,6 +70,7 @@ class ModelSpace:
         self._lower, self.n_own = np.tril_indices(p), sum(self._counts)
         self._knees = _KNEE * roughness[self._lower[0]]
         self._floor = least_nugget(len(variables.samples)) * np.eye(p)
+        self.priors = [default_prior(x, variables.sites, 1.0) for x in kernels if has_priors]
         self.entries = [
             replace(entry, path=f"kernel_[{k}].{entry.path}")
             for k, kernel in enumerate(kernels if free else ())
@@ -138,4 +148,22 @@ class ModelSpace:
         jacobian = self.jacobian(at.theta)
         information = jacobian.T @ at.information @ jacobian + block_diag(*bends)
         information += _DAMPING * np.eye(len(information))
-        return Evaluation(at.theta, at.value, jacobian.T @ at.score, information)
+        at = Evaluation(at.theta, at.value, jacobian.T @ at.score, information)
+        return self._with_priors(at, jacobian) if self.priors else at
+
+    def _with_priors(self, at: Evaluation, jacobian: Floats) -> Evaluation:
+        """On each kernel, and on the correlation of each two variables over all the structures."""
+        pairs = zip(self.priors, self._own(at.theta), strict=True)
+        values, scores, curvatures = zip(*(x.terms(own) for x, own in pairs if x), strict=True)
+        rest = len(at.theta) - self.n_own
+        score = np.concatenate([*scores, np.zeros(rest)])
+        at = at.plus(sum(values), score, block_diag(*curvatures, np.zeros((rest, rest))))
+
+        sills, (rows, columns) = self.sills(at.theta), self._lower
+        total, unit = sills.sum(axis=0), np.eye(len(rows))
+        variances, own = total.diagonal(), unit[rows == columns] / total.diagonal()[:, None]
+        scale = CORRELATION_STD * np.sqrt(variances[rows] * variances[columns])
+        z, apart = total[rows, columns] / scale, rows != columns
+        slopes = (unit / scale[:, None] - z[:, None] * (own[rows] + own[columns]) / 2)[apart]
+        slopes, z = np.tile(slopes, len(sills)) @ jacobian[self.n_own :], z[apart]
+        return at.plus(-float(z @ z) / 2, -z @ slopes, slopes.T @ slopes)

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import chain, combinations
 from operator import add
 
 import numpy as np
-from scipy.spatial.distance import pdist
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
@@ -18,6 +18,7 @@ from skcovprec.inference.data._starting_values import data_starts
 from skcovprec.inference.optimize._objective import Optimum, Secants
 from skcovprec.inference.optimize._scoring import fisher_scoring
 from skcovprec.inference.optimize._starts import highest
+from skcovprec.inference.selection._probable import Probable
 from skcovprec.kernels._coregional import Coregional
 from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import parameters
@@ -135,7 +136,7 @@ def _splits(variables: Variables, top: Top) -> Iterator[tuple[ModelSpace, Floats
     """Starts with one structure more, in which two halves of one differ in range or smoothness."""
     kernels, sills = top.space.kernels_at(top.optimum.theta), top.space.sills(top.optimum.theta)
     for k, kernel in enumerate(kernels):
-        space = ModelSpace(variables, [*kernels, kernel], True, top.space.roughness)
+        space = ModelSpace(variables, [*kernels, kernel], True, top.space.roughness, True)
         halves = np.insert(sills, -1, sills[k] / 2, axis=0)
         halves[k] /= 2
         for role, factor in _SPLITS.items():
@@ -145,18 +146,49 @@ def _splits(variables: Variables, top: Top) -> Iterator[tuple[ModelSpace, Floats
                 yield space, space.theta(halves, np.concatenate([*own, kernel.theta + shift]))
 
 
+def _own_structures(
+    variables: Variables, top: Top, alone: Sequence[Probable]
+) -> Iterator[tuple[ModelSpace, Floats]]:
+    """Starts with one structure more, which takes most of one variable and suits it alone."""
+    kernels, sills = top.space.kernels_at(top.optimum.theta), top.space.sills(top.optimum.theta)
+    for j, own in enumerate(alone):
+        kept, unit = np.where(np.arange(len(alone)) == j, 0.3, 1.0), variables.units[j]
+        start = np.insert(sills * np.outer(kept, kept), -1, 0.0, axis=0)
+        start[-2:, j, j] += np.array([own.sill, own.nugget]) / unit**2
+        space = ModelSpace(variables, [*kernels, own.correlation], True, top.space.roughness, True)
+        yield space, space.theta(start)
+
+
+def _likeliest(
+    likelihood: Likelihood, starts: Iterator[tuple[ModelSpace, Floats]]
+) -> list[tuple[ModelSpace, Floats]]:
+    found = []
+    for space, theta in starts:
+        with suppress(SingularCovariance):
+            found.append((likelihood(theta, space.covariance(theta)).height, space, theta))
+    return [max(found, key=lambda each: each[0])[1:]] if found else []
+
+
 def _has_twins(top: Top) -> bool:
     """Whether two default structures are nearly the same, so that no climb can tell them apart."""
-    own = top.optimum.theta[: top.space.n_own].reshape(len(top.space.kernels), -1)
-    return bool(pdist(own, "chebyshev").min() < _TWINS)
+    thetas = [kernel.theta for kernel in top.space.kernels_at(top.optimum.theta)]
+    alike = ((a, b) for a, b in combinations(thetas, 2) if len(a) == len(b))
+    return any(np.abs(a - b).max() < _TWINS for a, b in alike)
 
 
-def with_more_structures(likelihood: Likelihood, variables: Variables, top: Top, tol: float) -> Top:
-    """Add structures, up to one for each variable, while Akaike's criterion says that they pay."""
-    n = len(variables.data.values)
-    while len(top.space.kernels) < min(len(variables.members), MOST_STRUCTURES):
-        trials = []
-        for space, theta in _splits(variables, top):
+def with_more_structures(
+    likelihood: Likelihood, variables: Variables, top: Top, alone: Sequence[Probable], tol: float
+) -> Top:
+    """Add structures while Akaike's criterion says that they pay.
+
+    A variable without noise gains much by each, and may take them all. So where there are several,
+    one more is tried than there are variables, for the variable that has lost most to the others.
+    """
+    n, p = len(variables.data.values), len(variables.members)
+    while (count := len(top.space.kernels)) < min(p + (p > 1), MOST_STRUCTURES):
+        trials, own = [], _own_structures(variables, top, alone)
+        starts = chain(_splits(variables, top) if count < p else (), _likeliest(likelihood, own))
+        for space, theta in starts:
             if n >= VALUES_PER_PARAMETER * len(theta):
                 with suppress(SingularCovariance):
                     trials.append(climb(likelihood, space, theta, tol, _TRIAL_STEPS))

@@ -9,6 +9,7 @@ from sklearn.gaussian_process import kernels as sk
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._default_kernels import FREE_NU, scaled_correlation
+from skcovprec.inference.selection._probable import Probable
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._radial import Matern
 
@@ -47,9 +48,19 @@ def given_structures(kernel: sk.Kernel | Sequence[sk.Kernel]) -> list[sk.Kernel]
     return structures
 
 
-def default_structure(sites: Sites) -> sk.Kernel:
-    """An isotropic Matérn with ν free, at the scale of the sites."""
-    return scaled_correlation(sites, Matern, **FREE_NU)
+def default_structure(sites: Sites, alone: Sequence[Probable]) -> sk.Kernel:
+    """A Matérn with ν free, and the most anisotropy that any variable has earned on its own."""
+    if not alone:
+        return scaled_correlation(sites, Matern, **FREE_NU)
+    return max((own.correlation for own in alone), key=lambda kernel: kernel.n_dims)
+
+
+def independent(alone: Sequence[Probable], units: Floats) -> tuple[list[sk.Kernel], Floats]:
+    """The structures and the matrices under which each variable is kriged on its own."""
+    sills, each = np.zeros((len(alone) + 1, len(alone), len(alone))), np.arange(len(alone))
+    sills[each, each, each] = [own.sill for own in alone] / units**2
+    sills[-1, each, each] = [own.nugget for own in alone] / units**2
+    return [own.correlation for own in alone], sills
 
 
 def marginal_kernel(structures: Sequence[sk.Kernel], variances: Floats) -> sk.Kernel:

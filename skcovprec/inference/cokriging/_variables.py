@@ -58,7 +58,7 @@ class Variable:
         trend = model.trend or ("constant" if table.has_classes else None)
         try:
             with among_rows(rows):
-                own = own.screened(model.copies, model.outliers)
+                own = own.screened(model.copies, model.outliers, model.warp)
                 warped = own.warped(model.warp)
                 return cls(name, rows, warped.observations(trend, nugget), warped.warp, own)
         except ClashingRows as error:

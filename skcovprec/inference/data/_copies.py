@@ -12,7 +12,7 @@ from skcovprec.geometry._sites import repeats, spatial_order
 
 _TIGHT = 0.02  # Sites nearer than this share of the usual spacing are one place.
 _AGREEING = 0.2  # Values at one place that differ by under this share of what neighbours do.
-_MOSTLY = 0.75
+_MOSTLY, _OFTEN = 0.75, 0.05
 _N_AROUND = 8
 
 
@@ -36,12 +36,15 @@ def places(points: Floats) -> Ints:
     return out
 
 
-def copied_rows(points: Floats, place: Ints, values: Floats, others: Floats) -> Ints:
+def copied_rows(
+    points: Floats, place: Ints, values: Floats, others: Floats, as_in_0_2: bool
+) -> Ints:
     """Rows that count no more, over the row at their place that counts for them.
 
     The rows at a place are copies if they are all equal in `values` and in `others`. They are so
     too if the values only agree closely, and that is the rule wherever sites are repeated, while
-    most are not: true repeats would differ by the nugget.
+    most are not: true repeats would differ by the nugget. But where values are so coarsely rounded
+    that neighbours tie, and some repeats do differ, the others agree by chance.
     """
     order = spatial_order(points, *values.T)
     order = order[np.argsort(place[order], kind="stable")]
@@ -57,9 +60,8 @@ def copied_rows(points: Floats, place: Ints, values: Floats, others: Floats) -> 
     nearest = KDTree(points[kept]).query(points[kept[:: 1 + len(kept) // DENSE_LIMIT]], [2])[1][
         :, 0
     ]
-    usual = np.median(
-        np.abs(values[kept[:: 1 + len(kept) // DENSE_LIMIT]] - values[kept[nearest]]), axis=0
-    )
+    steps = np.abs(values[kept[:: 1 + len(kept) // DENSE_LIMIT]] - values[kept[nearest]])
+    usual = np.median(steps, axis=0)
     differences = ranges(values)
     copies, agreeing = (
         candidates & ~differences.any(axis=1),
@@ -67,5 +69,7 @@ def copied_rows(points: Floats, place: Ints, values: Floats, others: Floats) -> 
     )
     if agreeing.sum() >= _MOSTLY * np.sum(counts > 1) and np.mean(counts > 1) < 0.5:
         copies = agreeing
+    elif not as_in_0_2 and min(np.mean(steps == 0), 1 - copies.sum() / np.sum(counts > 1)) > _OFTEN:
+        copies[:] = False
     keeper = np.repeat(kept, counts)
     return np.array([order, keeper])[:, np.repeat(copies, counts) & (order != keeper)]

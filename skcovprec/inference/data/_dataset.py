@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,13 @@ from skcovprec.inference.data._copies import copied_rows, places
 from skcovprec.inference.data._default_kernels import data_variance, default_kernel
 from skcovprec.inference.data._limits import Limits
 from skcovprec.inference.data._observations import Observations, observe
-from skcovprec.inference.data._outliers import about_trend, wild_rows
+from skcovprec.inference.data._outliers import (
+    beyond_normal,
+    lone,
+    most_wild,
+    residuals,
+    standing_apart,
+)
 from skcovprec.inference.data._priors import default_prior
 from skcovprec.inference.data._problem import Model, Problem
 from skcovprec.inference.data._starting_values import data_starts
@@ -26,6 +32,9 @@ from skcovprec.inference.data._trend import DEGREES
 from skcovprec.inference.data._warps import Bounds, Warp, WarpSetting, make_warp
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._translate import translate
+
+AS_IN_0_2 = {"copies": "merge-0.2", "outliers": "downweight-0.2"}
+"""The rules of release 0.2.0, by which its model files go on giving the same maps."""
 
 _N_NEIGHBOURS = 8  # With which a value is compared, to find wild ones and a Box–Cox power.
 _MOST_LEVERAGE = 0.2  # A row with more, as of a rare class, is left to the trend to explain.
@@ -38,9 +47,9 @@ class Dataset:
 
     `labels` name the axes of the sites, then the covariates. With `has_classes`, some covariates
     are contrasts, which need an intercept. `copies` are in the form of `Observations.merged`.
-    The `wild` rows get a large error. `censored` marks the values that are limits, as the
-    argument of `fit` does. `warp` is what made the values, if anything did, and in its place the
-    `limits` hold what was reported.
+    The `wild` rows get a large error, and `high_values` has the rows and the values of the high
+    ones. `censored` marks the values that are limits, as the argument of `fit` does. `warp` is what
+    made the values, if anything did. After it, `limits` take the place of `censored`.
     """
 
     sites: Sites
@@ -51,6 +60,7 @@ class Dataset:
     has_classes: bool = False
     copies: Ints = field(default_factory=lambda: np.empty((2, 0), np.int64))
     wild: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    high_values: tuple[Ints, Floats] | None = None
     censored: Floats | None = None
     warp: Warp | None = None
     limits: Limits | None = None
@@ -65,6 +75,11 @@ class Dataset:
     def gridded(self) -> "Dataset":
         """With the sites moved exactly onto their lattice, if they have one."""
         return replace(self, sites=self.sites.gridded())
+
+    @cached_property
+    def timed(self) -> "Dataset":
+        """With one of the coordinates known to be a time."""
+        return replace(self, sites=replace(self.sites, axes=replace(self.sites.axes, timed=True)))
 
     @cached_property
     def places(self) -> Ints:
@@ -86,31 +101,50 @@ class Dataset:
         ranks = np.arange(min(len(rows), 2), min(len(rows), _N_NEIGHBOURS + 1) + 1)
         return KDTree(space, balanced_tree=False).query(space, ranks, workers=n_threads())
 
-    @cached_property
-    def without_copies(self) -> "Dataset":
+    def _without_copies(self, as_in_0_2: bool) -> "Dataset":
         others = np.column_stack([self.covariates, self.noise, self._sides()])
-        copies = copied_rows(self.sites.points, self.places, self.values, others)
+        copies = copied_rows(self.sites.points, self.places, self.values, others, as_in_0_2)
         return replace(self, copies=copies) if copies.size else self
 
-    @cached_property
-    def with_wild_marked(self) -> "Dataset":
-        """A wild value is also brought within the others' range, so that it sets no scale."""
+    def _wild_rows(self, warp: WarpSetting, as_in_0_2: bool) -> Ints:
         data = self.observations()
-        values = about_trend(self.values[data.rows], data.basis)
-        rows = wild_rows(values, *self._neighbours(data.rows))
-        rows = data.rows[rows[np.sum(data.basis[rows] ** 2, axis=1) < _MOST_LEVERAGE]]
-        if not len(rows := rows[self._sides()[rows] == 0]):
-            return self
-        rows = np.union1d(rows, self.copies[0, np.isin(self.copies[1], rows)])
-        sound = np.delete(self.values, rows, axis=0)
-        return replace(
-            self, wild=rows, values=self.values.clip(sound.min(axis=0), sound.max(axis=0))
+        values, (distances, near) = self.values[data.rows], self._neighbours(data.rows)
+        most = most_wild(len(values), as_in_0_2)
+        about = partial(
+            residuals, basis=data.basis, distances=distances, neighbours=near, most=most
         )
+        found = standing_apart(about(values), most)
+        if as_in_0_2:
+            found &= found[near].sum(axis=1) < 2
+        else:
+            logs = about(np.log(values)) if values.min() > 0 else None
+            # A lognormal's peak stands apart too. And under a warp, so may a low value.
+            found = lone(found if logs is None else found & beyond_normal(logs), values, near)
+            if logs is not None and warp not in (None, "normal-score"):
+                found |= lone(standing_apart(logs, most), np.log(values), near)
+        found &= np.sum(data.basis**2, axis=1) < _MOST_LEVERAGE
+        rows = data.rows[found & (self._sides()[data.rows] == 0)]
+        return np.union1d(rows, self.copies[0, np.isin(self.copies[1], rows)])
 
-    def screened(self, copies: str, outliers: str) -> "Dataset":
+    def _with_wild_marked(self, warp: WarpSetting, as_in_0_2: bool) -> "Dataset":
+        """A wild value is also brought within the others' range, so that it sets no scale."""
+        if not len(rows := self._wild_rows(warp, as_in_0_2)):
+            return self
+        sound = np.delete(self.values, rows, axis=0)
+        high = rows[np.any(self.values[rows] > np.median(sound, axis=0), axis=1)]
+        shown = (high, self.values[high]) if len(high) and not as_in_0_2 else None
+        values = self.values.clip(sound.min(axis=0), sound.max(axis=0))
+        return replace(self, wild=rows, high_values=shown, values=values)
+
+    def screened(self, copies: str, outliers: str, warp: WarpSetting = None) -> "Dataset":
         """As the estimators' parameters of these names ask."""
-        dataset = self.without_copies if copies == "merge" else self
-        return dataset.with_wild_marked if outliers == "downweight" else dataset
+        if copies != "keep":
+            merged = self._once(copies, lambda: self._without_copies(copies in AS_IN_0_2.values()))
+            return merged.screened("keep", outliers, warp)
+        if outliers == "keep":
+            return self
+        marked = partial(self._with_wild_marked, warp, outliers in AS_IN_0_2.values())
+        return self._once((outliers, warp in (None, "normal-score")), marked)
 
     def warped(self, setting: WarpSetting, bounds: Bounds = None) -> "Dataset":
         """On the scale of the field, unless it is so already."""

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import svdvals
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._typing import Floats
+from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._starting_values import length_extents
 from skcovprec.kernels._parameters import Parameter, parameters
@@ -21,8 +22,9 @@ _NEAREST = 0.35  # Of random sites in a square: the mean distance to the nearest
 _LONGEST = 3.0  # In extents: two standard deviations above the prior's centre.
 # Beyond this many extents, a length scale only trades against the sill, and is held firmly.
 _CEILING, _CEILING_STD = 2.0, 0.25
-# The centre, and the standard deviation of the logarithm. The first two are shares of a variance.
-_SILL, _NUGGET = (1.0, 0.7), (0.05, 2.0)
+_SILL_STD = 0.5  # Of its logarithm, about the variance of the data.
+# The centre, and the standard deviation of the logarithm. The nugget is a share of that variance.
+_NUGGET = 0.03, 2.5
 _SHAPES = {"nu": (1.0, 0.6), "ratio": (8.0, 1.0), "weight": (1.0, 1.5)}
 _ANISOTROPY_STD = 0.6  # Of the logarithm of the ratio of two ranges in a plane.
 
@@ -48,7 +50,7 @@ class Prior:
     beliefs: tuple[Belief, ...]
 
     @cached_property
-    def _arrays(self) -> tuple[Floats, Floats, Floats]:
+    def _arrays(self) -> tuple[Floats, Floats, Bools]:
         rows = [(x.weights / x.std, x.centre / x.std, x.ceiling) for x in self.beliefs]
         weights, centres, ceilings = map(np.array, zip(*rows, strict=True))
         return weights, centres, ceilings
@@ -62,14 +64,40 @@ class Prior:
         each = np.where(ceilings, firmness * z**2, (_DF + 1) * np.log1p(z**2 / _DF))
         return -float(each.sum()) / 2, -(firmness * z) @ weights, weights.T * firmness @ weights
 
-    def describe(self) -> str:
-        return "; ".join(dict.fromkeys(x.text for x in self.beliefs if x.text))
+    def log_evidence(self, height: float, information: Floats) -> float:
+        """Laplace's integral of the posterior density, from its `height` and curvature at the top.
+
+        Each parameter is so paid for by how far the data narrow its prior.
+        """
+        weights, _, ceilings = self._arrays
+        spread = svdvals(weights[~ceilings])
+        return height + float(
+            np.log(spread[spread > 1e-9]).sum() - np.linalg.slogdet(information)[1] / 2
+        )
+
+    def describe(self, *others: str) -> str:
+        texts = "; ".join(dict.fromkeys([*(x.text for x in self.beliefs if x.text), *others]))
+        return (
+            f"The estimates are the most probable, given the data and these weak priors: {texts}."
+        )
+
+
+def with_angles_bounded(information: Floats, kernel: Kernel) -> Floats:
+    """With what is known of any angle beforehand: that it is somewhere in half a turn."""
+    known = [2 / np.pi * (p.role == "angle") for p in parameters(kernel)]
+    return information + np.diag(known)
+
+
+def _rounded(x: float) -> str:
+    return f"{float(f'{x:.2g}'):,.10g}" if 1e-4 <= x < 1e9 else f"{x:.2g}"
 
 
 def lognormal(weights: Floats, centre: float, std: float, name: str) -> Belief:
     """A belief that is described by two standard deviations on either side."""
     low, high = centre * np.exp([-2 * std, 2 * std])
-    return Belief(weights, float(np.log(centre)), std, f"{name} {low:.2g} to {high:.2g}")
+    return Belief(
+        weights, float(np.log(centre)), std, f"{name} {_rounded(low)} to {_rounded(high)}"
+    )
 
 
 def _of_lengths(kernel: Kernel, sites: Sites) -> Iterator[Belief]:
@@ -79,7 +107,9 @@ def _of_lengths(kernel: Kernel, sites: Sites) -> Iterator[Belief]:
         path = p.path.removesuffix(p.own_name) + name
         return [j for j, other in enumerate(entries) if other.path == path]
 
-    for path, (axes, extents) in length_extents(sites, kernel).items():
+    # The corners of a box with the sites' spread. Its diagonal stays if the map is turned.
+    corners = sites.points.mean(axis=0) + np.outer([-1, 1], np.sqrt(3) * sites.points.std(axis=0))
+    for path, (axes, extents) in length_extents(Sites(corners, sites.axes), kernel).items():
         own = [j for j, p in enumerate(entries) if p.path == path]
         first, sphere = entries[own[0]], sites.axes.sphere and axes[:3] == (0, 1, 2)
         n_axes = len(axes) - sphere
@@ -96,15 +126,15 @@ def _of_lengths(kernel: Kernel, sites: Sites) -> Iterator[Belief]:
             yield Belief(unit[j] + longer, np.log(_CEILING * extent), _CEILING_STD, ceiling=True)
 
 
-def default_prior(kernel: Kernel, sites: Sites, variance: float) -> Prior | None:
+def default_prior(
+    kernel: Kernel, sites: Sites, variance: float, sill_std: float = _SILL_STD
+) -> Prior | None:
     """For a field of about this `variance`. A range lies between the spacing and a few extents."""
     entries, beliefs = parameters(kernel), list(_of_lengths(kernel, sites))
     n_parts = sum(p.role == "variance" or p.own_name == "weight" for p in entries)
     for p, unit in zip(entries, np.eye(len(entries)), strict=True):
         if p.role == "variance":
-            beliefs.append(
-                lognormal(unit, _SILL[0] * variance / n_parts, _SILL[1] * n_parts, "sill")
-            )
+            beliefs.append(lognormal(unit, variance / n_parts, sill_std * n_parts, "sill"))
         elif p.role == "nugget":
             beliefs.append(lognormal(unit, _NUGGET[0] * variance, _NUGGET[1], "nugget"))
         elif p.own_name in _SHAPES:

@@ -34,6 +34,7 @@ class Model:
     estimate: bool = True
     reml: bool = False
     has_priors: bool = False
+    level: str = "free"
     # How the field is observed.
     warp: WarpSetting = None
     bounds: Bounds = None

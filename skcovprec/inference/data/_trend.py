@@ -33,6 +33,13 @@ class Trend:
     def basis(self, points: Floats, covariates: Floats) -> Floats:
         return _monomials(np.hstack([points, covariates]) - self.centre, self.terms) @ self.to_basis
 
+    def moved(self, basis: Floats, points: Floats) -> Floats:
+        """The basis at other `points`, with the covariates of the rows of `basis`."""
+        n_covariates = len(self.centre) - points.shape[1]
+        raw = basis @ np.linalg.inv(self.to_basis)
+        covariates = raw[:, raw.shape[1] - n_covariates :] + self.centre[points.shape[1] :]
+        return self.basis(points, covariates)
+
     def to_user_units(self) -> Floats:
         """The matrix that turns coefficients of the basis into those of the raw terms."""
         expansion = np.zeros((len(self.terms),) * 2)

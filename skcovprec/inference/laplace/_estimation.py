@@ -10,7 +10,7 @@ from skcovprec.inference._plan import Plan
 from skcovprec.inference.laplace._climb import climb, observed_information
 from skcovprec.inference.laplace._likelihood import LaplaceLikelihood
 from skcovprec.inference.laplace._model import LatentModel
-from skcovprec.inference.laplace._posing import at_rough_estimate, first_field
+from skcovprec.inference.laplace._posing import at_rough_estimate, first_field, on_the_level
 from skcovprec.inference.laplace._posterior import LatentPosterior, at_mean, at_mode
 from skcovprec.inference.optimize._objective import Optimum, invert_information
 from skcovprec.inference.optimize._starts import highest
@@ -53,7 +53,8 @@ class LatentFit:
 
     def profile(self, theta: Floats, with_gradient: bool) -> tuple[float, Floats | None]:
         """The log-likelihood at this `theta` of the kernel, maximised over all else."""
-        model = replace(self.model, kernel=self.model.kernel.clone_with_theta(theta))
+        kernel = self.model.kernel.clone_with_theta(theta)
+        model = replace(self.model, kernel=kernel, kernel_prior=None, level_prior=None)
         likelihood = self._likelihood(model := replace(model, free_kernel=False))
         model = model.at(climb(likelihood, model.vector).theta)
         likelihood = self._likelihood(model := replace(model, free_kernel=with_gradient))
@@ -77,13 +78,14 @@ class LatentFit:
 def fit_latent(model: LatentModel, solver: Solver) -> LatentFit:
     """Estimate what is free, and condition on the data."""
     given, model = model, at_rough_estimate(model)
+    model = on_the_level(model)
     likelihood = LaplaceLikelihood(model, solver, first_field(model))
     optimum = climb(likelihood, model.vector)
     if model is not given and model.free_kernel and Plan(len(model.places.sites)).few:
         # Few rough values may mislead, and here a climb from the user's kernel costs little.
         with suppress(SingularCovariance):
             other = LaplaceLikelihood(model, solver, first_field(model))
-            second = optimum if other.probes else climb(other, given.vector, optimum)
+            second = optimum if other.probes else climb(other, on_the_level(given).vector, optimum)
             if second is not optimum and highest([optimum, second]) is second:
                 likelihood, optimum = other, second
     likelihood.tol = min(likelihood.tol, _FINAL_MODE_TOL)

@@ -198,7 +198,8 @@ class LaplaceLikelihood:
         gradient = _Gradient(direct, moves, solution, log_weights, probed, cov)
         self._start, self._alpha, self._last = mode.field, mode.alpha, (vector, gradient)
         value = self.value()[0] - float(coef @ model.prior @ coef) / 2 if system.exact else None
-        return Evaluation(vector, value, gradient.samples().mean(axis=1), information)
+        at = Evaluation(vector, value, gradient.samples().mean(axis=1), information)
+        return model.with_priors(at)
 
     def row_alphas(self, extra: Floats | float = 0.0) -> Floats:
         """α, plus `extra` at the sites, shared out among the rows. At the mode it is the slopes."""
@@ -243,6 +244,9 @@ class LaplaceLikelihood:
         if probes.solver.n_probes != "auto" or more <= 0 or vector is not latest.theta:
             return latest
         probes.count += LANES * int(np.ceil(more / LANES))
-        gradient = replace(gradient, probed=system.probe_more(gradient.probed))
-        self._last = vector, gradient
-        return replace(latest, score=gradient.samples().mean(axis=1))
+        sharper = replace(gradient, probed=system.probe_more(gradient.probed))
+        self._last, change = (
+            (vector, sharper),
+            sharper.samples().mean(1) - gradient.samples().mean(1),
+        )
+        return replace(latest, score=latest.score + change)

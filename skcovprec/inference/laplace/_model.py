@@ -10,10 +10,14 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._observations import Observations
+from skcovprec.inference.data._priors import Prior
 from skcovprec.inference.laplace._measurements import Measurements
+from skcovprec.inference.laplace._priors import LevelPrior
 from skcovprec.inference.laplace.families._contract import Family
+from skcovprec.inference.optimize._objective import Evaluation
 from skcovprec.inference.optimize._starts import fitted_kernel
 from skcovprec.kernels._parameters import Parameter, Transform, parameters
+from skcovprec.kernels._translate import translate
 
 _AS_IT_IS = Transform(np.positive, np.positive)
 
@@ -47,7 +51,7 @@ class LatentModel:
     trend is `data.basis @ data.offset + design @ coef`, and `prior` is the precision of a normal
     prior on `coef` about zero, which is zero unless the trend separates the data. The vector of
     parameters holds the kernel's `theta` if it is free, then those of the family that are
-    `free`, then `coef`.
+    `free`, then `coef`. With a `level_prior`, a kernel that is free is a sill times a correlation.
     """
 
     data: Observations
@@ -60,6 +64,8 @@ class LatentModel:
     coef: Floats
     free_kernel: bool
     free: tuple[str, ...]
+    kernel_prior: Prior | None = None
+    level_prior: LevelPrior | None = None
 
     @cached_property
     def design(self) -> Floats:
@@ -99,6 +105,22 @@ class LatentModel:
     def family_at(self, theta: Floats) -> Family:
         pairs = zip(self.family_entries, theta, strict=True)
         return replace(self.family, **{p.path: p.value(x) for p, x in pairs})
+
+    def level_misfit(self, vector: Floats) -> tuple[float, Floats]:
+        """How many standard deviations the level is from the data's, and the gradient of that."""
+        if self.level_prior is None:
+            return 0.0, np.zeros(len(vector))
+        (theta, own, coef), sites = self.split(vector), self.places.sites
+        kernel = self.kernel.clone_with_theta(theta) if len(theta) else self.kernel
+        variance = translate(kernel, sites.axes).prior_variance(sites.points[:100], True).mean()
+        z, in_trend, in_variance = self.level_prior.misfit(self.trend(coef), float(variance))
+        in_theta = [in_variance * (p.role == "variance") for p in self.kernel_entries]
+        return z, np.r_[in_theta, 0 * own, in_trend @ self.design]
+
+    def with_priors(self, at: Evaluation) -> Evaluation:
+        z, slopes = self.level_misfit(at.theta)
+        at = at.plus(-(z**2) / 2, -z * slopes, np.outer(slopes, slopes))
+        return at.with_prior(self.kernel_prior if self.free_kernel else None)
 
     def at(self, vector: Floats) -> "LatentModel":
         theta, own, coef = self.split(vector)

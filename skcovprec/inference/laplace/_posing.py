@@ -16,14 +16,18 @@ from skcovprec.inference.data._default_kernels import (
     scaled_sill,
 )
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.data._problem import Model, Problem
+from skcovprec.inference.data._priors import default_prior
+from skcovprec.inference.data._problem import Model, Problem, Start
 from skcovprec.inference.gaussian._estimation import fit_roughly
 from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace._model import LatentModel, Places
+from skcovprec.inference.laplace._priors import SILL_STD, LevelPrior, for_single_trials
 from skcovprec.inference.laplace._separation import separates, weak_prior
 from skcovprec.inference.laplace.families._contract import Family
 from skcovprec.inference.laplace.families._links import IDENTITY, LOGIT
 from skcovprec.inference.laplace.families._table import FAMILIES
+from skcovprec.inference.selection._candidates import Structure
+from skcovprec.inference.selection._probable import most_probable
 from skcovprec.kernels._parameters import parameters, scale_direction
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.kernels._radial import Matern
@@ -63,6 +67,21 @@ def _scaled(kernel: Kernel, factor: float) -> Kernel:
     return kernel.clone_with_theta(theta.clip(*kernel.bounds.T))
 
 
+def _default_kernel(
+    data: Observations, values: Measurements, family: Family, unit: float, estimate: bool
+) -> Kernel:
+    """Sill × the Matérn that is the most probable for the rough values."""
+    plain = family.link is IDENTITY
+    correlation = scaled_correlation(data.sites, Matern, **(FREE_NU if plain else {"nu": 0.5}))
+    means = _site_means(data, _places(data, correlation))[0]
+    if estimate:
+        structures = [Structure.FREE] if plain else [Structure.ROUGH, Structure.SMOOTH]
+        correlation = most_probable(means, structures).correlation
+    if family.link is LOGIT and np.median(values.exposure) == 1 and estimate:
+        return for_single_trials(correlation, means.sites)
+    return scaled_sill(unit**2) * correlation
+
+
 def pose(dataset: Dataset, values: Measurements, model: Model) -> LatentModel:
     """The model at the user's kernel, or an error if these rows cannot determine it."""
     if intrinsic_order(model.kernel) >= 0:
@@ -75,8 +94,7 @@ def pose(dataset: Dataset, values: Measurements, model: Model) -> LatentModel:
     fixed = {name: float(value) for name, value in (model.family_params or {}).items()}
     values, (n, q) = values.take(data.rows), data.basis.shape
     unit = float(np.sqrt(data_variance(data))) if family.link is IDENTITY else 1.0
-    shape = FREE_NU if family.link is IDENTITY else {"nu": 0.5}
-    kernel = model.kernel or scaled_sill(unit**2) * scaled_correlation(data.sites, Matern, **shape)
+    kernel = model.kernel or _default_kernel(data, values, family, unit, model.estimate)
     free = tuple(name for name in family.values if name not in fixed)
     free_kernel = model.estimate and kernel.n_dims > 0
     if (free_kernel or free) and n <= max(q, 1):
@@ -102,7 +120,25 @@ def pose(dataset: Dataset, values: Measurements, model: Model) -> LatentModel:
         data = replace(data, offset=data.basis.T @ level)
     family = _started(replace(family, **fixed), values, noise, unit, fixed)
     layout = data, values, _places(data, kernel), unit, prior
-    return LatentModel(*layout, clone(kernel), family, np.zeros(q), free_kernel, free)
+    posed = LatentModel(*layout, clone(kernel), family, np.zeros(q), free_kernel, free)
+    if model.has_priors:
+        spread = () if family.link is IDENTITY else (SILL_STD,)
+        posed = replace(
+            posed, kernel_prior=default_prior(kernel, posed.places.sites, unit**2, *spread)
+        )
+    if model.level == "data" and family.link is not IDENTITY and q and not one_sided:
+        posed = replace(posed, level_prior=LevelPrior.of(family.link, values))
+    return posed
+
+
+def on_the_level(model: LatentModel) -> LatentModel:
+    """With the trend moved to where any prior on the level has its centre."""
+    for _ in range(3 * bool(model.level_prior)):
+        z, slopes = model.level_misfit(model.vector)
+        slopes = model.split(slopes)[2]
+        shift = model.design.mean(axis=0)  # It raises the trend alike at every row.
+        model = replace(model, coef=model.coef - z * shift / max(slopes @ shift, 1e-3))
+    return model
 
 
 def _started(
@@ -116,9 +152,8 @@ def _started(
     return replace(family, **within | fixed)
 
 
-def _site_means(model: LatentModel) -> tuple[Observations, float]:
+def _site_means(data: Observations, places: Places) -> tuple[Observations, float]:
     """The mean of the rough values at each site, and the variance of the rows about it."""
-    data, places = model.data, model.places
     if not places.shared:
         return data, 0.0
     counts = places.total(np.ones((len(places.at), 1)))
@@ -139,7 +174,7 @@ def _with_bounded_variance(kernel: Kernel, model: LatentModel) -> Kernel:
 
 def at_rough_estimate(model: LatentModel) -> LatentModel:
     """At the estimate of a Gaussian model of the rough values, which costs little."""
-    (data, within), kernel = _site_means(model), model.kernel
+    (data, within), kernel = _site_means(model.data, model.places), model.kernel
     variance = data.residual_variance
     if not (model.free_kernel and variance and len(data.sites) > data.basis.shape[1] + 1):
         return model
@@ -149,7 +184,9 @@ def at_rough_estimate(model: LatentModel) -> LatentModel:
     held = {p.path: 1e-6 * variance for p in entries if p.role == "nugget"}
     plain = clone(kernel).set_params(**held, **{f"{path}_bounds": "fixed" for path in held})
     noisy = plain + WhiteKernel(variance / 2, (1e-4 * variance, 10 * variance))
-    data, optimum = fit_roughly(Problem(data, noisy, False, True), 0.2, 0.5)
+    start = Start() if model.kernel_prior else None  # A default kernel is at such an estimate.
+    problem = Problem(data, noisy, False, True, prior=model.kernel_prior, start=start)
+    data, optimum = fit_roughly(problem, 0.2, 0.5)
     noise = float(np.exp(optimum.theta[-1]) / (1 + nuggets.any()))
     theta[~nuggets], theta[nuggets] = optimum.theta[:-1], np.log(min(noise, model.unit**2 / 2))
     kernel = _with_bounded_variance(kernel.clone_with_theta(theta), model)

@@ -97,7 +97,8 @@ def at_mode(likelihood: LaplaceLikelihood, model: LatentModel) -> LatentPosterio
     solved = (
         None if places.shared else system.solve(data.basis, _BASIS_TOL, likelihood.solved_basis)
     )
-    trend = model.prior / model.coef_scale**2, solved
+    slopes = model.split(model.level_misfit(model.vector)[1])[2]
+    trend = (model.prior + np.outer(slopes, slopes)) / model.coef_scale**2, solved
     return LatentPosterior(data, matrix, factorization, *centre, *trend)
 
 

@@ -1,7 +1,7 @@
 """`error_bars="local"` for windows: their `std`, drawn halfway to a calibrated one."""
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -34,12 +34,12 @@ class Calibrated:
 
     def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
         own, other = (x.at(targets, include_noise) for x in (self.windows, self.reference))
-        return _JointlyScaled(own, cache(partial(_factor, own, other)))
+        return _JointlyScaled(own, partial(_factor, own, other), other.tails)
 
     def over(self, boxes: Boxes, covariates: Floats) -> Predictive:
         own, other = (x.over(boxes, covariates) for x in (self.windows, self.reference))
         return Scaled(own, partial(_factor, own, other))
 
     def left_out(self) -> Predictive:
-        own = self.windows.left_out()
-        return Scaled(own, partial(_factor, own, self.reference.left_out()))
+        own, other = self.windows.left_out(), self.reference.left_out()
+        return Scaled(own, partial(_factor, own, other), other.tails)

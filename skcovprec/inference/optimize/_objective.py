@@ -35,9 +35,9 @@ class Evaluation:
 
     def with_prior(self, prior: Prior | None) -> "Evaluation":
         """That of the posterior density."""
-        if prior is None:
-            return self
-        value, score, curvature = prior.terms(self.theta)
+        return self if prior is None else self.plus(*prior.terms(self.theta))
+
+    def plus(self, value: float, score: Floats, curvature: Floats) -> "Evaluation":
         return Evaluation(
             self.theta,
             None if self.value is None else self.value + value,

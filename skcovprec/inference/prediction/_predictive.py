@@ -45,7 +45,7 @@ class Predictive(ABC):
 
     @abstractmethod
     def quantiles(self, levels: Floats) -> Floats:
-        """Shape (m, k, len(levels))."""
+        """Shape (m, k, n_levels). `levels` may be of shape (m, 1, n_levels) too."""
 
     @abstractmethod
     def exceedance(self, threshold: Floats) -> Floats:
@@ -95,7 +95,10 @@ class Tails:
         return float(ndtri(0.975) / stdtrit(self.df, 0.975))
 
     def scores(self, levels: Floats) -> Floats:
-        return ndtri(levels) if np.isinf(self.df) else self._scale * stdtrit(self.df, levels)
+        if np.isinf(self.df):
+            return ndtri(levels)
+        distinct, which = np.unique(levels, return_inverse=True)
+        return self._scale * stdtrit(self.df, distinct)[which]
 
     def exceedance(self, mean: Floats | float, std: Floats, threshold: Floats) -> Floats:
         with np.errstate(over="ignore"):

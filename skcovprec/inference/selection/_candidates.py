@@ -8,17 +8,22 @@ from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats
+from skcovprec.geometry._sites import Sites
 from skcovprec.geometry._tree import sides_of
 from skcovprec.inference.data._bounds import apparent_bounds, check_bounds
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._default_kernels import Ranges, data_variance, scaled_kernel
+from skcovprec.inference.data._default_kernels import (
+    Ranges,
+    data_variance,
+    scaled_correlation,
+    scaled_kernel,
+)
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import Bounds, WarpSetting, has_many_zeros
 from skcovprec.kernels._parameters import parameters
 from skcovprec.kernels._radial import Matern
 from skcovprec.kernels._two_scale import TwoScaleMatern
 
-_SITES_PER_PARAMETER, _SITES_PER_LAYERED = 10, 4
 _SLENDER = 10.0  # A plane that is this much longer than wide may be a vertical section.
 _SKEWED = 0.5  # Under this skewness, a warp has too little to gain to give up the units of y.
 
@@ -57,25 +62,43 @@ _IN_SPACE: dict[Structure, tuple[type, dict]] = {
 }
 
 
-def _kernel(data: Observations, shape: Shape) -> Kernel:
+def default_correlation(sites: Sites, shape: Shape) -> Kernel:
+    kind, settings = _IN_SPACE[shape.structure]
+    return scaled_correlation(sites, kind, shape.ranges, **settings)
+
+
+def default_kernel_of(data: Observations, shape: Shape) -> Kernel:
+    """Sill × `default_correlation` + nugget."""
     kind, settings = _IN_SPACE[shape.structure]
     return scaled_kernel(data.sites, data_variance(data), kind, shape.ranges, **settings)
 
 
-def affordable(kernels: dict[Shape, Kernel], n_sites: int) -> dict[Shape, Kernel]:
-    """Those whose parameters so many sites can tell."""
-    return {x: k for x, k in kernels.items() if k.n_dims <= n_sites / _SITES_PER_PARAMETER}
+def spans_a_plane(sites: Sites) -> bool:
+    """Sites on a line have no anisotropy."""
+    unit = (sites.points - sites.points[0]) / sides_of(sites.points).clip(min=1e-300)
+    return bool(np.linalg.matrix_rank(unit, rtol=1e-6) >= 2)
+
+
+def needs_own_ranges(sites: Sites) -> bool:
+    """Whether they lie in a volume or a section, and one range may suit their axes very badly.
+
+    A vertical range may be a thousandth of the horizontal one. No isotropic model then comes near
+    enough to earn a trial with anisotropy, and few sites suffice to tell the ranges apart.
+    """
+    sides = sides_of(sites.points)
+    if sites.axes.sphere or sites.axes.timed or len(sides := sides[sides > 0]) < 2:
+        return False
+    return bool(len(sides) > 2 or sides.max() >= _SLENDER * sides.min())
 
 
 def default_kernels(data: Observations, ranges: Ranges) -> dict[Shape, Kernel]:
-    """Those that the data are plenty for, or else the simplest."""
-    points, isotropic = data.sites.points, ranges is Ranges.ONE
-    unit = (points - points[0]) / sides_of(points).clip(min=1e-300)
-    if not isotropic and np.linalg.matrix_rank(unit, rtol=1e-6) < 2:
+    """The simplest first. With one range, two that have a range for each axis may follow."""
+    shapes = [Shape(structure, ranges) for structure in _IN_SPACE]
+    if ranges is not Ranges.ONE and not spans_a_plane(data.sites):
         return {}
-    kernels = {x: _kernel(data, x) for x in (Shape(kind, ranges) for kind in _IN_SPACE)}
-    allowed = affordable(kernels, len(points))
-    return allowed if allowed or not isotropic else dict([next(iter(kernels.items()))])
+    if ranges is Ranges.ONE and needs_own_ranges(data.sites) and data.sites.points.shape[1] <= 3:
+        shapes += [Shape(x, Ranges.AXES) for x in (Structure.ROUGH, Structure.SMOOTH)]
+    return {shape: default_kernel_of(data, shape) for shape in shapes}
 
 
 def with_ratio_fixed(kernel: Kernel) -> Kernel:
@@ -104,22 +127,6 @@ def stretched_like(kernel: Kernel, plain: Kernel, before: Kernel, after: Kernel)
         else:
             theta[j] = own.get(p.name, theta[j])
     return kernel.clone_with_theta(theta.clip(*kernel.bounds.T))
-
-
-def layered_kernels(data: Observations) -> dict[Shape, Kernel]:
-    """With a range along each axis and no angle, for boreholes and sections.
-
-    A vertical range may be a thousandth of the horizontal one. No isotropic model then comes near
-    enough to earn a trial with anisotropy, and few sites suffice to tell the two ranges apart.
-    """
-    sites, sides = data.sites, sides_of(data.sites.points)
-    if sites.axes.sphere or sites.axes.timed or not 2 <= np.count_nonzero(sides) <= len(sides) <= 3:
-        return {}
-    if np.count_nonzero(sides) == 2 and sides.max() < _SLENDER * sides[sides > 0].min():
-        return {}
-    shapes = (Shape(kind, Ranges.AXES) for kind in (Structure.ROUGH, Structure.SMOOTH))
-    kernels = {shape: _kernel(data, shape) for shape in shapes}
-    return {x: k for x, k in kernels.items() if k.n_dims <= len(sites) / _SITES_PER_LAYERED}
 
 
 def _skewness(values: Floats) -> float:

@@ -1,8 +1,10 @@
 """The race that `AutoKriging` holds among its candidates."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
@@ -24,11 +26,11 @@ from skcovprec.inference.selection._candidates import (
     Shape,
     Structure,
     default_kernels,
-    layered_kernels,
     stretched_like,
 )
 from skcovprec.inference.selection._standings import Standings, standings
-from skcovprec.inference.selection._trial import Trial, run_trial
+from skcovprec.inference.selection._trial import Trial, log_evidence, run_trial
+from skcovprec.kernels._covariance import SingularCovariance
 from skcovprec.kernels._parameters import values_named
 
 FEWEST_RACED = 12
@@ -37,6 +39,8 @@ FEWEST_RACED = 12
 _EXPLODED = 1.5  # A warp whose RMSE is this many times another's has a mean that cannot be trusted.
 _REGIONS = 24  # Parts of the map whose errors are taken as independent.
 _OUT_OF_REACH = 0.15  # A candidate whose CRPS is clearly this far above the best is dropped.
+# In standard errors. On few sites a race is noisy, and must be clear to overrule the evidence.
+_CLOSE, _CLOSE_ON_FEW, _CLOSE_AMONG_WARPS = 1.0, 3.0, 2.0
 _ROUGH = 0.75  # Many sites tell this ν from 1.5 beyond doubt.
 
 
@@ -85,13 +89,12 @@ class Outcome:
     winner: int
     standings: Standings | None = None
     errors: Sequence[ValueError] = ()
+    rule: str = ""
 
 
-def default_candidate(
-    shape: Shape, kernel: Kernel | None, warp: WarpSetting, trend: str = "constant"
-) -> Candidate:
-    """By REML, without which a trend shrinks the error bars of a small sample."""
-    return Candidate(shape.name, Model(trend, kernel, reml=True, warp=warp), shape)
+def default_candidate(shape: Shape, kernel: Kernel | None, warp: WarpSetting) -> Candidate:
+    """By REML, without which the mean shrinks the error bars of a small sample."""
+    return Candidate(shape.name, Model(kernel=kernel, reml=True, has_priors=True, warp=warp), shape)
 
 
 def _attempt(job: tuple[Problem, list[Fold], Maximin | None]) -> Trial | ValueError:
@@ -101,13 +104,16 @@ def _attempt(job: tuple[Problem, list[Fold], Maximin | None]) -> Trial | ValueEr
         return error
 
 
+class Rule(NamedTuple):
+    """Within `n_errors` standard errors of the best CRPS, the least `cost` wins."""
+
+    n_errors: float
+    cost: Callable[[Candidate], float]
+    words: str
+
+
 class Race:
     """Tries candidates on the same `folds`, which hold rows of `dataset`."""
-
-    rule = (
-        "Within one standard error of the best, the simplest candidate is chosen, unless another's "
-        "variogram fits at long lags where its own does not."
-    )
 
     def __init__(self, dataset: Dataset, folds: list[Fold], bounds: Bounds = None) -> None:
         self._dataset, self._folds, self._bounds = dataset, folds, bounds
@@ -115,11 +121,11 @@ class Race:
         self._data = data = dataset.observations()
         self._plan = plan = Plan(len(data.sites))
         self._maximin = None if plan.dense_trial else first_order(data, self._ordering_kernel())
-        self._regions = self._independent_regions()
+        self._regions, self._evidence = self._independent_regions(), cache(self._log_evidence)
 
     @staticmethod
     def _first_kernels(data: Observations) -> dict[Shape, Kernel]:
-        return default_kernels(data, Ranges.ONE) | layered_kernels(data)
+        return default_kernels(data, Ranges.ONE)
 
     @classmethod
     def first_candidates(cls, dataset: Dataset, warp: WarpSetting) -> list[Candidate]:
@@ -180,8 +186,39 @@ class Race:
     def _standings(self, candidates: Sequence[Candidate]) -> tuple[list[int], Standings]:
         """Which candidates have a trial, and how those compare."""
         trials = {k: candidate.trial for k, candidate in enumerate(candidates) if candidate.trial}
-        complexity = [candidates[k].complexity for k in trials]
-        return list(trials), standings([*trials.values()], complexity, self._regions)
+        return list(trials), standings([*trials.values()], self._regions)
+
+    def _log_evidence(self, candidate: Candidate) -> float:
+        problem = self._under(candidate.model.warp).pose(candidate.model)
+        try:
+            return log_evidence(replace(problem, kernel=candidate.kernel), candidate.found_order)
+        except SingularCovariance:
+            return -np.inf
+
+    def _rule(self, candidates: Sequence[Candidate]) -> Rule:
+        alike = len({x.model.warp for x in candidates}) == 1
+        if self._plan.few and alike and all(x.model.has_priors for x in candidates):
+            words = "three standard errors of the best, the most probable candidate given the data"
+            return Rule(_CLOSE_ON_FEW, lambda x: -self._evidence(x), words)
+        words = "one standard error of the best, the simplest candidate"
+        return Rule(_CLOSE, attrgetter("complexity"), words)
+
+    def _winner(self, candidates: Sequence[Candidate]) -> Candidate:
+        (ran, table), rule = self._standings(candidates), self._rule(candidates)
+        return min((candidates[ran[k]] for k in table.within(rule.n_errors)), key=rule.cost)
+
+    def _outcome(self, candidates: list[Candidate], others: Sequence[Candidate] = ()) -> Outcome:
+        everyone, rule = [*candidates, *others], f"Within {self._rule(candidates).words} is chosen."
+        winner = everyone.index(self._winner(candidates))
+        return Outcome(everyone, winner, self._standings(everyone)[1], rule=rule)
+
+    def _ranked(self, candidates: list[Candidate]) -> list[Candidate]:
+        """The most promising first: by the evidence on few sites, and else by CRPS."""
+        if self._plan.few:
+            return sorted(candidates, key=self._evidence, reverse=True)
+        return [
+            candidates[k] for k in np.argsort(self._standings(candidates)[1].crps, kind="stable")
+        ]
 
     def _with_anisotropy(self, candidates: list[Candidate]) -> list[Candidate]:
         """The best candidate again with anisotropy; and if that helps, those within its reach."""
@@ -189,9 +226,9 @@ class Race:
         kernels = default_kernels(self._under(warp).observations(), Ranges.TURNED)
         near = np.flatnonzero(table.behind - table.std_behind <= _OUT_OF_REACH * table.crps.min())
         plain: dict[Shape, Candidate] = {}
-        for k in near[np.argsort(table.crps[near], kind="stable")]:
-            if (shape := Shape(candidates[ran[k]].structure, Ranges.TURNED)) in kernels:
-                plain.setdefault(shape, candidates[ran[k]])
+        for candidate in self._ranked([candidates[ran[k]] for k in near]):
+            if (shape := Shape(candidate.structure, Ranges.TURNED)) in kernels:
+                plain.setdefault(shape, candidate)
         variants = [
             replace(
                 default_candidate(shape, kernels[shape], warp),
@@ -202,20 +239,16 @@ class Race:
         tried, rest = self._run_round(variants[:1])[0], variants[1:]
         if tried and tried[0].trial:
             leader, *others = plain.values()
-            before, after = self._standings([leader, tried[0]])[1].crps
-            if after >= before:
+            if self._ranked([leader, tried[0]])[0] is leader:
                 return tried
             for k, other in enumerate(others):
                 start = stretched_like(rest[k].kernel, other.kernel, leader.kernel, tried[0].kernel)
                 rest[k] = replace(rest[k].refitted(kernel=start), order=tried[0].found_order)
         return tried + self._run_round(rest)[0]
 
-    def _with_trend(self, candidates: list[Candidate]) -> list[Candidate]:
-        """The best and the winner so far, again with a linear trend if the sites allow one."""
-        ran, table = self._standings(candidates)
-        leaders = [candidates[ran[k]] for k in sorted({int(np.argmin(table.crps)), table.winner})]
-        variants = [x.refitted(trend="linear") for x in leaders]
-        return [candidate for candidate in self._run_round(variants)[0] if candidate.trial]
+    def _with_lasting_part(self, candidates: list[Candidate]) -> list[Candidate]:
+        """A last round, which only a race in space and time has."""
+        return []
 
     def _choose_warp(self, warps: Sequence[WarpSetting]) -> tuple[Candidate, list[Candidate]]:
         """The simplest candidate under the best of `warps`, and under the others."""
@@ -226,7 +259,10 @@ class Race:
             raise errors[0]
         ran, table = self._standings(tried)
         sound = [tried[k] for k in np.compress(table.rmse <= _EXPLODED * table.rmse.min(), ran)]
-        best = sound[self._standings(sound)[1].winner]
+        best = self._winner(sound)
+        if self._plan.few:  # The values' own skewness then tells more than a race can.
+            close = [sound[k] for k in self._standings(sound)[1].within(_CLOSE_AMONG_WARPS)]
+            best = next((x for x in close if x.model.warp == "boxcox"), best)
         return best, [candidate for candidate in tried if candidate is not best]
 
     def _shapes(self, first: Candidate) -> list[Candidate]:
@@ -256,18 +292,14 @@ class Race:
         return list(shapes.values())
 
     def run_default(self, warps: Sequence[WarpSetting]) -> Outcome:
-        """Settle the warp, then race shapes, anisotropy and a trend in turn."""
+        """Settle the warp, then race shapes and anisotropy in turn."""
         first, others = self._choose_warp(warps)
         candidates = self._shapes(first)
         candidates += self._with_anisotropy(candidates)
-        candidates += self._with_trend(candidates)
-        ran, table = self._standings(candidates)
-        everyone = candidates + others
-        return Outcome(everyone, ran[table.winner], self._standings(everyone)[1])
+        return self._outcome(candidates + self._with_lasting_part(candidates), others)
 
     def run(self, given: list[Candidate]) -> Outcome:
         candidates, errors = self._run_round(given)
         if len(errors) == len(candidates):
             raise errors[0]
-        ran, table = self._standings(candidates)
-        return Outcome(candidates, ran[table.winner], table, errors)
+        return replace(self._outcome(candidates), errors=errors)

@@ -19,7 +19,7 @@ from skcovprec.inference.data._default_kernels import (
     scaled_sill,
 )
 from skcovprec.inference.data._observations import Observations
-from skcovprec.inference.selection._candidates import Shape, Structure, affordable
+from skcovprec.inference.selection._candidates import Shape, Structure
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._gneiting import Gneiting
 from skcovprec.kernels._parameters import parameters, values_named
@@ -86,7 +86,7 @@ def space_time_kernels(data: Observations, ranges: Ranges) -> dict[Shape, Kernel
         time = {"time_scale": fading.length_scale, "time_scale_bounds": fading.length_scale_bounds}
         gneiting = space(Gneiting, **smoothness, **_GNEITING, **time)
         kernels[Structure.GNEITING] = sill * gneiting + nugget
-    found = affordable({Shape(x, ranges): kernel for x, kernel in kernels.items()}, len(sites))
+    found = {Shape(x, ranges): k for x, k in kernels.items() if k.n_dims <= len(sites) / 10}
     if isotropic and not found:
         found = {Shape(Structure.SEPARABLE): sill * Separable(space(nu=0.5), fading) + nugget}
     return {shape: clone(kernel) for shape, kernel in found.items()}  # No part is shared.

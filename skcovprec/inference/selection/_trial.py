@@ -10,10 +10,9 @@ from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._stencils import Maximin
-from skcovprec.inference._plan import Plan
 from skcovprec.inference.data._default_kernels import data_variance
+from skcovprec.inference.data._priors import with_angles_bounded
 from skcovprec.inference.data._problem import Problem
-from skcovprec.inference.data._warps import WarpSetting
 from skcovprec.inference.gaussian._estimation import fit_dense
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
 from skcovprec.inference.gaussian._vecchia import VecchiaLikelihood
@@ -42,8 +41,8 @@ class Trial:
     """The arrays have a row for each test site of each fold in turn, in the units of the values.
 
     A row is NaN if the candidate's data lack that site, as they may lack a repeated one. `inside`
-    is whether a value is in its 95% interval. `misfit` is that of the variogram at long lags,
-    for the `residuals` of so many terms of the trend under this warp. `order` suits the kernel.
+    is whether a value is in its 95% interval. `misfit` is that of the variogram at long lags.
+    `order` suits the kernel.
     """
 
     kernel: Kernel
@@ -52,13 +51,7 @@ class Trial:
     crps: Floats
     inside: Floats
     misfit: float
-    residuals: tuple[int, WarpSetting]
     order: Maximin | None = None
-
-    @property
-    def from_neighbours(self) -> bool:
-        """Whether its test sites were kriged from their neighbours, and not exactly."""
-        return self.order is not None and not Plan(len(self.order.order)).few
 
 
 def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
@@ -70,18 +63,31 @@ def _without(problem: Problem, folds: Sequence[Fold], dense: bool) -> Problem:
     return replace(problem, data=replace(data, noise=noise))
 
 
-def _estimate(problem: Problem, maximin: Maximin | None) -> tuple[Kernel, Maximin | None]:
+def estimate_roughly(problem: Problem, maximin: Maximin | None) -> tuple[Kernel, Maximin | None]:
     if maximin:
         return fit_sampled_vecchia(problem, maximin, _ROWS)
     return fitted_kernel(problem.kernel, fit_dense(problem, 0.3).theta), None
 
 
+def _objective(problem: Problem, maximin: Maximin | None) -> Objective:
+    if maximin:
+        return VecchiaLikelihood.sampled(problem, maximin, _ROWS, narrow=False)
+    return GaussianLikelihood.of(problem, DenseSolver())
+
+
+def log_evidence(problem: Problem, maximin: Maximin | None) -> float:
+    """The log of the data's probability under a model with a prior, from near its best kernel."""
+    kernel, prior = problem.kernel, problem.prior
+    assert prior is not None
+    top = fisher_scoring(
+        _objective(problem, maximin), parameters(kernel), kernel.theta, 0.5, 4
+    ).last
+    return prior.log_evidence(top.height, with_angles_bounded(top.information, kernel))
+
+
 def _estimate_again(problem: Problem, maximin: Maximin | None) -> Kernel:
     """From the problem's kernel, which was estimated on much the same data."""
-    kernel = problem.kernel
-    objective: Objective = GaussianLikelihood.of(problem, DenseSolver())
-    if maximin:
-        objective = VecchiaLikelihood.sampled(problem, maximin, _ROWS, narrow=False)
+    kernel, objective = problem.kernel, _objective(problem, maximin)
     tol = _REFIT_TOL * max(1.0, len(problem.data.sites) / FEW_SITES) ** 0.5
     first, entries = objective(kernel.theta), parameters(kernel)
     theta, gain = Steps(entries).propose(first, _ONE_STEP)
@@ -116,7 +122,7 @@ def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = Non
                 _without(replace(problem, kernel=kernels[0]), group, not maximin), maximin
             )
         elif problem.estimate:
-            kernel, maximin = _estimate(_without(problem, group, not maximin), maximin)
+            kernel, maximin = estimate_roughly(_without(problem, group, not maximin), maximin)
         kernels.append(kernel)
         predictions += krige_folds(replace(problem, kernel=kernel), group, maximin)
     test = np.concatenate(tests)
@@ -128,7 +134,6 @@ def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = Non
         if problem.estimate
         else kernel
     )
-    residuals = data.basis.shape[1], problem.warp.setting if problem.warp else None
     misfit = long_lag_misfit(data, translate(kernel, data.sites.axes))
     return Trial(
         kernel,
@@ -137,6 +142,5 @@ def run_trial(problem: Problem, folds: list[Fold], maximin: Maximin | None = Non
         scores[1],
         scores[2],
         misfit,
-        residuals,
         maximin,
     )
