@@ -18,7 +18,7 @@ from skcovprec.distributed._cluster import connect
 from skcovprec.distributed._fill import SIDE, fill_chunked_layers
 from skcovprec.distributed._fit import LayerModel, Pilot, fit_layer
 from skcovprec.distributed._survey import Survey
-from skcovprec.distributed._warp import require_in_domain
+from skcovprec.distributed._wild import Screen
 from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._placement import fitting_plane
 from skcovprec.io._raster_reader import RasterFile
@@ -44,7 +44,6 @@ def _fill_on_cluster(job: Job, layers: Any, plane: Plane, scope: Scope | None, n
         X, targets = (
             optional("pandas").DataFrame(a, columns=names) for a in (pilot.X, pilot.targets)
         )
-        require_in_domain(None if options.warp == "none" else options.warp, survey.sample)
         estimator = make_estimator(options, job.model, X, pilot.y, survey.sample)
         with progress("fitting", job.bars):
             model = fit_layer(layer, survey, pilot, plane, estimator)
@@ -59,7 +58,9 @@ def _fill_on_cluster(job: Job, layers: Any, plane: Plane, scope: Scope | None, n
         tuple(axis_values(layers, d) for d in layers.dims[-2:]),
         job.outputs.statistics,
     )
-    wild = partial(cell_name, names[::-1], axes) if screens_outliers(options, job.model) else None
+    outliers = "downweight" if screens_outliers(options, job.model) else "keep"
+    warp = None if options.log or options.warp == "none" else options.warp or "auto"
+    wild = Screen.of(outliers, warp, partial(cell_name, names[::-1], axes))
     with reworded(job.in_own_terms):
         field = np.log(values) if options.log else values
         filled = fill_chunked_layers(field, fit, scope, statistics, wild)

@@ -75,18 +75,23 @@ def _task(job: Job, raster: Any, values: Any) -> Task:
     warn_of_zeros(sample, options.input)
     setting = "log" if options.log else {None: "auto", "none": None}.get(options.warp, options.warp)
     own = Namespace(**vars(options) | {"log": False, "warp": "none"})
+    own.set = [pair for pair in options.set if pair[0] != "bounds"]
     if not (options.estimator or options.kernel):  # As `stack_estimator`.
-        own.estimator, own.set = "exact", [("likelihood", "filter"), *options.set]
+        own.estimator, own.set = "exact", [("likelihood", "filter"), *own.set]
 
     def estimator(X: Floats, y: Floats) -> Any:
         return make_estimator(own, None, optional("pandas").DataFrame(X), y)
 
-    plane, warp = fitting_plane(raster, options.lonlat), stack_warp(setting, sample)
-    if warp:
+    plane, warp = (
+        fitting_plane(raster, options.lonlat),
+        stack_warp(setting, sample, dict(options.set).get("bounds")),
+    )
+    if warp and warp.setting is not None:
         job.say(f"The model is of the values under the warp {warp.setting}.")
     area = area_to_fill(values, gaps_in_scope(job, raster, plane))
     statistics = replace(job.outputs.statistics, log=False)
-    return Task(estimator, plane, area, warp, statistics, options.jobs, screens_outliers(own, None))
+    outliers = "downweight" if screens_outliers(own, None) else "keep"
+    return Task(estimator, plane, area, warp, statistics, options.jobs, outliers)
 
 
 def _validate(job: Job, values: Any, times: Floats, task: Task, name: str) -> None:

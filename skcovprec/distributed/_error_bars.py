@@ -6,7 +6,8 @@ logarithms of the windows' factors are blended, so that there is no seam.
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any
@@ -15,17 +16,16 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._parallel import serial_blas, threads
-from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.distributed._space import Mean, Space
+from skcovprec._runtime._typing import Floats
+from skcovprec.distributed._field import Field, Rows
+from skcovprec.distributed._space import Space
 from skcovprec.distributed._survey import Cells, Spans
-from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.inference.calibration._held_out import HeldOut, held_out_errors
 from skcovprec.inference.calibration._local_scale import FEWEST_CALIBRATED, LocalScale
+from skcovprec.inference.calibration._parameter_error import ParameterError
 from skcovprec.inference.calibration._regression import ScaleRegression
-from skcovprec.inference.calibration._residuals import Residuals
-from skcovprec.inference.calibration._roughness import Roughness, Surroundings, count_levels
-from skcovprec.inference.data._problem import Model
-from skcovprec.kernels._translate import translate
+from skcovprec.inference.calibration._roughness import Surroundings, count_levels
+from skcovprec.inference.prediction._predictive import Tails
 
 WINDOW = 320  # Cells a side. A layer no larger is one window, and gets what it would in memory.
 _OVERLAP = 0.25  # Of a window's side, at least.
@@ -44,33 +44,17 @@ def window_weights(size: int) -> list[tuple[slice, Floats]]:
     return [(window, tent / total[window]) for window in windows]
 
 
-@dataclass(frozen=True, eq=False)
-class Field:
-    """The Gaussian model of a layer's warped values. `estimator` keeps its kernel."""
-
-    estimator: DifferenceFilterGP
-    space: Space
-    mean: Mean
-
-    def roughness(self, cells: Cells, n_levels: int) -> Roughness | None:
-        """None if the cells are too few."""
-        if len(cells) < FEWEST_CALIBRATED:
-            return None
-        values = self.mean.columns(self.space.sites(cells.indices).points, cells.values)[:, -1]
-        dataset = self.space.dataset(self.estimator, replace(cells, values=values))
-        problem = dataset.pose(replace(Model.of(self.estimator), trend=None))
-        stand_in = translate(problem.kernel, problem.data.sites.axes)
-        return Roughness(Residuals(problem.matrix(), stand_in, problem.data.values), n_levels)
-
-
-def _held_out(
-    field: Field, values: Any, spans: Spans, n_levels: int
-) -> tuple[HeldOut, Floats, float] | None:
+def held_out(field: Field, rows: Rows, n_levels: int) -> tuple[HeldOut, Floats, float] | None:
+    """The errors in one window, their weights, and the spacing of its sites."""
     with threads(1), serial_blas:
-        if (roughness := field.roughness(Cells.observed(values, spans), n_levels)) is None:
+        if (roughness := field.roughness(rows, n_levels)) is None:
             return None
         held = held_out_errors(roughness)
     return held, held.weights(roughness.residuals.space, roughness.spacing), roughness.spacing
+
+
+def _in_window(space: Space, field: Field, bands: Any, spans: Spans, n_levels: int) -> Any:
+    return held_out(field, space.rows(Cells.observed(bands, spans)), n_levels)
 
 
 def _count_and_variance(values: Floats) -> tuple[int, float]:
@@ -78,7 +62,7 @@ def _count_and_variance(values: Floats) -> tuple[int, float]:
     return len(observed), float(observed.var()) if len(observed) else 0.0
 
 
-def _typical_windows(layer: Any) -> list[tuple[Spans, int]]:
+def typical_windows(layer: Any) -> list[tuple[Spans, int]]:
     """Some that are rich in data and range from calm to rough, each with its count of cells.
 
     They are drawn from a fixed sample, so that the chunks have no say.
@@ -102,28 +86,48 @@ def _typical_windows(layer: Any) -> list[tuple[Spans, int]]:
 
 @dataclass(frozen=True, eq=False)
 class LayerScale:
-    regression: ScaleRegression
+    """What a `LocalScale` has learnt, which serves in any window."""
+
+    regression: ScaleRegression | None
     n_levels: int
+    tails: Tails
+    parameter_error: ParameterError | None = None
 
     @classmethod
-    def learn(cls, layer: Any, field: Field) -> "LayerScale | None":
-        """From the warped `layer`. None if it gives no reason to change the model's error bars."""
-        if not (typical := _typical_windows(layer)):
+    def of(cls, scale: LocalScale | None) -> "LayerScale | None":
+        """From a fit in memory."""
+        if scale is None:
+            return None
+        return cls(scale.regression, scale.roughness.n_levels, scale.tails, scale.parameter_error)
+
+    @classmethod
+    def learn(cls, bands: Any, space: Space, field: Field) -> "LayerScale | None":
+        """From a layer's `bands`. None if they give no reason to change the model's error bars."""
+        if not (typical := typical_windows(bands[0])):
             return None
         dask, (windows, counts) = optional("dask"), zip(*typical, strict=True)
-        n_levels, task = count_levels(max(counts)), dask.delayed(partial(_held_out, field))
-        found = dask.compute(*(task(layer[spans], spans, n_levels) for spans in windows))
+        n_levels, task = count_levels(max(counts)), dask.delayed(partial(_in_window, space, field))
+        found = dask.compute(*(task(bands[:, *spans], spans, n_levels) for spans in windows))
+        return cls.pooled(found, n_levels)
+
+    @classmethod
+    def pooled(cls, found: Sequence[Any], n_levels: int) -> "LayerScale | None":
+        """From what `held_out` has `found` in some windows."""
+        if not any(found):
+            return None
         held, weights, spacings = zip(*filter(None, found), strict=True)
         if not (errors := np.concatenate([x.errors for x in held])).any():
             return None
         around = Surroundings(*map(np.concatenate, zip(*(x.around for x in held), strict=True)))
         pooled = HeldOut(np.arange(len(errors)), errors, around)
         regression = ScaleRegression(pooled, np.concatenate(weights), float(np.median(spacings)))
-        return None if regression.is_neutral else cls(regression, n_levels)
+        return None if regression.is_neutral else cls(regression, n_levels, regression.tails)
 
-    def logarithms(self, field: Field, cells: Cells, gaps: tuple[Ints, Ints]) -> Floats:
-        """Of the factors at the `gaps` of one window, whose warped data are `cells`."""
+    def logarithms(self, field: Field, rows: Rows, targets: Rows) -> Floats:
+        """Of the factors at the `targets` in one window, whose data are `rows`."""
         with threads(1), serial_blas:
-            if not len(gaps[0]) or (roughness := field.roughness(cells, self.n_levels)) is None:
-                return np.zeros(len(gaps[0]))
-            return np.log(LocalScale(roughness, self.regression).at(field.space.sites(gaps).points))
+            if not len(targets) or (roughness := field.roughness(rows, self.n_levels)) is None:
+                return np.zeros(len(targets))
+            scale = LocalScale(roughness, self.regression)
+            scale.parameter_error = self.parameter_error
+            return np.log(scale.at(field.points(targets)))

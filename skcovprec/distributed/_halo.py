@@ -5,7 +5,8 @@ nothing from beyond a few times d, plus the distance over which noise is average
 beyond the range. Distances are those in which the kernel is isotropic.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -14,6 +15,7 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.distributed._space import Space
 from skcovprec.distributed._survey import Chunk
+from skcovprec.kernels._covariance import Covariance
 
 WIDEST = 1024  # Cells. Beyond them there is only the coarse sample.
 _DEPTHS, _CELLS, _AVERAGING = 5.0, 16.0, 4.0
@@ -40,16 +42,17 @@ class Halo:
     whitening: Floats
     least: float
     range: float
-    margins: tuple[int, int]
-    cut: bool
+    margins: tuple[int, int] = (0, 0)
+    cut: bool = False
 
     @classmethod
-    def of(cls, space: Space, kernel: Kernel, chunk: Chunk, density: float) -> "Halo":
-        covariance, steps = space.covariance(kernel), _steps(space, chunk)
-        whitening = covariance.whitening(steps[0])
-        sides = np.linalg.svd(steps @ whitening, compute_uv=False)
-        longest = float(sides.max()) or 1.0
-        cell = max(float(np.sqrt(sides[1].prod())), longest / 2)
+    def for_spacing(
+        cls, covariance: Covariance, whitening: Floats, cell: float, density: float, n_nearest: int
+    ) -> "Halo":
+        """For `density` sites to a square of side `cell`.
+
+        A moving neighbourhood needs its `n_nearest` sites, even beyond the range.
+        """
         lengths = np.geomspace(1, 1e6, 121)
         lags = cell * lengths[:, None, None] * np.linalg.inv(whitening)
         values = covariance.at(list(np.moveaxis(lags, -1, 0)))
@@ -58,20 +61,36 @@ class Halo:
         # Noise is averaged out to where the field's own change shows in a mean of the cells.
         change = (covariance.variance - values.max(axis=1)) * density * lengths**2
         averaging = min(lengths[change < covariance.nugget].max(initial=0.0), extent)
-        least = cell * (_CELLS + _AVERAGING * averaging)
-        reach = least + min(_DEPTHS * longest * chunk.depth, cell * extent)
+        least = cell * (_CELLS + _AVERAGING * averaging + np.sqrt(n_nearest / density))
+        return cls(whitening, least, np.inf if n_nearest else cell * extent)
+
+    @classmethod
+    def of(
+        cls, space: Space, kernel: Kernel, chunk: Chunk, density: float, n_nearest: int = 0
+    ) -> "Halo":
+        covariance, steps = space.covariance(kernel), _steps(space, chunk)
+        whitening = covariance.whitening(steps[0])
+        sides = np.linalg.svd(steps @ whitening, compute_uv=False)
+        longest = float(sides.max()) or 1.0
+        cell = max(float(np.sqrt(sides[1].prod())), longest / 2)
+        halo = cls.for_spacing(covariance, whitening, cell, density, n_nearest)
+        reach = halo.reach(longest * chunk.depth)
         metric = steps @ whitening @ np.swapaxes(steps @ whitening, 1, 2)
         inverse = np.linalg.inv(metric + 1e-12 * longest**2 * np.eye(2))
         wanted = reach * np.sqrt(inverse.diagonal(axis1=1, axis2=2).max(axis=0))
         wanted = np.minimum(wanted, [len(axis) for axis in space.plane.axes])
         rows, columns = np.ceil(wanted.clip(max=WIDEST)).astype(int).tolist()
-        return cls(whitening, least, cell * extent, (rows, columns), bool(wanted.max() > WIDEST))
+        return replace(halo, margins=(rows, columns), cut=bool(wanted.max() > WIDEST))
+
+    def reach(self, depth: Any) -> Any:
+        """How far data count for a place at this distance from the nearest."""
+        return self.least + np.minimum(_DEPTHS * depth, self.range)
 
     def select(self, sites: Floats, targets: Floats) -> Bools:
         """Which `sites` the `targets` depend on. There is always one."""
         sites, targets = ((points - targets[0]) @ self.whitening for points in (sites, targets))
         depth, nearest = cKDTree(sites, balanced_tree=False, compact_nodes=False).query(targets)
-        reach = self.least + np.minimum(_DEPTHS * depth, self.range)
+        reach = self.reach(depth)
         levels = np.ceil(3 * np.log2(reach / self.least))
         chosen = np.zeros(len(sites), bool)
         chosen[nearest[0]] = True

@@ -17,11 +17,14 @@ from skcovprec._runtime._extras import optional
 from skcovprec._runtime._lanes import in_lanes
 from skcovprec._runtime._parallel import serial_blas
 from skcovprec._runtime._typing import Floats
-from skcovprec.distributed._space import Mean, Space
+from skcovprec.distributed._field import Mean
+from skcovprec.distributed._space import Space
 from skcovprec.distributed._survey import Cells, Spans, Survey
 from skcovprec.filters._sums import FilterSums
 from skcovprec.geometry._nearest import Ranking
 from skcovprec.geometry._stencils import Maximin, Stencils
+from skcovprec.inference.data._priors import Prior
+from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.gaussian._vecchia import vecchia_evaluation, vecchia_sums
 from skcovprec.inference.optimize._objective import Evaluation
@@ -46,6 +49,7 @@ class _Term:
 class _Setting:
     space: Space
     mean: Mean
+    warp: Warp | None
     whitening: Floats
 
     def term(self, cells: Cells, n_given: int, share: float) -> _Term | None:
@@ -62,7 +66,9 @@ class _Setting:
         index = maximin.stencils(True, maximin.order[n_given + ranks]).index
         used, renumbered = np.unique(index, return_inverse=True)
         stencils = Stencils(renumbered.reshape(index.shape).astype(index.dtype), maximin.order[:0])
-        columns = self.mean.columns(points[used], cells.values[used])
+        rows = self.space.rows(cells[used])
+        values = self.warp.forward(rows.values) if self.warp else rows.values
+        columns = self.mean.columns(points[used], rows.covariates, values)
         return _Term(points[used], columns, stencils, np.diff(ranks, append=count).astype(float))
 
 
@@ -72,7 +78,7 @@ def _chunk_term(
     given = coarse[setting.space.within(coarse, spans, (margin, margin))]
     own = given[setting.space.within(given, spans, (0, 0))]
     block = block.astype(float)
-    block[own.rows - spans[0].start, own.columns - spans[1].start] = np.nan
+    block[0, own.rows - spans[0].start, own.columns - spans[1].start] = np.nan
     with serial_blas:
         return setting.term(Cells.joined([given, Cells.observed(block, spans)]), len(given), share)
 
@@ -97,10 +103,19 @@ class SummedLikelihood:
     """
 
     def __init__(
-        self, layer: Any, survey: Survey, space: Space, mean: Mean, kernel: Kernel, reml: bool
+        self,
+        layer: Any,
+        survey: Survey,
+        space: Space,
+        mean: Mean,
+        kernel: Kernel,
+        reml: bool,
+        warp: Warp | None = None,
+        prior: Prior | None = None,
     ) -> None:
         self._dask, self._layer, self._survey = optional("dask"), layer, survey
         self._space, self._mean, self._kernel, self._reml = space, mean, kernel, reml
+        self._warp, self._prior = warp, prior
         self._n, self._q = survey.n_observed, len(mean.coef)
         self._family = stationary_family(kernel, space.axes)
         self.share = min(1.0, MOST_ROWS / survey.n_observed)
@@ -110,8 +125,11 @@ class SummedLikelihood:
         space, survey, delayed = self._space, self._survey, self._dask.delayed
         points = space.sites(survey.coarse.indices).points
         whitening = space.covariance(self._kernel).whitening(points)
-        setting = delayed(_Setting(space, self._mean, whitening), traverse=False)
-        coarse, blocks = delayed(survey.coarse, traverse=False), self._layer.to_delayed()
+        setting = delayed(_Setting(space, self._mean, self._warp, whitening), traverse=False)
+        coarse, blocks = (
+            delayed(survey.coarse, traverse=False),
+            survey.bands(self._layer).to_delayed()[0],
+        )
         terms = [
             delayed(_chunk_term)(
                 setting, coarse, blocks[at], c.spans, 4 * survey.stride, self.share
@@ -135,4 +153,4 @@ class SummedLikelihood:
 
     def __call__(self, theta: Floats) -> Evaluation:
         sums = self._total(self._family(theta))
-        return vecchia_evaluation(theta, sums, self._n, self._q, self._reml)
+        return vecchia_evaluation(theta, sums, self._n, self._q, self._reml).with_prior(self._prior)

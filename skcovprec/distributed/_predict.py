@@ -9,7 +9,6 @@ from uuid import uuid4
 
 import numpy as np
 from scipy.ndimage import maximum_filter
-from sklearn.base import clone
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
@@ -17,7 +16,7 @@ from skcovprec.distributed._error_bars import window_weights
 from skcovprec.distributed._fit import LayerModel
 from skcovprec.distributed._halo import WIDEST, Halo
 from skcovprec.distributed._survey import Cells, Spans, Survey
-from skcovprec.inference.prediction._predictive import KnownNormal
+from skcovprec.inference.prediction._predictive import NORMAL_TAILS, KnownNormal
 from skcovprec.rasters._statistics import Statistics
 
 MOST_SITES = 450_000  # Of one task. They take about 1 GB.
@@ -29,6 +28,7 @@ class _Shared:
     model: LayerModel
     coarse: Cells
     statistics: Statistics
+    dtype: Any
 
 
 def _overlap(a: Spans, b: Spans) -> Spans:
@@ -50,15 +50,15 @@ class _Window:
 
     def __call__(self, shared: _Shared, blocks: list[Any]) -> tuple[Spans, Any]:
         """Its place, and its part of the logarithm of the factor at each gap."""
-        model, values = shared.model, np.full([len(x) for x in self.weights], np.nan)
+        model, shape = shared.model, [len(x) for x in self.weights]
         assert model.scale
+        bands, out = np.full((len(blocks[0]), *shape), np.nan), np.zeros(shape, np.float32)
         for block, place in zip(blocks, self.places, strict=True):
-            values[_overlap(self.spans, place)] = block[_overlap(place, self.spans)]
-        (i, j), out = np.nonzero(~np.isfinite(values)), np.zeros(values.shape, np.float32)
-        cells = Cells.observed(values, self.spans).warped(model.warp)
-        gaps = i + self.spans[0].start, j + self.spans[1].start
-        weights = self.weights[0][i] * self.weights[1][j]
-        out[i, j] = weights * model.scale.logarithms(model.field, cells, gaps)
+            bands[:, *_overlap(self.spans, place)] = block[:, *_overlap(place, self.spans)]
+        cells, gaps = Cells.observed(bands, self.spans), Cells.gaps(bands, self.spans)
+        i, j = gaps.rows - self.spans[0].start, gaps.columns - self.spans[1].start
+        logarithms = model.scale.logarithms(model.field, *map(model.space.rows, (cells, gaps)))
+        out[i, j] = self.weights[0][i] * self.weights[1][j] * logarithms
         return self.spans, out
 
 
@@ -81,7 +81,7 @@ class _Task:
                 away = np.hypot(
                     *(space.cells_from(self.spans[k], k, cells.indices[k]) for k in (0, 1))
                 )
-                rim = maximum_filter(~np.isfinite(block), 2 * _RIM + 1)
+                rim = maximum_filter(~np.isfinite(block[0]), 2 * _RIM + 1)
                 rim = rim[cells.rows - place[0].start, cells.columns - place[1].start]
                 side = 1 + away / np.where(rim, _RIM_FAVOUR * scale, scale)
                 cells = cells.thinned(2 ** np.log2(side).astype(int), away)
@@ -92,6 +92,8 @@ class _Task:
         """All that the targets depend on, with the far cells thinned if they are too many."""
         for scale in (np.inf, 128, 64, 32, 16, 8, 4, 2, 1):
             cells = self._candidates(shared, blocks, scale)
+            if shared.model.n_nearest and len(cells) <= MOST_SITES:
+                break
             if len(cells) <= 4 * MOST_SITES:
                 cells = cells[
                     self.halo.select(shared.model.space.sites(cells.indices).points, targets)
@@ -102,27 +104,18 @@ class _Task:
 
     def __call__(self, shared: _Shared, blocks: list[Any], windows: list[tuple[Spans, Any]]) -> Any:
         """The statistics, along a new first axis. `windows` are the results of those it is in."""
-        model, block = shared.model, blocks[0]
-        space, mean = model.space, model.mean
-        gaps = np.nonzero(~np.isfinite(block))
-        indices = gaps[0] + self.spans[0].start, gaps[1] + self.spans[1].start
-        targets = space.sites(indices).points
-        cells = self._data(shared, blocks, targets).warped(model.warp)
-        # Kriging the basis beside the residuals gives what the common trend adds to the error.
-        columns = mean.columns(space.sites(cells.indices).points, cells.values)
-        local = clone(model.field.estimator).set_params(trend=None, n_jobs=1)
-        local.fit(space.plane.points(cells.indices), columns)
-        both = local.predict(space.plane.points(indices), return_std=True)
-        kriged, std = (np.reshape(a, (len(targets), -1)) for a in both)
-        basis = mean.basis(targets)
-        unexplained = basis - kriged[:, :-1]
-        variance = std[:, -1] ** 2 + np.sum(unexplained @ mean.coef_cov * unexplained, axis=1)
+        model, block = shared.model, blocks[0][0].astype(shared.dtype)
+        space, field, targets = model.space, model.field, Cells.gaps(blocks[0], self.spans)
+        gaps = targets.rows - self.spans[0].start, targets.columns - self.spans[1].start
+        cells = self._data(shared, blocks, space.sites(targets.indices).points)
+        mean, std = field.krige(space.rows(cells), space.rows(targets))
         logarithms = np.zeros(block.shape)
         for spans, part in windows:
             logarithms[_overlap(self.spans, spans)] += part[_overlap(spans, self.spans)]
-        moments = basis @ mean.coef + kriged[:, -1], np.sqrt(variance), np.exp(logarithms[gaps])
+        tails = model.scale.tails if model.scale else NORMAL_TAILS
+        normal = KnownNormal(mean[:, None], std[:, None], np.exp(logarithms[gaps])[:, None], tails)
         out = shared.statistics.at_observed(block)
-        out[:, *gaps] = shared.statistics.of(KnownNormal(*np.array(moments)[..., None]), model.warp)
+        out[:, *gaps] = shared.statistics.of(normal, field.warp)
         return out
 
 
@@ -130,15 +123,15 @@ def _meeting(spans: list[slice], span: slice) -> list[int]:
     return [k for k, x in enumerate(spans) if x.start < span.stop and span.start < x.stop]
 
 
-def _window_tasks(layer: Any, spans: list[list[slice]], name: str) -> dict[Any, Any]:
+def _window_tasks(bands: Any, spans: list[list[slice]], name: str) -> dict[Any, Any]:
     """`spans` are those of the chunks along each axis."""
-    tasks, axes = {}, (enumerate(window_weights(size)) for size in layer.shape)
+    tasks, axes = {}, (enumerate(window_weights(size)) for size in bands.shape[1:])
     for (i, (rows, down)), (j, (columns, across)) in product(*axes):
         blocks = list(product(_meeting(spans[0], rows), _meeting(spans[1], columns)))
         places = [(spans[0][a], spans[1][b]) for a, b in blocks]
         task, keys = (
             _Window((rows, columns), (down, across), places),
-            [(layer.name, *at) for at in blocks],
+            [(bands.name, 0, *at) for at in blocks],
         )
         tasks[f"scale-{name}", i, j] = (task, f"model-{name}", keys)
     return tasks
@@ -151,15 +144,19 @@ def krige_layer(layer: Any, survey: Survey, model: LayerModel, statistics: Stati
         [chunks[(k, 0) if axis == 0 else (0, k)].spans[axis] for k in range(count)]
         for axis, count in enumerate(layer.numblocks)
     ]
-    graph: dict[Any, Any] = {f"model-{name}": (partial(_Shared, model, survey.coarse, statistics),)}
-    graph |= _window_tasks(layer, spans, name) if model.scale else {}
+    bands, shared = (
+        survey.bands(layer),
+        partial(_Shared, model, survey.coarse, statistics, layer.dtype),
+    )
+    graph: dict[Any, Any] = {f"model-{name}": (shared,)}
+    graph |= _window_tasks(bands, spans, name) if model.scale else {}
     windows = [[x for x, _ in window_weights(n)] if model.scale else [] for n in layer.shape]
     cut = 0
     for index, chunk in chunks.items():
         if not chunk.n_gaps:
             graph[name, 0, *index] = (statistics.at_observed, (layer.name, *index))
             continue
-        halo = Halo.of(space, model.kernel, chunk, survey.n_observed / layer.size)
+        halo = Halo.of(space, model.kernel, chunk, survey.n_observed / layer.size, model.n_nearest)
         cut += halo.cut and chunk.depth > WIDEST / 5
         rows, columns = (
             np.flatnonzero(
@@ -174,7 +171,7 @@ def krige_layer(layer: Any, survey: Survey, model: LayerModel, statistics: Stati
             (i, j) for i in rows for j in columns if (i, j) != index and chunks[i, j].n_observed
         ]
         task = _Task(chunk.spans, halo, [chunks[at].spans for at in (index, *others)])
-        keys = [(layer.name, *at) for at in (index, *others)]
+        keys = [(bands.name, 0, *at) for at in (index, *others)]
         scales = [(f"scale-{name}", *at) for at in product(*map(_meeting, windows, chunk.spans))]
         graph[name, 0, *index] = (task, f"model-{name}", keys, scales)
     if cut:
@@ -183,6 +180,8 @@ def krige_layer(layer: Any, survey: Survey, model: LayerModel, statistics: Stati
             "and only a sample of those is used. Seams there may exceed 5% of std.",
             stacklevel=4,
         )
-    whole = optional("dask.highlevelgraph").HighLevelGraph.from_collections(name, graph, [layer])
+    whole = optional("dask.highlevelgraph").HighLevelGraph.from_collections(
+        name, graph, [layer, bands]
+    )
     meta = np.empty((0, 0, 0), layer.dtype)
     return optional("dask.array").Array(whole, name, ((len(statistics),), *layer.chunks), meta=meta)

@@ -1,37 +1,39 @@
-"""Cells as points of the model's space, and what the model says of them."""
+"""Cells as points of the model's space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.gaussian_process.kernels import Kernel
 
-from skcovprec._runtime._typing import Bools, Floats, Ints
+from skcovprec._runtime._typing import Bools, Ints
+from skcovprec.distributed._field import Rows
 from skcovprec.distributed._survey import Cells, Spans
-from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._dataset import Dataset
-from skcovprec.inference.data._trend import Trend
 from skcovprec.kernels._anisotropy import Axes
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import stationary_covariance
+from skcovprec.rasters._covariates import Coding
 from skcovprec.rasters._plane import Plane, even_step
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A raster's axes under a metric."""
+    """A raster's axes under a metric, and the coding of its covariates."""
 
     plane: Plane
     metric: str
+    coding: Coding = field(default_factory=Coding)
 
     def sites(self, indices: tuple[Ints, Ints]) -> Sites:
         return Sites.from_coordinates(self.plane.points(indices), self.metric)
 
-    def dataset(self, estimator: BaseEstimator, cells: Cells) -> Dataset:
-        """The cells as `estimator` would read them, on their grid."""
-        inputs = Inputs.read(estimator, self.plane.points(cells.indices), cells.values, None)
-        return inputs.dataset(inputs.columns(None), self.metric).gridded
+    def rows(self, cells: Cells) -> Rows:
+        covariates = self.coding.columns(cells.covariates)
+        return Rows(self.plane.points(cells.indices), covariates, cells.values)
+
+    def dataset(self, cells: Cells) -> Dataset:
+        return self.rows(cells).dataset(self.metric, self.coding.labels)
 
     @property
     def axes(self) -> Axes:
@@ -57,20 +59,3 @@ class Space:
     def within(self, cells: Cells, spans: Spans, margins: tuple[int, int]) -> Bools:
         near = (self.cells_from(spans[k], k, cells.indices[k]) <= margins[k] for k in (0, 1))
         return np.logical_and(*near)
-
-
-@dataclass(frozen=True, eq=False)
-class Mean:
-    """The trend's basis, with coefficients that are common to all chunks."""
-
-    trend: Trend
-    coef: Floats
-    coef_cov: Floats
-
-    def basis(self, points: Floats) -> Floats:
-        return self.trend.basis(points, points[:, :0])
-
-    def columns(self, points: Floats, values: Floats) -> Floats:
-        """The basis, then the residuals."""
-        basis = self.basis(points)
-        return np.column_stack([basis, values - basis @ self.coef])

@@ -12,6 +12,7 @@ from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.distributed._fill import fill_chunked_layers
 from skcovprec.distributed._fit import LayerModel, Pilot, fit_layer
 from skcovprec.distributed._survey import Survey
+from skcovprec.distributed._wild import Screen
 from skcovprec.rasters._rewording import cell_name
 from skcovprec.rasters._scope import Scope
 from skcovprec.rasters.stacks._guess import N_ROWS, Recipe
@@ -71,25 +72,31 @@ class ChunkedStack(Stack):
         return self._joined(N_ROWS, lambda k: blend(k, [pieces[x] for x in tiles.around(k)]))
 
     def _kriged(self, departures: Any, layer: int, label: str) -> Any:
-        task = self.task
+        task, heaviness = self.task, [0.0]
 
         def fit(sound: Any, survey: Survey) -> LayerModel:
             sound = sound.persist() if sound.nbytes < _KEPT_SHARE * memory_available() else sound
             pilot = Pilot.of(sound, survey, task.plane)
-            return fit_layer(sound, survey, pilot, task.plane, task.estimator(pilot.X, pilot.y))
+            model = fit_layer(sound, survey, pilot, task.plane, task.estimator(pilot.X, pilot.y))
+            heaviness[0] = 1 / model.scale.tails.df if model.scale else 0.0
+            return model
 
         def name(index: tuple[int, int]) -> str:
             return cell_name(["y", "x"], task.plane.axes, index) + label
 
         scope = None if task.area.all() else Scope(task.plane.points, task.area.__getitem__)
-        wild = name if task.screens else None
-        return fill_chunked_layers(departures.rechunk(self._tiles.sizes), fit, scope, wild=wild)
+        wild, departures = (
+            Screen.of(task.outliers, None, name),
+            departures.rechunk(self._tiles.sizes),
+        )
+        moments = fill_chunked_layers(departures, fit, scope, wild=wild, covariates=task.covariates)
+        return np.concatenate([moments, np.full_like(moments[:1], heaviness[0])])
 
     def _over_gaps(self, function: Callable[[Bools, Index], Floats], departures: Any) -> Any:
         blocks = departures.rechunk(self._tiles.sizes).to_delayed(optimize_graph=False)
         each, area = optional("dask").delayed(partial(_in_tile, function)), self.task.area
         return self._joined(
-            2, lambda k: each(blocks[k], area[self._tiles.spans(k)], self._corner(k))
+            3, lambda k: each(blocks[k], area[self._tiles.spans(k)], self._corner(k))
         )
 
     def _combined(self, function: Callable[..., Any], *arrays: Any) -> Any:

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from skcovprec._runtime._terms import in_terms
 from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.distributed._field import Rows
 from skcovprec.distributed._stack import ChunkedStack
 from skcovprec.distributed._wanted import wanted_cells
-from skcovprec.distributed._warp import require_in_domain
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
-from skcovprec.inference.data._warps import Warp, WarpSetting, has_many_zeros, make_warp
+from skcovprec.inference.data._bounds import bounded, check_bounds, require_within
+from skcovprec.inference.data._warps import Warp, WarpSetting
+from skcovprec.inference.selection._candidates import default_bounds, default_warps
 from skcovprec.rasters._fill import warn_of_empty_layers
 from skcovprec.rasters._kinds import list_dimension
 from skcovprec.rasters._plane import axis_role
@@ -68,29 +71,44 @@ def area_to_fill(values: Any, scope: Scope | None) -> Bools:
 
 
 def value_sample(values: Any) -> Floats:
-    """Some of the values in the order of their cells, and the least of all."""
+    """Some of the values in the order of their cells, and the least and the greatest of all."""
     sample = thumbnails_of(values.reshape(-1, *values.shape[-2:]))[0]
     least = float(np.where(np.isfinite(values), values, np.inf).min())
     if least == np.inf:
         warn_of_empty_layers(1, 1)
-    return np.r_[sample[np.isfinite(sample)], least]
+    most = float(np.where(np.isfinite(values), values, -np.inf).max())
+    return np.r_[sample[np.isfinite(sample)], least, most]
 
 
-def stack_warp(setting: WarpSetting, sample: Floats) -> Warp | None:
-    """One for all the layers. "auto" only keeps values that are like rain from going negative."""
+def stack_warp(setting: WarpSetting, sample: Floats, bounds: Any = None) -> Warp | None:
+    """One for all the layers, within the `bounds`. Nothing is raced, so "auto" takes the first."""
+    places = np.column_stack([np.arange(float(len(sample))), np.zeros(len(sample))])
+    dataset, ends = Rows(places, places[:, :0], sample).dataset("euclidean"), check_bounds(bounds)
     if setting == "auto":
-        setting = "boxcox" if has_many_zeros(sample) else None
-    if setting is None:
-        return None
-    require_in_domain(setting, sample)
-    return make_warp(setting, sample[:, None], lambda: np.roll(np.arange(len(sample)), 1)[:, None])
+        ends, setting = (
+            default_bounds(dataset) if bounds is None else ends,
+            default_warps(dataset)[0],
+        )
+    with in_terms(row=lambda _: "the raster"):
+        require_within(ends, dataset.values)
+        warp = dataset.warped(setting).warp
+    # Layers are compared by their values, so those on a bound count as they are.
+    return bounded(warp, ends, sample[:0]) if ends else warp
 
 
-def without_warp(estimator: Any) -> tuple[Any, WarpSetting]:
-    """The estimator for departures, and the warp that it had, which is of the values."""
-    settings = estimator.get_params()
-    warps = {k: x for k, x in settings.items() if k.rpartition("__")[2] == "warp" and x is not None}
-    return clone(estimator).set_params(**dict.fromkeys(warps)), next(iter(warps.values()), None)
+def for_departures(estimator: Any) -> tuple[Any, WarpSetting, Any]:
+    """The estimator without its warp and its bounds, which are of the values; and those two."""
+    settings, found = estimator.get_params(), []
+    for name in "warp", "bounds":
+        if any(getattr(x, name, None) is not None for x in settings.get("candidates") or ()):
+            raise ValueError(
+                f"A stack has one {name} setting for all its layers. Give it to AutoKriging, not "
+                "to its candidates."
+            )
+        own = {k: x for k, x in settings.items() if k.rpartition("__")[2] == name and x is not None}
+        estimator = clone(estimator).set_params(**dict.fromkeys(own))
+        found.append(next(iter(own.values()), None))
+    return estimator, found[0], found[1]
 
 
 def fill_stacks(

@@ -3,15 +3,21 @@
 import math
 import sys
 import warnings
+from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import skcovprec
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._fill import fill_chunks
-from skcovprec.distributed._fit import require_servable
+from skcovprec.distributed._settings import require_servable
+from skcovprec.estimators.base._access import predictive
+from skcovprec.estimators.base._inputs import check_levels
+from skcovprec.estimators.base._predicting import PredictingEstimator
 from skcovprec.estimators.latent._base import LatentGP
 from skcovprec.estimators.latent._classifier import LatentGPClassifier
 from skcovprec.estimators.report._data_notes import unwarped_zeros
@@ -19,18 +25,19 @@ from skcovprec.filling._across import (
     area_to_fill,
     axis_number,
     fill_stacks,
+    for_departures,
     stack_dimension,
     stack_estimator,
     stack_warp,
     value_sample,
-    without_warp,
 )
 from skcovprec.filling._confinement import scope_of
+from skcovprec.filling._covariate_maps import covariates_of
 from skcovprec.io._placement import fitting_plane
+from skcovprec.rasters._covariates import Covariates, with_covariates
 from skcovprec.rasters._fill import (
     STD_TITLE,
     as_layers,
-    fill_layers,
     fit_for,
     float_type,
     gaps_to_fill,
@@ -78,44 +85,93 @@ def _warn_if_no_image(raster: Any, estimator: Any) -> None:
         )
 
 
-def _fill_in_memory(values: Any, plane: Plane, estimator: Any, scope: Scope | None) -> Any:
-    def krige(_: object, sites: Indices, y: Floats, gaps: Indices) -> Floats:
-        targets = plane.points(gaps)
-
-        def name_row(row: int) -> str:
-            return cell_name(["y", "x"][-n_axes:], plane.axes, (i[row] for i in sites))
-
-        with reworded(lambda text: with_rows_named(text, name_row, y)):
-            fitted = fit_for(estimator, plane.points(sites), y, targets)
-        if isinstance(fitted, LatentGPClassifier):
-            chances = fitted.predict_proba(targets)
-            return np.array([fitted.classes_[chances.argmax(axis=1)], 1 - chances.max(axis=1)])
-        return np.array(fitted.predict(targets, return_std=True))
-
-    n_axes = len(plane.axes)
-    results = Statistics().at_observed(values)
-    fill_layers(values, gaps_to_fill(values, n_axes, scope), n_axes, krige, results)
-    return results
+def _statistics_of(fitted: Any, targets: Floats, statistics: Statistics) -> Floats:
+    if isinstance(fitted, LatentGPClassifier):
+        chances = fitted.predict_proba(targets)
+        return np.array([fitted.classes_[chances.argmax(axis=1)], 1 - chances.max(axis=1)])
+    if len(statistics) > 2 and isinstance(fitted, PredictingEstimator):  # One kriging serves all.
+        return statistics.of(predictive(fitted, targets), None)
+    rows = [*fitted.predict(targets, return_std=True)]
+    rows += [*fitted.predict_quantiles(targets, statistics.levels).T] if statistics.levels else []
+    return np.array(rows + [fitted.predict_exceedance(targets, x) for x in statistics.thresholds])
 
 
-def _fill_across(
-    values: Any, times: Floats, plane: Plane, estimator: Any, scope: Scope | None
-) -> Any:
-    if isinstance(estimator, LatentGP):
-        raise ValueError(
-            f"{type(estimator).__name__} fills each layer alone. Leave out across, or use a "
-            "Gaussian estimator with a warp."
+@dataclass(frozen=True, eq=False)
+class _Request:
+    estimator: Any
+    plane: Plane
+    scope: Scope | None
+    statistics: Statistics
+    covariates: Covariates
+
+    def in_memory(self, values: Any) -> Any:
+        plane, covariates, n_axes = self.plane, self.covariates, len(self.plane.axes)
+        results, wanted = (
+            self.statistics.at_observed(values),
+            gaps_to_fill(values, n_axes, self.scope),
         )
-    if chunks := getattr(values, "chunks", None):
-        require_servable(estimator)
-    (estimator, setting), sample = without_warp(estimator), value_sample(values)
-    warp, screens = stack_warp(setting, sample), getattr(estimator, "outliers", "keep") != "keep"
-    for message in [] if warp else unwarped_zeros(sample):
-        warnings.warn(message, stacklevel=3)
-    area, n_jobs = area_to_fill(values, scope), getattr(estimator, "n_jobs", None)
-    task = Task(lambda X, y: estimator, plane, area, warp, n_jobs=n_jobs, screens=screens)
-    results = fill_stacks(values, times, task, lambda at: f" of layer {', '.join(map(str, at))}")
-    return results.rechunk(((2,), *chunks)) if chunks else results
+        for layer in np.ndindex(values.shape[: values.ndim - n_axes]):
+            coding, seen, gaps = covariates.usable(np.isfinite(values[layer]), wanted[layer])
+            if seen.any() and gaps.any():
+                sites, y = np.nonzero(seen), values[layer][seen].astype(float)
+                X, targets = (covariates.table(plane, coding, x) for x in (sites, np.nonzero(gaps)))
+                with reworded(partial(self._with_cells_named, sites, y)):
+                    fitted = fit_for(with_covariates(self.estimator, X, coding), X, y, targets)
+                results[:, *layer][:, gaps] = _statistics_of(fitted, targets, self.statistics)
+        return results
+
+    def _with_cells_named(self, sites: Indices, y: Floats, text: str) -> str:
+        names, axes = ["y", "x"][-len(sites) :], self.plane.axes
+        return with_rows_named(text, lambda row: cell_name(names, axes, (i[row] for i in sites)), y)
+
+    def across(self, values: Any, times: Floats) -> Any:
+        if isinstance(self.estimator, LatentGP):
+            raise ValueError(
+                f"{type(self.estimator).__name__} fills each layer alone. Leave out across, or "
+                "use a Gaussian estimator with a warp."
+            )
+        if chunks := getattr(values, "chunks", None):
+            require_servable(self.estimator)
+        (estimator, setting, bounds), sample = for_departures(self.estimator), value_sample(values)
+        warp = stack_warp(setting, sample, bounds)
+        for message in [] if warp else unwarped_zeros(sample):
+            warnings.warn(message, stacklevel=3)
+        settings = getattr(estimator, "n_jobs", None), getattr(estimator, "outliers", "keep")
+        area = area_to_fill(values, self.scope)
+        task = Task(
+            lambda X, y: estimator,
+            self.plane,
+            area,
+            warp,
+            self.statistics,
+            *settings,
+            self.covariates,
+        )
+        results = fill_stacks(
+            values, times, task, lambda at: f" of layer {', '.join(map(str, at))}"
+        )
+        return results.rechunk((-1, *chunks)) if chunks else results
+
+
+def _statistics(quantiles: ArrayLike, above: ArrayLike, estimator: Any) -> Statistics:
+    levels = check_levels(quantiles) if np.size(quantiles) else ()
+    thresholds = np.atleast_1d(np.asarray(above, dtype=float))
+    if thresholds.ndim > 1 or np.isnan(thresholds).any():
+        raise ValueError(f"above must list thresholds, such as [10, 50]; got {above!r}.")
+    if len(levels) + len(thresholds) and not hasattr(estimator, "predict_quantiles"):
+        raise ValueError(
+            f"{type(estimator).__name__} has no quantiles or exceedance. Leave them out."
+        )
+    return Statistics(tuple(map(float, levels)), tuple(thresholds.tolist()))
+
+
+def _labelled(raster: Any, results: Any, statistics: Statistics) -> list[Any]:
+    titles = [None, STD_TITLE, *(f"{x:g} quantile of {{}}" for x in statistics.levels)]
+    titles += [f"chance of {{}} above {x:g}" for x in statistics.thresholds]
+    maps = [labelled_like(raster, x, title) for x, title in zip(results, titles, strict=True)]
+    for chance in maps[2 + len(statistics.levels) :]:
+        chance.attrs["units"] = "1"
+    return maps
 
 
 def fill_gaps(
@@ -125,7 +181,10 @@ def fill_gaps(
     across: Any = None,
     within: Any = None,
     max_distance: float | None = None,
-) -> tuple[Any, Any]:
+    covariates: Any = None,
+    quantiles: ArrayLike = (),
+    above: ArrayLike = (),
+) -> tuple[Any, ...]:
     """Fill the gaps of a raster by kriging.
 
     Parameters
@@ -139,7 +198,7 @@ def fill_gaps(
     estimator : estimator, default=None
         It is cloned, and fitted to the columns (x, y): a `DataArray`'s coordinates, or an
         array's column and row numbers. None is `AutoKriging(random_state=0)`, whose error
-        bars are local. Its `error_bars`, `warp` and `outliers` hold by chunk too.
+        bars are local. Each of its settings holds by chunk and in a stack too, or is refused.
     across : str or int, default=None
         The name or number of an axis, such as time, whose layers inform each other. Each layer
         is guessed from the others, and `estimator` kriges its departures from that guess. The
@@ -154,10 +213,19 @@ def fill_gaps(
         Only the gaps this near an observed cell of their layer are filled, or with `across` of
         any layer. It is in the units of the coordinates, or in km if the estimator has
         `metric="lonlat"`.
+    covariates : dict of arrays or DataArrays, or a Dataset, default=None
+        Maps on the raster's own cells, which explain the mean of each layer, or with `across` that
+        of its departures. One that holds text, or has the attribute `flag_values`, is of classes.
+        A gap stays empty where one has no value, or a class that no observed cell has.
+    quantiles : array-like of shape (n_quantiles,), default=()
+        Levels strictly between 0 and 1, each of which adds a map of that quantile.
+    above : array-like of shape (n_thresholds,), default=()
+        Thresholds, each of which adds a map of the chance of a value above it.
 
     Returns
     -------
-    mean, std : of the form of `raster`
+    mean, std, ... : of the form of `raster`
+        The maps of any `quantiles` follow, and then those of `above`.
         Observed cells keep their values, and have `std` zero. Gaps that are not filled are NaN
         or masked. float32 stays so, and any other type becomes float64. With
         `LatentGPClassifier` they are the likeliest class, and the chance of another.
@@ -181,6 +249,7 @@ def fill_gaps(
         if not (isinstance(max_distance, Real) and 0 < float(max_distance) <= math.inf):
             raise ValueError(f"max_distance must be a positive number, got {max_distance!r}.")
         reach = Reach(float(max_distance), sphere)
+    statistics = _statistics(quantiles, above, estimator)
     if labelled:
         dims = raster.dims
         if across is not None:
@@ -192,27 +261,30 @@ def fill_gaps(
             raise ValueError(
                 f"{type(estimator).__name__} does not fill by chunk. Pass raster.compute()."
             )
+        maps = covariates_of(covariates, raster, tuple(map(len, plane.axes)))
+        request = _Request(estimator, plane, scope, statistics, maps)
         if across is not None:
             values = layers.data if layers.chunks else layers.to_numpy()
-            times = layer_times(raster, raster.dims[0])
-            mean, std = _fill_across(values, times, plane, estimator, scope)
+            results = request.across(values, layer_times(raster, raster.dims[0]))
         elif layers.chunks:
-            mean, std = fill_chunks(layers.data, plane, estimator, scope)
+            results = fill_chunks(layers.data, plane, estimator, scope, statistics, maps)
         else:
-            mean, std = _fill_in_memory(layers.to_numpy(), plane, estimator, scope)
-        mean, std = labelled_like(raster, mean), labelled_like(raster, std, STD_TITLE)
-        return mean.transpose(*dims), std.transpose(*dims)
+            results = request.in_memory(layers.to_numpy())
+        return tuple(x.transpose(*dims) for x in _labelled(raster, results, statistics))
     given: Any = np.ma.asarray(raster)
     values = np.asarray(given.astype(float_type(given.dtype)).filled(np.nan))
     axis = 0 if across is None else axis_number(across, values.ndim)
     values = np.moveaxis(values, axis, 0)
     plane = Plane(tuple(np.arange(float(size)) for size in values.shape[-2:]))
-    scope = scope_of(None, plane, within, reach)
+    scope, maps = (
+        scope_of(None, plane, within, reach),
+        covariates_of(covariates, None, values.shape[-2:]),
+    )
+    request = _Request(estimator, plane, scope, statistics, maps)
     if across is None:
-        mean, std = _fill_in_memory(values, plane, estimator, scope)
+        results = request.in_memory(values)
     else:
-        results = _fill_across(values, np.arange(float(len(values))), plane, estimator, scope)
-        mean, std = np.moveaxis(results, 1, axis + 1)
-    if isinstance(raster, np.ma.MaskedArray):
-        return np.ma.masked_invalid(mean), np.ma.masked_invalid(std)
-    return mean, std
+        results = np.moveaxis(request.across(values, np.arange(float(len(values)))), 1, axis + 1)
+    return tuple(
+        map(np.ma.masked_invalid, results) if isinstance(raster, np.ma.MaskedArray) else results
+    )

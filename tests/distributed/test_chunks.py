@@ -86,7 +86,7 @@ def test_the_summed_terms_are_the_dense_likelihood_where_they_leave_nothing_out(
     raster = clouded(ROUGH, (4, 7))  # Fewer cells than a row has neighbours.
     layer, space = raster.chunk().data, Space(Plane.of(raster), "euclidean")
     survey, seen = Survey.of(layer), raster.notnull().to_numpy()
-    mean = _rough_mean("constant", space, survey.coarse)
+    mean = _rough_mean("constant", space.dataset(survey.coarse))
     at = _likelihood.SummedLikelihood(layer, survey, space, mean, ROUGH, reml)(ROUGH.theta)
     dense = DifferenceFilterGP(ROUGH, reml=reml, optimizer=None)
     value = dense.fit(np.argwhere(seen), raster.to_numpy()[seen]).log_marginal_likelihood

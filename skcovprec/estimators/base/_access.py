@@ -12,7 +12,7 @@ from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import FieldEstimator, PredictingEstimator
-from skcovprec.inference.prediction._predictive import KnownNormal
+from skcovprec.inference.prediction._predictive import KnownNormal, Predictive
 
 
 def fitted_model(estimator: FieldEstimator) -> FittedModel:
@@ -65,6 +65,14 @@ def storable_class(name: str) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, FieldEstimator)):
         return None
     return None if kind._stored_parameters is FieldEstimator._stored_parameters else kind
+
+
+def predictive(estimator: PredictingEstimator, X: ArrayLike) -> Predictive:
+    """The distribution of new measurements at `X`, whose kriging is done."""
+    found = estimator._predictive(X, True)
+    with estimator._running("predict"):
+        estimator._checked(found.moments()[0])
+    return found
 
 
 def field_moments(estimator: PredictingEstimator, X: ArrayLike | None) -> KnownNormal:

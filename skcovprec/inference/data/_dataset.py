@@ -169,11 +169,15 @@ class Dataset:
             moved = warp.forward(self.values + np.sqrt(noise)[:, None]) - values
             noise = np.mean(moved**2, axis=1)
         dataset = replace(self, values=values, noise=noise, censored=None, warp=warp)
-        return dataset._with_limits(sides) if sides.any() else dataset
+        return dataset.with_limits(sides) if sides.any() else dataset
 
-    def _with_limits(self, sides: Floats) -> "Dataset":
-        """With working values to start from: each lies a little beyond its limit, and is vague."""
-        limits = Limits.of(sides, self.values[:, 0], self.noise)
+    def with_limits(self, sides: Floats, variance: float | None = None) -> "Dataset":
+        """With working values to start from: each lies a little beyond its limit, and is vague.
+
+        `variance` is that of the true values, if it is known.
+        """
+        reported = sides, self.values[:, 0], self.noise
+        limits = Limits.of(*reported) if variance is None else Limits(*reported, variance)
         values = self.values + np.sqrt(limits.variance) * sides[:, None]
         noise = self.noise + limits.variance * sides**2
         return replace(self, values=values, noise=noise, limits=limits)

@@ -48,10 +48,16 @@ class MovingNeighbourhood(Conditioned):
     `trend` serves only for the terms that a neighbourhood cannot determine.
     """
 
-    def __init__(self, data: Observations, covariance: Covariance, n_neighbours: int) -> None:
+    def __init__(
+        self,
+        data: Observations,
+        covariance: Covariance,
+        n_neighbours: int,
+        trend: GeneralisedLeastSquares | None = None,
+    ) -> None:
         self.data, self._covariance, self._count = data, covariance, n_neighbours
         self.matrix = CovarianceMatrix(data.sites, covariance, data.noise)
-        self.trend = _sampled_trend(data, covariance)
+        self.trend = trend or _sampled_trend(data, covariance)
         self._whitening = covariance.whitening(data.sites.points)
         self._origin = data.sites.points.mean(axis=0)
 

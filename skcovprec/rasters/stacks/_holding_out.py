@@ -29,7 +29,14 @@ def held_out_layers(values: Any, times: Floats, task: Task) -> Floats:
     at = _window(values)
     field = as_field(np.asarray(values[at]), task.warp)
     area, plane = task.area[at[1:]], task.plane.window(at[1:])
-    task = replace(task, plane=plane, area=area, warp=None, statistics=Statistics())
+    task = replace(
+        task,
+        plane=plane,
+        area=area,
+        warp=None,
+        statistics=Statistics(),
+        covariates=task.covariates.window(at[1:]),
+    )
     seen, found = np.isfinite(field) & area, [np.empty((3, 0))]
     for k, layer in enumerate(np.argsort(-seen.sum(axis=(1, 2)), kind="stable")[:_N_TRIALS]):
         shares = (seen[layer] & ~seen).sum(axis=(1, 2)) / max(seen[layer].sum(), 1)

@@ -12,8 +12,11 @@ from skcovprec._runtime._parallel import serial_blas, thread_map, threads
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
+from skcovprec.estimators.base._access import fitted_model
+from skcovprec.estimators.base._predicting import FieldEstimator
 from skcovprec.inference.data._warps import Warp
-from skcovprec.inference.prediction._predictive import KnownNormal
+from skcovprec.inference.prediction._predictive import KnownNormal, Tails
+from skcovprec.rasters._covariates import Covariates, with_covariates
 from skcovprec.rasters._fill import fit_for
 from skcovprec.rasters._plane import Plane
 from skcovprec.rasters._rewording import cell_name, reworded, with_rows_named
@@ -29,7 +32,7 @@ class Task:
 
     `estimator` makes one for the departures at some points. It kriges the `area` in the coordinates
     of `plane`. `statistics` are of the values, and the guess is of those after `warp`.
-    `screens` says whether the estimator looks for wild values.
+    `outliers` is the estimator's. The `covariates` explain the mean of the departures.
     """
 
     estimator: Callable[[Floats, Floats], Any]
@@ -38,7 +41,8 @@ class Task:
     warp: Warp | None = None
     statistics: Statistics = Statistics()  # noqa: RUF009  It is frozen.
     n_jobs: int | None = None
-    screens: bool = True
+    outliers: str = "downweight"
+    covariates: Covariates = Covariates()  # noqa: RUF009
 
 
 def as_field(values: Any, warp: Warp | None) -> Any:
@@ -50,23 +54,26 @@ def as_field(values: Any, warp: Warp | None) -> Any:
 
 
 def _from_fixed_kernel(model: Any, gaps: Bools, corner: Index) -> Floats:
-    """Mean and std in a tile. `model` is fitted, or is the prior's std if there are no data."""
-    moments = np.full((2, *gaps.shape), np.nan)
+    """As `Stack._kriged`, in a tile. `model` is fitted, or with no data is the prior's std."""
+    moments = np.where(gaps, np.zeros((3, 1, 1)), np.nan)
     if isinstance(model, float):
-        moments[0, gaps], moments[1, gaps] = 0.0, model
+        moments[1, gaps] = model
     elif gaps.any():
-        moments[:, gaps] = model.predict(np.argwhere(gaps) + corner, return_std=True)
+        moments[:2, gaps] = model.predict(np.argwhere(gaps) + corner, return_std=True)
     return moments
 
 
 def _results(
     statistics: Statistics, warp: Warp | None, layer: Any, guess: Floats, departures: Floats
 ) -> Any:
+    """`departures` has their mean, their std, and one over their tails' degrees of freedom."""
     results = statistics.at_observed(layer)
     gaps = ~np.isfinite(layer) & np.isfinite(departures[0])
     mean, std = guess[0] + departures[0], np.sqrt(total_variance(guess, departures[1] ** 2))
     if gaps.any():
-        results[:, gaps] = statistics.of(KnownNormal(mean[gaps, None], std[gaps, None]), warp)
+        tails = Tails(float(1 / departures[2][gaps][0]) if departures[2][gaps][0] else np.inf)
+        normal = KnownNormal(mean[gaps, None], std[gaps, None], tails=tails)
+        results[:, gaps] = statistics.of(normal, warp)
     return results
 
 
@@ -101,23 +108,32 @@ class Stack:
         )
 
     def _kriged(self, departures: Any, layer: int, label: str) -> Any:
-        """Mean and std in the gaps that are wanted, and NaN in the others."""
-        plane, seen = self.task.plane, np.isfinite(departures)
-        sites, gaps = np.nonzero(seen), self.task.area & ~seen
-        X, y = plane.points(sites), departures[sites].astype(float)
-        targets = plane.points(np.nonzero(gaps))
+        """Mean, std and one over the tails' degrees of freedom, in the gaps that are wanted."""
+        task, seen = self.task, np.isfinite(departures)
+        coding, seen, gaps = task.covariates.usable(seen, task.area & ~seen, label)
+        moments, sites, cells = (
+            np.full((3, *seen.shape), np.nan),
+            np.nonzero(seen),
+            np.nonzero(gaps),
+        )
+        if not (seen.any() and gaps.any()):
+            return moments
+        X, targets = (task.covariates.table(task.plane, coding, x) for x in (sites, cells))
+        y = departures[sites].astype(float)
 
         def name_row(row: int) -> str:
-            return cell_name(["y", "x"], plane.axes, (i[row] for i in sites)) + label
+            return cell_name(["y", "x"], task.plane.axes, (i[row] for i in sites)) + label
 
+        estimator = with_covariates(task.estimator(X[:, :2], y), X, coding)
         with reworded(lambda text: with_rows_named(text, name_row, self.values[layer][sites])):
-            fitted = fit_for(self.task.estimator(X, y), X, y, targets)
-        moments = np.full((2, *seen.shape), np.nan)
-        moments[:, gaps] = fitted.predict(targets, return_std=True)
+            fitted = fit_for(estimator, X, y, targets)
+        moments[:2, gaps] = fitted.predict(targets, return_std=True)
+        scale = fitted_model(fitted).scale if isinstance(fitted, FieldEstimator) else None
+        moments[2, gaps] = 1 / scale.tails.df if scale else 0.0
         return moments
 
     def _over_gaps(self, function: Callable[[Bools, Index], Floats], departures: Any) -> Any:
-        """Two rows from the gaps that are wanted, and the corner of the window that has them."""
+        """Three rows from the gaps that are wanted, and the corner of the window that has them."""
         return function(self.task.area & np.isnan(departures), (0, 0))
 
     def _combined(self, function: Callable[..., Any], *arrays: Any) -> Any:
