@@ -2,31 +2,40 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats import t
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import check_array, check_scalar
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcovprec._runtime._seeds import seed_from
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.estimators.auto._target_places import target_coordinates
 from skcovprec.estimators.auto._time import with_time_last
+from skcovprec.estimators.base._access import fitted_models
 from skcovprec.estimators.base._columns import Columns, split_columns
 from skcovprec.estimators.base._encoding import date_columns, with_days
 from skcovprec.estimators.base._inputs import refuse_masked
+from skcovprec.estimators.base._predicting import FieldEstimator
+from skcovprec.estimators.latent._access import exposure_keyword, log_densities, predicts_normals
+from skcovprec.estimators.latent._regressor import LatentGPRegressor
 from skcovprec.geometry._coordinate_names import coordinates_among
 from skcovprec.geometry._folds import Fold, block_folds, gap_folds
 from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.geometry._time_folds import space_time_folds, whole_folds
 from skcovprec.inference.prediction._crps import CRPS_LEVELS
+from skcovprec.inference.prediction._predictive import NORMAL_TAILS
 from skcovprec.metrics import crps_score, log_score, quantile_crps_score
 
 __all__ = ["BlockKFold", "GapKFold", "SpaceTimeKFold", "neg_crps_scorer", "neg_log_scorer"]
+
+_Scorer = TypeVar("_Scorer", bound=Callable[..., float])
 
 
 class _SpatialKFold(BaseCrossValidator):
@@ -292,8 +301,23 @@ def _predictions(estimator: Any, X: Any, y: ArrayLike) -> tuple[Floats, Floats]:
     return mean.reshape(np.shape(y)), std.reshape(np.shape(y))
 
 
-def neg_crps_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
-    """Minus the CRPS of an estimator's predictions. Pass it as `scoring=`.
+def _takes_exposure(scorer: _Scorer) -> _Scorer:
+    """Let scikit-learn's metadata routing pass `exposure` to it, where there is one."""
+
+    def get_metadata_routing() -> MetadataRequest:
+        request = MetadataRequest(owner=scorer.__name__)
+        request.score.add_request(param="exposure", alias=True)
+        return request
+
+    vars(scorer)["get_metadata_routing"] = get_metadata_routing
+    return scorer
+
+
+@_takes_exposure
+def neg_crps_scorer(
+    estimator: Any, X: Any, y: ArrayLike, exposure: ArrayLike | None = None
+) -> float:
+    """Minus the CRPS of an estimator's predictive distributions. Pass it as `scoring=`.
 
     Parameters
     ----------
@@ -301,27 +325,47 @@ def neg_crps_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
         One whose `predict` takes `return_std`, or a `Pipeline` that ends in one.
     X : array-like of shape (n_samples, n_features)
     y : array-like of shape (n_samples,) or (n_samples, n_replicates)
+    exposure : float or array-like of shape (n_samples,), default=None
+        For a `LatentGPRegressor`. Metadata routing passes it on.
     """
     estimator, X = _innermost(estimator, X)
-    if getattr(estimator, "warp_", None) is None:
+    given = exposure_keyword(estimator, exposure)
+    if predicts_normals(estimator):
         return -crps_score(y, *_predictions(estimator, X, y))
-    quantiles = estimator.predict_quantiles(X, CRPS_LEVELS).reshape(*np.shape(y), -1)
+    quantiles = estimator.predict_quantiles(X, CRPS_LEVELS, **given).reshape(*np.shape(y), -1)
     return -quantile_crps_score(y, quantiles, CRPS_LEVELS)
 
 
-def neg_log_scorer(estimator: Any, X: Any, y: ArrayLike) -> float:
+@_takes_exposure
+def neg_log_scorer(
+    estimator: Any, X: Any, y: ArrayLike, exposure: ArrayLike | None = None
+) -> float:
     """The mean log density of `y`, which is minus the log score. Pass it as `scoring=`.
 
     Parameters
     ----------
     estimator : fitted estimator
-        One whose `predict` takes `return_std`, or a `Pipeline` that ends in one.
+        One whose `predict` takes `return_std`, or a `Pipeline` that ends in one. It may have a
+        family, but no warp or bounds.
     X : array-like of shape (n_samples, n_features)
     y : array-like of shape (n_samples,) or (n_samples, n_replicates)
+    exposure : float or array-like of shape (n_samples,), default=None
+        For a `LatentGPRegressor`. Metadata routing passes it on.
     """
     estimator, X = _innermost(estimator, X)
-    if getattr(estimator, "warp_", None) is not None:
+    exposure_keyword(estimator, exposure)
+    if isinstance(estimator, LatentGPRegressor):
+        return float(log_densities(estimator, X, y, exposure).mean())
+    models = fitted_models(estimator) if isinstance(estimator, FieldEstimator) else []
+    if any(model.warp for model in models):
         raise ValueError(
-            "The log score is that of Gaussian predictions. With a warp, use neg_crps_scorer."
+            "The log score is not given under a warp or bounds, where one value may have a chance "
+            "of its own. With those, use neg_crps_scorer."
         )
-    return -log_score(y, *_predictions(estimator, X, y))
+    mean, std = _predictions(estimator, X, y)
+    normal = -log_score(y, mean, std)  # It checks the arrays too.
+    tails = [model.scale.tails if model.scale else NORMAL_TAILS for model in models]
+    if all(x == NORMAL_TAILS for x in tails):
+        return normal
+    df, widths = np.array([(x.df, x.scores(np.array(0.975))) for x in tails]).T
+    return float(np.mean(t.logpdf(y, df, mean, std * widths / t.ppf(0.975, df))))

@@ -9,12 +9,15 @@ from sklearn.utils import check_array, check_consistent_length
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._access import (
-    field_moments,
     fields_together,
     fitted_models,
+    predictive,
     variable_number,
 )
 from skcovprec.estimators.base._inputs import refuse_masked
+from skcovprec.estimators.latent._access import exposure_keyword, mixture_at, predicts_normals
+from skcovprec.estimators.latent._regressor import LatentGPRegressor
+from skcovprec.inference.prediction._predictive import Predictive
 from skcovprec.metrics import coverage_score
 from skcovprec.plot._axes import axes_for
 from skcovprec.rasters._statistics import in_value_units
@@ -99,24 +102,31 @@ class CalibrationDisplay:
         y: ArrayLike,
         *,
         variable: str | int | None = None,
+        exposure: ArrayLike | None = None,
         **plot_kwargs: Any,
     ) -> Self:
         """Draw from a fitted estimator, and rows `X` and `y` that it was not fitted to.
 
-        Under a warp the intervals lie between quantiles. A value that many share, such as zero,
-        then counts by the part of its chance that is inside. Of a `Cokriging`, `variable` is the
-        name or the number of the one whose values are `y`.
+        The intervals lie between the estimator's own quantiles. A value that many share, such as
+        zero, counts by the part of its chance that is inside. Of a `Cokriging`, `variable` is the
+        name or the number of the one whose values are `y`. `exposure` is that of the rows, for a
+        `LatentGPRegressor`.
         """
-        j, warp = variable_number(estimator, variable), None
-        if getattr(estimator, "warp_", None) is not None:
-            warp = fitted_models(estimator)[j or 0].warp
-        if warp is None and j is None:
+        j, given = variable_number(estimator, variable), exposure_keyword(estimator, exposure)
+        if j is None and predicts_normals(estimator):
             return cls.from_predictions(y, *estimator.predict(X, return_std=True), **plot_kwargs)
         refuse_masked(y=y)
         check_consistent_length(X, y)
         truth = check_array(y, dtype=float, ensure_2d=False, input_name="y")
-        field = field_moments(estimator, X) if j is None else fields_together(estimator, X)[j]
-        values = in_value_units(field, warp)
+        values: Predictive
+        if isinstance(estimator, LatentGPRegressor):
+            values = mixture_at(estimator, X, given.get("exposure"), include_noise=True)
+        elif j is None:
+            values = predictive(estimator, X)
+        else:
+            values = in_value_units(
+                fields_together(estimator, X)[j], fitted_models(estimator)[j].warp
+            )
         if truth.size != values.mean().size:
             raise ValueError(
                 f"y must have shape {values.mean().squeeze().shape}, got {truth.shape}."

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.gaussian_process.kernels import Kernel
+from sklearn.metrics import r2_score
 from sklearn.utils import check_scalar, column_or_1d
 from sklearn.utils.validation import check_is_fitted
 
@@ -113,6 +114,7 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
     [8. 1.]
     """
 
+    __metadata_request__score: ClassVar = {"exposure": True}
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
         **LatentGP._parameter_constraints,
         "family": [StrOptions(set(FAMILIES))],
@@ -272,6 +274,25 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         for message in runaway_mean(self._fields[0].fit, mean[:, 0] / mixture.exposure):
             warnings.warn(message, stacklevel=2)
         return (mean[:, 0], std[:, 0]) if return_std else mean[:, 0]
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """R² of the predicted means, each at its own exposure.
+
+        Parameters
+        ----------
+        X : array-like of shape (m, n_features)
+        y : array-like of shape (m,)
+        sample_weight : array-like of shape (m,), default=None
+        exposure : float or array-like of shape (m,), default=None
+            As in `predict`. Metadata routing passes it on unless told not to.
+        """
+        return float(r2_score(y, self.predict(X, exposure=exposure), sample_weight=sample_weight))
 
     def predict_block(self, X: ArrayLike, size: ArrayLike, return_std: bool = False) -> Any:
         """The average over boxes of the mean for one unit of exposure, such as a density.
