@@ -132,3 +132,18 @@ def test_a_kernel_without_a_notion_of_nearness_is_refused():
 @pytest.mark.filterwarnings("ignore")
 def test_scikit_learn_accepts_it():
     check_estimator(DifferenceFilterGP(kriging="nearest", random_state=0))
+
+
+def test_a_slope_that_the_neighbours_barely_determine_is_the_overall_one():
+    rng = np.random.default_rng(0)
+    along, across = np.tile(np.linspace(0, 1, 60), 3), np.repeat([0.1, 0.5, 0.9], 60)
+    values, places = np.sin(5 * along) + across + rng.normal(0, 0.1, 180), rng.random((200, 2))
+    straight, *scattered = (
+        nearest(trend="linear")
+        .fit(np.c_[along, across + rng.normal(0, scatter, 180)], values)
+        .predict(places, return_std=True)
+        for scatter in (0, 1e-6, 1e-4)
+    )
+    for mean, std in scattered:
+        assert np.median(np.abs(mean - straight[0])) < 0.01 and np.abs(mean).max() < 4
+        assert std.max() < 2 * straight[1].max()

@@ -45,7 +45,7 @@ def _sampled_trend(data: Observations, covariance: Covariance) -> GeneralisedLea
 class MovingNeighbourhood(Conditioned):
     """Nearness follows the kernel's anisotropy. Nothing here solves with the whole matrix.
 
-    `trend` serves only for the terms that a neighbourhood cannot determine.
+    `trend` serves only for the terms that a neighbourhood barely determines.
     """
 
     def __init__(

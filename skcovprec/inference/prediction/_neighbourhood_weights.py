@@ -14,6 +14,9 @@ PLACES_AT_ONCE = 1024
 """Their arrays stay in the processor's cache."""
 
 _UNDETERMINED = 1e-11  # Under this share of the most, a neighbourhood's information is rounding.
+# Under this share it barely determines a term. That term is faded out at a place where it would add
+# more variance than these multiples of the sill, and of what the overall estimate adds, together.
+_BARELY, _MOST_SILLS, _MOST_OVERALL = 1e-3, 2.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +41,27 @@ class Weights:
         return mean, trend.variance(self.unexplained) - self.explained
 
 
-def _pseudo_solve(information: Floats, rhs: Floats, root: Floats) -> Floats:
-    """What it leaves of `rhs` is as short as can be, once multiplied by `root`."""
+def _pseudo_solve(information: Floats, rhs: Floats, root: Floats, sill: float) -> Floats:
+    """Solve in the directions that are well determined, and fade out the others.
+
+    `root` is that of the overall trend's covariance, in whose terms the directions are orthogonal.
+    """
     if rhs.shape[1] == 1:
         return rhs / np.where(information[:, 0] > 0, information[:, 0], np.inf)
     values, vectors = np.linalg.eigh(root.T @ information @ root)
+    barely = values < _BARELY * values[:, -1:]
     values = np.where(values > _UNDETERMINED * values[:, -1:].clip(min=0.0), values, np.inf)
     vectors = root @ vectors
-    return np.einsum("mij,mj->mi", vectors, np.einsum("mij,mi->mj", vectors, rhs) / values)
+    wanted = np.einsum("mij,mi->mj", vectors, rhs)
+    added, most = wanted**2 / values, _MOST_SILLS * sill + _MOST_OVERALL * wanted**2
+    share = np.where(barely, most / np.maximum(added, most), 1.0) ** 2
+    return np.einsum("mij,mj->mi", vectors, share * wanted / values)
 
 
 class Weigher:
     """Simple kriging; or, given the overall `trend`, universal kriging in each neighbourhood.
 
-    The overall one then serves only for the terms that a neighbourhood cannot determine.
+    The overall one then serves only for the terms that a neighbourhood barely determines.
     """
 
     def __init__(
@@ -79,7 +89,8 @@ class Weigher:
         unexplained = basis - np.einsum("iqj,ij->iq", near, weights)
         if self._trend and local.size:
             information = np.einsum("iqj,irj->iqr", near, solved_basis)
-            multipliers = _pseudo_solve(information, unexplained, self._trend.coef_root)
+            sill = abs(self._covariance.variance) + self._covariance.nugget
+            multipliers = _pseudo_solve(information, unexplained, self._trend.coef_root, sill)
             reproduced = np.einsum("iqr,ir->iq", information, multipliers)
             weights = weights + np.einsum("iq,iqj->ij", multipliers, solved_basis)
             explained -= np.einsum("iq,iq->i", multipliers, reproduced)
