@@ -198,3 +198,18 @@ def test_a_large_map_is_sampled_for_the_weights_and_guessed_in_tiles():
     within[40:50, 200:500] = True  # Across the borders of the tiles.
     mean = fill_gaps(values, across=0, within=within)[0]
     assert rmse((mean - truth)[0, within]) < 0.5
+
+
+@pytest.mark.slow
+def test_std_does_not_follow_the_units_or_a_wild_cell_of_another_layer():
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((30, 30))
+    ground = rng.normal(size=rows.shape)
+    weather = [np.sin(rows / 6 + k) * np.cos(columns / 7 - 2 * k) / 2 for k in range(6)]
+    plain, gap = ground + weather + rng.normal(0, 0.1, (6, 30, 30)), np.s_[3, 6:24, 6:24]
+    plain[gap] = np.nan
+    spiked = plain.copy()
+    spiked[2, 1, 1] = -9999
+    rescaled = plain * np.array([1e3, 10, 100, 1, 0.01, 50])[:, None, None]
+    std = fill_gaps(plain, across=0)[1][gap]
+    for stack in spiked, rescaled:
+        np.testing.assert_allclose(fill_gaps(stack, across=0)[1][gap], std, rtol=0.05)

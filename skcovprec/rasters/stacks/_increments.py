@@ -7,6 +7,7 @@ from skcovprec._runtime._typing import Bools, Floats, Ints
 _MOST_PAIRS = 20_000  # At one lag. They give a correlation to about 0.01.
 _PRIOR_PAIRS = 100  # A correlation from this many pairs of cells is moved halfway to the usual one.
 _CLIP = 5.0  # In mean sizes. The rim of a cloud must not decide a correlation.
+_WILD = 25.0  # Times the size that 95% of a row stay under. Even rain does not come near it.
 _LEAST_EIGENVALUE = 0.05  # Correlations from different cells need not be positive definite.
 
 
@@ -29,6 +30,17 @@ def increments(layers: Floats, cells: Bools, lag: int) -> Floats:
     return flat[:, first[::step]].astype(float) - flat[:, second[::step]]
 
 
+def without_wild(rows: Floats) -> Floats:
+    """With NaN for an entry that is far out of all proportion to its row, as a stray -9999 is."""
+    rows = rows.copy()
+    for row in rows.reshape(len(rows), -1):
+        if (known := np.isfinite(row)).any():
+            away = np.abs(row - np.median(row[known]))
+            if (away > 0).any():
+                row[away > _WILD * np.quantile(away[away > 0], 0.95)] = np.nan
+    return rows
+
+
 def increment_correlation(steps: Floats) -> tuple[Floats, Floats]:
     """The rows' mean sizes, and their correlations where both are known."""
     known = np.isfinite(steps).astype(float)
@@ -42,6 +54,13 @@ def increment_correlation(steps: Floats) -> tuple[Floats, Floats]:
     correlation = (counts * found + _PRIOR_PAIRS * usual) / (counts + _PRIOR_PAIRS)
     np.fill_diagonal(correlation, 1)
     return sizes, correlation
+
+
+def relative_sizes(steps: Floats, sizes: Floats) -> Floats:
+    """The last row's size over each other's: where both are known, or else by their `sizes`."""
+    both = np.isfinite(steps[:-1] + steps[-1])
+    own, others = (np.sum(np.where(both, np.abs(x), 0.0), axis=1) for x in (steps[-1], steps[:-1]))
+    return (own + sizes[-1]) / (others + sizes[:-1])
 
 
 def positive_definite(correlation: Floats) -> Floats:

@@ -13,7 +13,9 @@ from skcovprec.rasters.stacks._increments import (
     increment_correlation,
     increments,
     positive_definite,
+    relative_sizes,
     seen_by_any,
+    without_wild,
 )
 from skcovprec.rasters.stacks._regression import donor_weights
 
@@ -35,6 +37,11 @@ def thumbnails_of(values: Any) -> tuple[Floats, int]:
     return np.asarray(values[:, ::step, ::step], dtype=float), step
 
 
+def _steps(sample: Floats) -> Floats:
+    """Cells two apart are compared, as resampling ties each cell to the next."""
+    return without_wild(increments(sample, seen_by_any(sample), 2))
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """With no `recipe`, a layer is filled alone. With a `kernel`, its departures have that one."""
@@ -48,7 +55,8 @@ class Planner:
 
     def __init__(self, values: Any, times: Floats, area: Bools) -> None:
         self._values, self._times, self._area = values, times, area
-        self._thumbnails, self._step = thumbnails_of(values)
+        thumbnails, self._step = thumbnails_of(values)
+        self._thumbnails = without_wild(thumbnails)
         self.counts: Ints = np.asarray(np.isfinite(values).sum(axis=(1, 2)))
         self._few = max(min(_FEW_CELLS, self.counts.max() / 4), 2)  # The map itself may be small.
         self._is_rich = (self.counts >= self._few) & np.isfinite(self._thumbnails).any(axis=(1, 2))
@@ -81,10 +89,8 @@ class Planner:
         area = np.hstack([np.pad(self._area[at], margin) for at in windows])[:, _SEPARATION:]
         return sample, area | seen_by_any(sample)
 
-    def _compared(self, sample: Floats) -> tuple[Floats, Floats]:
-        """Cells two apart are compared, as resampling ties each cell to the next."""
-        seen = seen_by_any(sample)
-        sizes, correlation = increment_correlation(increments(sample, seen, 2))
+    def _compared(self, steps: Floats) -> tuple[Floats, Floats]:
+        sizes, correlation = increment_correlation(steps)
         usual = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         return np.where(sizes > 0, sizes, usual), correlation
 
@@ -99,7 +105,7 @@ class Planner:
             return None
         if not np.nanmax(sample[-1]) > np.nanmin(sample[-1]):  # Such as a day without rain.
             return Plan()
-        sizes, correlation = self._compared(sample)
+        sizes, correlation = self._compared(steps := _steps(sample))
         gaps = np.isnan(self._thumbnails[layer]) & self._area[:: self._step, :: self._step]
         seen = np.isfinite(self._thumbnails[pool])
         cover = seen[:, gaps].sum(axis=1) + seen.mean(axis=(1, 2))
@@ -117,6 +123,7 @@ class Planner:
         texture, doubt = variogram(images[:1], seen), variogram(images[1:], seen)
         offset = float(np.nanmean(sample[-1] - images[0]))
         others = np.where(np.isfinite(sample[chosen]), donors.departures(patterns), np.nan)
+        others *= relative_sizes(steps, sizes)[chosen, None, None]  # In the units of this layer.
         others = others[np.isfinite(others).any(axis=(1, 2))][:_N_COMPARED]
         usual = variogram(others, seen) if len(chosen) > 1 and len(others) else 0 * doubt
         n_seen = int(self.counts[layer])
@@ -129,7 +136,7 @@ class Planner:
             return Plan()
         pool = pool[found.chosen]
         sample, domain = self._sample(pool, seen_by_any(self._thumbnails[pool]))
-        donors = self._donors(pool, np.arange(len(pool)), *self._compared(sample))
+        donors = self._donors(pool, np.arange(len(pool)), *self._compared(_steps(sample)))
         weights = (found.weights * donors.sizes)[None]
         guess = weighted(donors.patterns(sample, domain), domain, weights)
         texture = variogram(guess[None], seen_by_any(sample))
