@@ -1,7 +1,8 @@
 """The default of each family on simulated fields, beside a constant, across sizes and regimes.
 
 A score is the held-out mean squared error over that of the training mean, averaged over seeds. For
-presence that is Brier's score. For `Cokriging` the rival is `AutoKriging` of the variable alone.
+presence that is Brier's score. For censored values the constant is Tobin's estimate.
+For `Cokriging` the rival is `AutoKriging` of the variable alone.
 """
 
 import argparse
@@ -11,6 +12,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
+from scipy.stats import CensoredData, norm
 
 from benchmarks.harness import DATA, print_table
 from skcovprec import AutoKriging, Cokriging, LatentGPClassifier, LatentGPRegressor, simulate
@@ -65,7 +67,10 @@ def amounts(family, clumped, n, seed):
         "student-t": lambda: mean + rng.standard_t(3, len(z)),
     }[family]()
     gp = LatentGPRegressor(family=family, **SETTINGS).fit(X[:n], y[:n], trials[:n])
-    return errors(y, n, gp.predict(X[n:], exposure=trials[n:]))
+    predicted = gp.predict(X[n:], exposure=trials[n:])
+    if family == "student-t":  # It follows the median, so its errors count by their size.
+        return [np.mean(np.abs(y[n:] - x)) for x in (predicted, np.median(y[:n]))]
+    return errors(y, n, predicted)
 
 
 def censored(kind, share, n, seed):
@@ -73,7 +78,8 @@ def censored(kind, share, n, seed):
     y = z + rng.normal(0, 0.3, len(z))
     limit = np.quantile(y[:n], share)
     gp = kind(**SETTINGS).fit(X[:n], y[:n].clip(limit), censored=-1 * (y[:n] < limit))
-    return errors(y, n, gp.predict(X[n:]))
+    seen = CensoredData.left_censored(y[:n].clip(limit), y[:n] < limit)
+    return errors(y, n, gp.predict(X[n:]), norm.fit(seen)[0])
 
 
 def cokriged(secondary, n, seed):

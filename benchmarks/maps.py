@@ -39,16 +39,20 @@ ROWS = {
 
 
 def scores(problem):
-    """CRPS, coverage, and the coverage in each fifth by roughness."""
+    """CRPS, the coverage at 95%, that in each fifth by roughness, and that at 50% and 99%."""
     gp = AutoKriging(metric=problem.metric, random_state=0).fit(problem.X, problem.y)
     mean, std = gp.predict(problem.X_test, return_std=True)
     inside, fifth = np.abs(problem.y_test - mean) <= 1.96 * std, map_cases.roughness_fifths(problem)
     by_fifth = [inside[fifth == k].mean() for k in range(5)]
-    return [crps_score(problem.y_test, mean, std), inside.mean(), *by_fifth]
+    below = problem.y_test[:, None] < gp.predict_quantiles(
+        problem.X_test, [0.25, 0.005, 0.75, 0.995]
+    )
+    others = below[:, 2:].mean(axis=0) - below[:, :2].mean(axis=0)
+    return [crps_score(problem.y_test, mean, std), inside.mean(), *by_fifth, *others]
 
 
 def coverage(found):
-    overall, *fifths = np.mean(found, axis=0)[1:]
+    overall, *fifths = np.mean(found, axis=0)[1:7]
     return f"{overall:.3f}", f"{min(fifths):.2f} to {max(fifths):.2f}"
 
 
@@ -65,11 +69,13 @@ def main():
             options.save.write_text(json.dumps(results))
     earlier = json.loads(options.against.read_text()) if options.against else {}
     for name, found in results.items():
-        table.append([name, len(found), *coverage(found)])
+        table.append(
+            [name, len(found), *coverage(found), *(f"{x:.3f}" for x in np.mean(found, 0)[7:])]
+        )
         if name in earlier:
             change = np.mean(np.array(found)[:, 0] / np.array(earlier[name])[:, 0]) - 1
             table[-1] += [f"{change:+.1%}", *coverage(earlier[name])]
-    header = ["", "cases", "coverage", "by fifth"]
+    header = ["", "cases", "coverage", "by fifth", "of 50% intervals", "of 99%"]
     print_table(header + (["CRPS", "coverage before", "by fifth"] if earlier else []), table)
 
 

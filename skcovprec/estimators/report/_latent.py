@@ -20,6 +20,7 @@ from skcovprec.estimators.report._summary import (
 )
 from skcovprec.inference.data._priors import Prior
 from skcovprec.inference.laplace._estimation import LatentFit
+from skcovprec.inference.laplace._posing import MOSTLY_CENSORED
 from skcovprec.inference.laplace._priors import LEVEL_STD
 from skcovprec.inference.laplace._separation import PRIOR_STD
 from skcovprec.inference.laplace.families._links import IDENTITY, LOG, LOGIT
@@ -27,7 +28,6 @@ from skcovprec.inference.prediction._predictive import Targets
 from skcovprec.kernels._translate import translate
 
 _WIDE_SPREAD = 0.5  # A variance of the field at the data over which a log density is no parabola.
-_MOSTLY_CENSORED = 0.3
 _FEWEST_JUDGED = 12
 _RUNAWAY = 30.0  # A mean this many times the largest value is no longer that of the data.
 
@@ -77,8 +77,9 @@ def latent_flaws(fit: LatentFit) -> list[str]:
     else:
         mean, std = posterior.left_out().moments()
         means, y = link.moments(mean[:, 0], std[:, 0])[0], values.y / values.exposure
-        others = (y.sum() - y) / (len(y) - 1)
-        flaws = clearly_worse((y - means) ** 2, (y - others) ** 2)
+        flaws = clearly_worse((y - means) ** 2, (y - (y.sum() - y) / (len(y) - 1)) ** 2)
+        if not model.family.log_concave:  # It is meant to follow the median, not the mean.
+            flaws = clearly_worse(np.abs(y - means), np.abs(y - np.median(y)))
     if link is LOGIT and y.mean() > 0.5:  # The rarer outcome shows an error.
         return flaws + off_level(1 - means, 1 - y, 0.0)
     return flaws + ([] if link is IDENTITY else off_level(means, y, 0.0))
@@ -113,7 +114,7 @@ def _cautions(fit: LatentFit) -> list[str]:
             "With one trial at a site, Laplace's approximation tends to underestimate the "
             "kernel's variance. Predicted chances suffer much less."
         )
-    if (share := np.mean(values.censored != 0)) > _MOSTLY_CENSORED:
+    if (share := np.mean(values.censored != 0)) > MOSTLY_CENSORED:
         found.append(
             f"{share:.0%} of the values are censored. Where limits lie together and the noise is "
             "small, the field is far from normal, and its approximation is too near the limits."

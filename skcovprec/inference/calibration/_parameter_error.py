@@ -2,7 +2,7 @@
 
 The kernel is moved a little along each principal axis of its uncertainty, and places at all
 distances from the sites are kriged again. The change in their means counts twice, since a
-plugged-in variance is too small by as much again (Harville and Jeske 1992). The change in their
+plugged-in variance is too small by as much again. The change in their
 variances widens an interval as Student's t does.
 """
 

@@ -33,9 +33,7 @@ _ALLOWANCE, _MOST_DOUBT = 1.96**2 - 1, 0.15
 _DEGREES_OF_FREEDOM = 1 / np.linspace(
     1e-9, 0.5, 51
 )  # From a normal's tails to the heaviest allowed.
-_WIDTH_VARIANCE = (
-    1.8  # Of the logarithm of the ratio of those two intervals, times the errors' number.
-)
+_MEDIAN_VARIANCE = 1.4  # Of the logarithm of the median size of normal errors, times their number.
 _FADE = np.log([2.0, 16.0])  # Between these multiples of the deepest test, the factor fades to one.
 
 
@@ -54,13 +52,12 @@ def _level(log_ratios: Floats, weights: Floats) -> tuple[float, float]:
 
 
 def _tails(log_ratios: Floats, weights: Floats) -> Tails:
-    """Those whose 50% interval holds half of the errors, where their 95% one holds 95%."""
+    """Those whose 50% interval holds half of the errors, given as log ratios to their std."""
     order, total = np.argsort(log_ratios), weights.sum()
-    at = np.searchsorted(np.cumsum(weights[order]), np.array([0.5, _LEVEL]) * total)
-    middle, outer = log_ratios[order[at.clip(max=len(order) - 1)]]
+    middle = log_ratios[order[np.searchsorted(np.cumsum(weights[order]), total / 2)]]
     widths = np.log(stdtrit(_DEGREES_OF_FREEDOM, 0.975) / stdtrit(_DEGREES_OF_FREEDOM, 0.75))
-    excess = max(outer - middle - widths[0], 0.0)
-    excess *= _shrunk(excess**2, _SHRINK_VARIATION * _WIDTH_VARIANCE / total)
+    excess = max(np.log(ndtri(0.975)) - middle - widths[0], 0.0)
+    excess *= _shrunk(excess**2, _SHRINK_VARIATION * _MEDIAN_VARIANCE / total)
     inverse = np.interp(excess, widths - widths[0], 1 / _DEGREES_OF_FREEDOM)
     return Tails(float(1 / inverse)) if excess else NORMAL_TAILS
 
@@ -115,7 +112,7 @@ class ScaleRegression:
             (x - overall) * _shrunk((x - overall) ** 2, _SHRINK_VARIATION * v) for x, v in each
         ]
         self._levels = overall + np.array(offsets)
-        self.tails = _tails(log_ratios - design[:, :count] @ self._levels, weights)
+        self.tails = _tails(np.log((held.errors + 1e-9 * self._floor) / self(held.around)), weights)
 
     @property
     def is_neutral(self) -> bool:

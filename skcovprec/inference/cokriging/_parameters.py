@@ -20,7 +20,7 @@ from skcovprec.kernels._family import family
 from skcovprec.kernels._parameters import Parameter, Transform, parameters
 from skcovprec.kernels._translate import translate
 
-CORRELATION_STD = 0.4
+CORRELATION_STD = 0.3
 """Of the prior on a correlation. Variables that were never measured together have little else."""
 
 _ARCSINH = Transform(np.arcsinh, np.sinh)

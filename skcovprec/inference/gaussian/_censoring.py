@@ -1,4 +1,4 @@
-"""Censored values as Gaussian ones, by expectation propagation (Minka 2001).
+"""Censored values as Gaussian ones, by expectation propagation.
 
 Each limit is replaced by a working value with a known error. Together with the row's distribution
 given all the others, they give the mean and the variance that the limit itself gives. The gradient

@@ -52,6 +52,7 @@ class LatentModel:
     prior on `coef` about zero, which is zero unless the trend separates the data. The vector of
     parameters holds the kernel's `theta` if it is free, then those of the family that are
     `free`, then `coef`. With a `level_prior`, a kernel that is free is a sill times a correlation.
+    `least_noise` bounds the variance of a family with no link.
     """
 
     data: Observations
@@ -66,6 +67,7 @@ class LatentModel:
     free: tuple[str, ...]
     kernel_prior: Prior | None = None
     level_prior: LevelPrior | None = None
+    least_noise: float = 0.0
 
     @cached_property
     def design(self) -> Floats:
@@ -85,7 +87,12 @@ class LatentModel:
 
     @cached_property
     def family_entries(self) -> list[Parameter]:
-        return [p for p in self.family.parameters(self.unit) if p.path in self.free]
+        entries = self.family.parameters(self.unit)
+        if self.least_noise:
+            spread, calmest = entries[0], self.family.started(self.measurements.y, self.least_noise)
+            least = float(spread.transform.to_theta(calmest.values[spread.path]))
+            entries[0] = replace(spread, bounds=(least, spread.bounds[1]))
+        return [p for p in entries if p.path in self.free]
 
     @property
     def entries(self) -> list[Parameter]:

@@ -15,16 +15,23 @@ from skcovprec.inference.data._default_kernels import (
     scaled_correlation,
     scaled_sill,
 )
+from skcovprec.inference.data._limits import Limits
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._priors import default_prior
 from skcovprec.inference.data._problem import Model, Problem, Start
 from skcovprec.inference.gaussian._estimation import fit_roughly
 from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace._model import LatentModel, Places
-from skcovprec.inference.laplace._priors import SILL_STD, LevelPrior, for_single_trials
+from skcovprec.inference.laplace._priors import (
+    LEAST_NOISE,
+    SILL_STD,
+    LevelPrior,
+    for_one_sided_rows,
+    for_positive_means,
+)
 from skcovprec.inference.laplace._separation import separates, weak_prior
 from skcovprec.inference.laplace.families._contract import Family
-from skcovprec.inference.laplace.families._links import IDENTITY, LOGIT
+from skcovprec.inference.laplace.families._links import IDENTITY, LOG, LOGIT
 from skcovprec.inference.laplace.families._table import FAMILIES
 from skcovprec.inference.selection._candidates import Structure
 from skcovprec.inference.selection._probable import most_probable
@@ -36,6 +43,9 @@ from skcovprec.kernels._translate import translate
 # Bounds on the variance to start from, in the link's units. The likelihood is flat towards zero.
 _LEAST_START, _MOST_START = 0.02, 5.0
 _NO_FIELD = 1e-6
+
+MOSTLY_CENSORED = 0.3
+"""From this share of limits on, Laplace's approximation is poor."""
 
 
 def _observations(dataset: Dataset, values: Measurements, model: Model) -> Observations:
@@ -77,8 +87,11 @@ def _default_kernel(
     if estimate:
         structures = [Structure.FREE] if plain else [Structure.ROUGH, Structure.SMOOTH]
         correlation = most_probable(means, structures).correlation
-    if family.link is LOGIT and np.median(values.exposure) == 1 and estimate:
-        return for_single_trials(correlation, means.sites)
+    single_trials = family.link is LOGIT and np.median(values.exposure) == 1
+    if estimate and (single_trials or np.mean(values.censored != 0) > MOSTLY_CENSORED):
+        return for_one_sided_rows(correlation, means.sites, unit**2)
+    if family.link is LOG and estimate and not values.censored.any():
+        return for_positive_means(correlation, values)
     return scaled_sill(unit**2) * correlation
 
 
@@ -94,6 +107,13 @@ def pose(dataset: Dataset, values: Measurements, model: Model) -> LatentModel:
     fixed = {name: float(value) for name, value in (model.family_params or {}).items()}
     values, (n, q) = values.take(data.rows), data.basis.shape
     unit = float(np.sqrt(data_variance(data))) if family.link is IDENTITY else 1.0
+    if (
+        model.has_priors
+        and family.link is IDENTITY
+        and values.censored.any()
+        and not values.censored.all()
+    ):
+        unit = float(np.sqrt(Limits.of(values.censored, values.y, 0 * values.y).variance))
     kernel = model.kernel or _default_kernel(data, values, family, unit, model.estimate)
     free = tuple(name for name in family.values if name not in fixed)
     free_kernel = model.estimate and kernel.n_dims > 0
@@ -125,6 +145,10 @@ def pose(dataset: Dataset, values: Measurements, model: Model) -> LatentModel:
         spread = () if family.link is IDENTITY else (SILL_STD,)
         posed = replace(
             posed, kernel_prior=default_prior(kernel, posed.places.sites, unit**2, *spread)
+        )
+    if model.has_priors and family.link is IDENTITY:
+        posed = replace(
+            posed, least_noise=LEAST_NOISE * np.mean(values.censored != 0) ** 2 * unit**2
         )
     if model.level == "data" and family.link is not IDENTITY and q and not one_sided:
         posed = replace(posed, level_prior=LevelPrior.of(family.link, values))

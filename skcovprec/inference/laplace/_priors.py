@@ -25,9 +25,16 @@ LEVEL_STD = 0.1
 SILL_STD = 1.0
 """Of the logarithm of the variance of a field on the scale of a link, about one."""
 
-# With one trial at a site, Laplace's likelihood is highest for white noise of vast variance, and no
-# weak prior holds it. So the variance is at most this, and the length so many spacings at least.
-_MOST_BINARY_VARIANCE, _LEAST_SPACINGS = 16.0, 2.0
+LEAST_NOISE = 0.15
+"""As a share of the variance, times the square of the share of rows that are censored.
+
+Without noise, Laplace's method takes a limit that the mode keeps as certain, and so rewards itself.
+"""
+
+# Where rows only say on which side the field is, Laplace's likelihood is highest for white noise,
+# and no weak prior holds it. So the variance is bounded, and the length in spacings of the sites.
+_MOST_VARIANCE, _LEAST_SPACINGS = 16.0, 2.0
+_SILL_OVER_SEEN = 1.25  # A sample shows less than the whole of a long tail.
 _LOGIT_AS_PROBIT = 0.346  # The logistic mean of N(m, v) is nearly that at m / √(1 + this × v).
 
 
@@ -62,8 +69,18 @@ class LevelPrior:
         return float(field - self.level) / LEVEL_STD, slopes / LEVEL_STD, in_variance / LEVEL_STD
 
 
-def for_single_trials(correlation: Kernel, sites: Sites) -> Kernel:
-    """Sill × `correlation`, within the bounds where Laplace's approximation serves binary data."""
+def for_positive_means(correlation: Kernel, values: Measurements) -> Kernel:
+    """Sill × `correlation`, whose lognormal field varies not much more than the values do.
+
+    Where a habitat ends, a larger sill would fit the zeros, and overshoot every patch.
+    """
+    rates = values.y / values.exposure
+    seen = np.log1p(rates.var() / (rates.mean() ** 2 or 1.0))
+    return ConstantKernel(0.9, (1e-6, max(1.0, _SILL_OVER_SEEN * float(seen)))) * correlation
+
+
+def for_one_sided_rows(correlation: Kernel, sites: Sites, variance: float) -> Kernel:
+    """Sill × `correlation`, within the bounds where Laplace's method serves presence and limits."""
     whitening = stationary_covariance(correlation, sites.axes).whitening(sites.points)
     space = (sites.points - sites.points[0]) @ whitening
     nearest = KDTree(space).query(space[:: 1 + len(space) // DENSE_LIMIT], [min(2, len(space))])[0]
@@ -73,4 +90,4 @@ def for_single_trials(correlation: Kernel, sites: Sites) -> Kernel:
     bounds[:, 0] = least.clip(bounds[:, 0], bounds[:, 1] / 10)
     held = clone(correlation).set_params(length_scale_bounds=np.squeeze(bounds).tolist())
     held.theta = correlation.theta.clip(*held.bounds.T)
-    return ConstantKernel(1.0, (1e-6, _MOST_BINARY_VARIANCE)) * held
+    return ConstantKernel(variance, (1e-6 * variance, _MOST_VARIANCE * variance)) * held
