@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from skcovprec.estimators.latent._regressor import LatentGPRegressor
     from skcovprec.filling._fill_gaps import fill_gaps
     from skcovprec.inference.prediction._unconditional import simulate
+    from skcovprec.mapping._functions import fill, krige
+    from skcovprec.mapping._map import Map
 
 __version__ = "0.3.0.dev0"
 __all__ = [
@@ -26,12 +28,15 @@ __all__ = [
     "LatentGPClassifier",
     "LatentGPRegressor",
     "LocalKriging",
+    "Map",
     "TaperedMLE",
     "TaylorMaternGMRF",
+    "fill",
     "fill_gaps",
     "filters",
     "io",
     "kernels",
+    "krige",
     "markov",
     "metrics",
     "model_selection",
@@ -49,9 +54,12 @@ _HOMES = {
     "LatentGPClassifier": "estimators.latent._classifier",
     "LatentGPRegressor": "estimators.latent._regressor",
     "LocalKriging": "estimators._local",
+    "Map": "mapping._map",
     "TaperedMLE": "estimators._tapered",
     "TaylorMaternGMRF": "estimators._taylor_matern",
+    "fill": "mapping._functions",
     "fill_gaps": "filling._fill_gaps",
+    "krige": "mapping._functions",
     "simulate": "inference.prediction._unconditional",
 }
 

@@ -10,7 +10,7 @@ ROOT = Path(skcovprec.__file__).parent
 LAYERS = [
     *("kernels", "geometry", "operators", "filters", "solvers", "inference", "estimators"),
     *("metrics", "markov", "model_selection", "rasters", "distributed", "io", "filling"),
-    *("plot", "cli"),
+    *("plot", "mapping", "cli"),
 ]
 
 

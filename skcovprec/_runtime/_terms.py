@@ -15,7 +15,9 @@ _FLAGS = {"warp", "bounds", "outliers", "family", "error_bars"}  # The others go
 @dataclass(frozen=True)
 class _Terms:
     row: Callable[[int], str] = "row {}".format
+    value: Callable[[int], float] | None = None
     command: bool = False
+    mapping: bool = False
 
 
 _current: ContextVar[_Terms | None] = ContextVar("terms", default=None)
@@ -27,7 +29,10 @@ def _terms() -> _Terms:
 
 @contextmanager
 def in_terms(**changes: Any) -> Iterator[None]:
-    """Within it, `row(k)` says where row k came from, and with `command` settings are flags."""
+    """Within it, `row(k)` says where row k came from, and `value(k)` what the user gave there.
+
+    With `command`, settings are flags, and with `mapping` the keywords of `krige` and `fill`.
+    """
     token = _current.set(replace(_terms(), **changes))
     try:
         yield
@@ -37,12 +42,18 @@ def in_terms(**changes: Any) -> Iterator[None]:
 
 def among_rows(rows: Sequence[int] | Any) -> Any:
     """A context for work on some of the rows, whose row k is `rows[k]` to the user."""
-    outer = _terms().row
-    return in_terms(row=lambda k: outer(int(rows[k])))
+    row, value = _terms().row, _terms().value
+    return in_terms(row=lambda k: row(int(rows[k])), value=value and (lambda k: value(rows[k])))
 
 
 def row_name(row: int) -> str:
     return _terms().row(int(row))
+
+
+def row_and_values(row: int, values: Sequence[float] | Any) -> str:
+    """As in "row 3 (0.5)". The user's own value replaces `values` that were derived from it."""
+    given = _terms().value
+    return f"{row_name(row)} ({', '.join(f'{x:g}' for x in ([given(row)] if given else values))})"
 
 
 def row_names(first: int, second: int) -> str:
@@ -53,11 +64,25 @@ def row_names(first: int, second: int) -> str:
 
 def setting(name: str, *values: Any) -> str:
     """A parameter with one of `values`: "warp='log' or 'boxcox'", or "--warp log or boxcox"."""
-    if not _terms().command:
-        return f"{name}={' or '.join(map(repr, values))}"
-    words = (",".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in values)
-    flag = f"--{name.replace('_', '-')} " if name in _FLAGS else f"--set {name}="
-    return flag + " or ".join(words)
+    if name in _FLAGS or not (_terms().command or _terms().mapping):
+        return option(name, *values)
+    in_python = f"set={{{name!r}: {' or '.join(map(repr, values))}}}"
+    return either(in_python, f"--set {name}={' or '.join(map(_typed, values))}")
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return ",".join("" if x is None else _typed(x) for x in value)
+    text = f"{value:g}" if isinstance(value, float) else str(value)
+    return repr(text) if " " in text else text
+
+
+def option(name: str, *values: Any) -> str:
+    """A keyword of `krige`, `fill` or a reader, or its flag, with any of `values`."""
+    if _terms().command:
+        words = " or ".join(_typed(x) for x in values if x is not True)
+        return f"--{name.replace('_', '-')} {words}".rstrip()
+    return f"{name}={' or '.join(map(repr, values))}" if values else f"`{name}`"
 
 
 def either(in_python: str, in_the_command: str) -> str:

@@ -6,13 +6,19 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Any
 
-from skcovprec.cli._console import report
+import skcovprec
+from skcovprec._runtime._terms import in_terms
 from skcovprec.cli._options import parser
 
 _EXPECTED = (ValueError, OSError, MemoryError, ImportError)
+
+
+def _report(kind: str, message: object) -> None:
+    """One line on standard error, without any control characters that came from a file."""
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(str(message).split()))
+    print(f"skcovprec: {kind}: {line}", file=sys.stderr)
 
 
 @contextmanager
@@ -22,7 +28,7 @@ def _plain_warnings() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            report("warning", message)
+            _report("warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)  # Skipped rows are counted whatever -W says.
@@ -45,6 +51,10 @@ def _stopping_cleanly() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
+def _run(command: str, input: str, debug: bool, others: Sequence[str] = (), **options: Any) -> None:
+    getattr(skcovprec, command)([input, *others] if others else input, **options)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     try:
@@ -54,15 +64,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # The console may lack ±, or a column's letters.
     try:
-        with _plain_warnings(), _stopping_cleanly():
-            import_module(f"skcovprec.cli._{options.command}").run(options)
+        with _plain_warnings(), _stopping_cleanly(), in_terms(command=True):
+            _run(**vars(options))
     except KeyboardInterrupt:
-        report("error", "Interrupted. No file was left half written.")
+        _report("error", "Interrupted. No file was left half written.")
         return 130
     except Exception as error:
         if options.debug:
             raise
         known = isinstance(error, _EXPECTED) and str(error)
-        report("error", known or f"{type(error).__name__}: {error} (--debug shows where).")
+        _report("error", known or f"{type(error).__name__}: {error} (--debug shows where).")
         return 1
     return 0

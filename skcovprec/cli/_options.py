@@ -1,49 +1,19 @@
 """The command's arguments. Nothing heavy is imported here, so that help and typos are quick."""
 
 import argparse
-import json
-import math
-import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import skcovprec
-
-ESTIMATORS = {
-    "auto": "AutoKriging",
-    "exact": "DifferenceFilterGP",
-    "tapered": "TaperedMLE",
-    "circulant": "CirculantEmbeddingGP",
-    "markov": "TaylorMaternGMRF",
-    "local": "LocalKriging",
-}
-KERNELS = ("exponential", "matern", "matern32", "matern52", "gaussian", "spherical", "power")
-FAMILIES = (
-    *("gaussian", "student-t", "poisson", "negative-binomial"),
-    *("binomial", "gamma", "tweedie", "classes"),
+from skcovprec.mapping._options import (
+    CHOICES,
+    FAMILIES,
+    KERNELS,
+    MOST_GRID_CELLS,
+    MOST_RASTER_CELLS,
+    PARSERS,
 )
-MOST_GRID_CELLS = 25_000_000
-MOST_RASTER_CELLS = 2_000_000_000
-_FILE_NAME = re.compile(r"[/\\]|\.[A-Za-z]\w{0,3}(:|$)")
-
-
-@dataclass(frozen=True)
-class Covariate:
-    """A column of the table, or the raster at `path` with its band or `variable`."""
-
-    name: str
-    path: str | None = None
-    variable: str | None = None
-
-
-@dataclass(frozen=True)
-class Distance:
-    """Without a `unit`, it is in that of the coordinates."""
-
-    size: float
-    unit: str
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,140 +26,57 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"skcovprec: error: {message}. See `{self.prog} --help`.\n")
 
 
-def _names(text: str) -> list[str]:
-    if not all(names := [name.strip() for name in text.split(",")]):
-        raise argparse.ArgumentTypeError(f"{text!r} has an empty name")
-    return names
+def _adder(group: Any) -> Callable[..., None]:
+    """`add_argument`, with the parser and the choices of the keyword that the flag stands for."""
 
+    def add(*flags: str, **settings: Any) -> None:
+        action = group.add_argument(*flags, **settings)
 
-def _covariate(text: str) -> Covariate:
-    name, _, path = (part.strip() for part in text.partition("="))
-    exists = os.path.exists(os.path.expanduser(path))
-    if not (name and (exists or _FILE_NAME.search(path))):  # A column's name may hold a "=" too.
-        return Covariate(text)
-    file, _, variable = path.rpartition(":")
-    return Covariate(name, path) if exists or len(file) < 2 else Covariate(name, file, variable)
+        def parse(text: str) -> Any:
+            try:
+                return PARSERS[action.dest](text)
+            except ValueError as error:
+                raise argparse.ArgumentTypeError(str(error)) from None
 
+        action.choices = CHOICES.get(action.dest, action.choices)
+        action.type = action.type or (parse if action.dest in PARSERS else None)
 
-def _covariates(text: str) -> list[Covariate]:
-    whole = _covariate(text)  # The name of a file may hold a comma.
-    is_one_file = whole.path and "," not in whole.name and os.path.exists(whole.path)
-    return [whole] if is_one_file else list(map(_covariate, _names(text)))
-
-
-def _distance(text: str) -> Distance:
-    found = re.fullmatch(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([a-zA-Z]*)\s*", text)
-    if not (found and 0 < float(found[1]) < math.inf):
-        raise argparse.ArgumentTypeError(
-            f"needs a positive distance such as 300 or 5km, not {text!r}"
-        )
-    return Distance(float(found[1]), found[2])
-
-
-def _sizes(text: str) -> list[float]:
-    try:
-        sizes = [float(size) for size in text.split(",")]
-    except ValueError:
-        sizes = [math.nan]
-    if not all(0 < size < math.inf for size in sizes):
-        raise argparse.ArgumentTypeError(f"needs positive sizes such as 40 or 0.5, not {text!r}")
-    return sizes
-
-
-def _numbers(text: str) -> list[float]:
-    try:
-        numbers = [float(number) for number in text.split(",")]
-    except ValueError:
-        numbers = [math.nan]
-    if not all(map(math.isfinite, numbers)):
-        raise argparse.ArgumentTypeError(f"needs numbers with commas between them, not {text!r}")
-    return numbers
-
-
-def _levels(text: str) -> list[float]:
-    if not all(0 < level < 1 for level in _numbers(text)):
-        raise argparse.ArgumentTypeError(
-            f"needs levels between 0 and 1, such as 0.05,0.95, not {text!r}"
-        )
-    return _numbers(text)
-
-
-def _count(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not (text.isdecimal() and least <= int(text) < 2**31):
-            raise argparse.ArgumentTypeError(f"needs a whole number from {least}, not {text!r}")
-        return int(text)
-
-    return parse
-
-
-def _pair(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (name and equals):
-        raise argparse.ArgumentTypeError(f"needs NAME=VALUE, not {text!r}")
-    return name, value
-
-
-def _setting(text: str) -> tuple[str, Any]:
-    name, value = _pair(text)
-    try:
-        return name, json.loads({"none": "null"}.get(value.lower(), value.lower()))
-    except ValueError:
-        return name, value
-
-
-def _estimator(text: str) -> str:
-    return {kind.lower(): name for name, kind in ESTIMATORS.items()}.get(text.lower(), text.lower())
-
-
-def _kernels(text: str) -> list[str]:
-    names = _names(text.lower())
-    if unknown := set(names).difference(KERNELS):
-        raise argparse.ArgumentTypeError(f"{min(unknown)!r} is not one of {', '.join(KERNELS)}")
-    return names
+    return add
 
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("model").add_argument
+    add = _adder(parser.add_argument_group("model"))
     add(
         "--estimator",
-        type=_estimator,
-        choices=list(ESTIMATORS),
         help="default: auto, which chooses the model; exact if the next three options state it",
     )
     add(
         "--kernel",
-        type=_kernels,
         metavar="NAME",
         help=f"{', '.join(KERNELS)}; with a nugget. Several, with commas, are raced",
     )
     add(
         "--family",
-        type=str.lower,
-        choices=FAMILIES,
         metavar="NAME",
         help=f"of values that depend on a hidden field: {', '.join(FAMILIES)}. Default: none, but "
-        "gaussian for values such as <0.5, and classes for a raster that is marked as such",
+        "classes for a raster that is marked as such",
     )
     add("--anisotropic", action="store_true", help="estimate a range per axis, and their angle")
-    add("--trend", choices=["none", "constant", "linear", "quadratic"], help="default: constant")
+    add("--trend", help="default: constant")
     add(
         "--neighbors",
-        type=_count(1),
         metavar="N",
         help="krige each place from its N nearest sites alone. Default: from all the data",
     )
     add(
         "--set",
-        type=_setting,
-        action="append",
+        action="extend",
         default=[],
         metavar="NAME=VALUE",
         help="any other parameter of the estimator, such as reml=true",
     )
     add(
         "--covariates",
-        type=_covariates,
         action="extend",
         default=[],
         metavar="A,B=RASTER",
@@ -197,7 +84,6 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--classes",
-        type=_names,
         action="extend",
         default=[],
         metavar="A,B",
@@ -209,41 +95,40 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         help="take what is marked as classes or as stations, or looks coded, for a quantity",
     )
     add("--lonlat", action="store_true", help="coordinates are degrees: measure on the sphere")
-    add("--log", action="store_true", help="model the logarithm; results are in the data's units")
+    add("--log", action="store_true", help="the same as --warp log")
     add(
         "--warp",
-        choices=["auto", "none", "log", "boxcox", "normal-score"],
         help="krige this transform of the values. Default: auto if the model is chosen for you; "
         "else none, or boxcox for values with many zeros",
     )
     add(
-        "--error-bars",
-        choices=["local", "model"],
-        help="default: local, which scales std by the errors around each place",
+        "--bounds",
+        metavar="LOW,HIGH",
+        help="the least and greatest possible values, such as 0,100 or 0, alone; or none. "
+        "Default: those on which the values pile up, if the model is chosen for you",
     )
-    add(
-        "--outliers",
-        choices=["downweight", "keep"],
-        help="default: downweight, which gives a lone wild value a large error",
-    )
+    add("--error-bars", help="default: local, which scales std by the errors around each place")
+    add("--outliers", help="default: downweight, which gives a lone wild value a large error")
     add("--model", metavar="FILE", help="reuse a saved model, and do not estimate the kernel")
 
-    add = parser.add_argument_group("where to predict").add_argument
-    add("--within", metavar="FILE", help="only in these polygons, or where this raster is not zero")
+    add = _adder(parser.add_argument_group("where to predict"))
+    add(
+        "--within",
+        metavar="FILE",
+        help="only in these polygons, where this raster is not zero, or in the data's hull if hull",
+    )
     add("--within-layer", metavar="NAME", help="the layer, band or variable of --within")
     add(
         "--max-distance",
-        type=_distance,
         metavar="D",
         help="only this near the data: 5km, or a number in the map's unit (km on the sphere)",
     )
 
-    add = parser.add_argument_group("output").add_argument
+    add = _adder(parser.add_argument_group("output"))
     add("-o", "--output", required=True, metavar="OUT", help="a .csv, .tif, .nc or .gpkg file")
     add("--crs", help="that of the input, such as EPSG:32632, if the file does not say")
     add(
         "--quantiles",
-        type=_levels,
         action="extend",
         default=[],
         metavar="P,Q",
@@ -251,18 +136,17 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--above",
-        type=_numbers,
         action="extend",
         default=[],
         metavar="A,B",
         help="add the chance of a value above each of these",
     )
-    add("--draws", type=_count(0), default=0, metavar="N", help="add N conditional simulations")
+    add("--draws", default=0, metavar="N", help="add N conditional simulations")
     add("--plot", metavar="FILE", help="draw maps, variogram and calibration: .png, .pdf or .svg")
     add("--save-model", metavar="FILE", help="store the fitted model as JSON")
     add("--no-validation", action="store_true", help="skip the cross-validation of the result")
-    add("--seed", type=_count(0), default=0, metavar="N", help="default: 0")
-    add("--jobs", type=_count(1), metavar="N", help="cores to use; default: all")
+    add("--seed", default=0, metavar="N", help="default: 0")
+    add("--jobs", metavar="N", help="cores to use; default: all")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add("--debug", action="store_true", help="show the traceback of an error")
     # These abbreviations worked before there were other flags that start in the same way.
@@ -272,7 +156,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_krige(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    add = _adder(parser)
     add(
         "input",
         metavar="TABLE",
@@ -281,7 +165,6 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--coords",
-        type=_names,
         metavar="X,Y",
         help="columns of numbers or dates, by name or number; default: the geometry",
     )
@@ -297,11 +180,10 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="with --family, the column of time, area or trials; one unit's mean is then mapped",
     )
-    where = parser.add_mutually_exclusive_group(required=True).add_argument
+    where = _adder(parser.add_mutually_exclusive_group(required=True))
     where("--at", metavar="FILE", help="a table of places, or a raster whose cells are the places")
     where(
         "--cell",
-        type=_sizes,
         metavar="SIZE",
         help=f"a grid over the data, of at most {MOST_GRID_CELLS:,} cells; or a size for each axis",
     )
@@ -312,7 +194,6 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--times",
-        type=_names,
         metavar="A,B",
         help="map these dates, such as 2024-03-31, at places of --cell or --at that have no time",
     )
@@ -323,20 +204,19 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
         help="places, sites or covariates far outside the rest are meant",
     )
     parser._option_string_actions["--ex"] = parser._option_string_actions["--extrapolate"]
-    add("--keep", type=_names, default=[], metavar="A,B", help="columns of --at to copy to a table")
+    add("--keep", default=[], metavar="A,B", help="columns of --at to copy to a table")
     _add_shared(parser)
     parser._option_string_actions["--t"] = parser._option_string_actions["--trend"]
-    add = parser.add_argument_group("reading tables (found out if not given)").add_argument
+    add = _adder(parser.add_argument_group("reading tables (found out if not given)"))
     add(
         "--nodata",
-        action="append",
+        action="extend",
         default=[],
         metavar="MARK",
         help="marks a missing value, in any table or raster",
     )
     add(
         "--nondetects",
-        type=_names,
         default=[],
         metavar="HOW",
         help="a column of qualifiers or limits, the limit of cells such as ND, negative, or none",
@@ -350,7 +230,7 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fill(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    add = _adder(parser)
     add(
         "input",
         metavar="RASTER",
@@ -363,8 +243,7 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--select",
-        type=_pair,
-        action="append",
+        action="extend",
         default=[],
         metavar="DIM=VALUE",
         help="fill one layer, such as level=850; default: each layer by itself",
@@ -383,8 +262,9 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
         help="marks a gap, as stored or unpacked",
     )
     add("--scheduler", metavar="ADDRESS", help="fill by chunk on this Dask cluster")
-    add("--chunk", type=_count(16), metavar="CELLS", help="fill by chunks of this side, up to 512")
+    add("--chunk", metavar="CELLS", help="fill by chunks of this side, up to 512")
     _add_shared(parser)
+    parser._option_string_actions["--b"] = parser._option_string_actions["--band"]
 
 
 def parser() -> argparse.ArgumentParser:

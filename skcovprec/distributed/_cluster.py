@@ -12,6 +12,7 @@ from joblib import cpu_count
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._memory import memory_available
+from skcovprec._runtime._terms import option
 
 WORKER_BYTES = 2_000_000_000  # Twice what the largest task takes, which leaves room for Dask.
 _PATIENCE = 20  # Seconds to wait for a scheduler, and then for its first worker.
@@ -86,5 +87,5 @@ def connect(address: str | None, n_jobs: int | None) -> Iterator[Any]:
         except distributed.KilledWorker:
             raise MemoryError(
                 "Workers died again and again on one chunk, most likely for lack of memory. Give "
-                "each thread 2 GB, or use a smaller --chunk."
+                f"each thread 2 GB, or use a smaller {option('chunk')}."
             ) from None

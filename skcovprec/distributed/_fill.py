@@ -15,8 +15,7 @@ from skcovprec.distributed._wanted import wanted_cells
 from skcovprec.distributed._wild import Screen, warn_of_wild, wild_cells, without
 from skcovprec.rasters._covariates import Covariates
 from skcovprec.rasters._fill import warn_of_empty_layers
-from skcovprec.rasters._plane import Plane
-from skcovprec.rasters._rewording import cell_name
+from skcovprec.rasters._plane import Plane, cell_name
 from skcovprec.rasters._scope import Scope
 from skcovprec.rasters._statistics import Statistics
 

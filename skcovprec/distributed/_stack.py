@@ -13,7 +13,7 @@ from skcovprec.distributed._fill import fill_chunked_layers
 from skcovprec.distributed._fit import LayerModel, Pilot, fit_layer
 from skcovprec.distributed._survey import Survey
 from skcovprec.distributed._wild import Screen
-from skcovprec.rasters._rewording import cell_name
+from skcovprec.rasters._plane import cell_name
 from skcovprec.rasters._scope import Scope
 from skcovprec.rasters.stacks._guess import N_ROWS, Recipe
 from skcovprec.rasters.stacks._stack import Stack

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from skcovprec.estimators.base._driver import ConditionedField, Driver
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
+from skcovprec.estimators.base._overview import validation_texts
 from skcovprec.estimators.base._predicting import PredictingEstimator, squeezed
 from skcovprec.estimators.base._several_inputs import (
     check_sills,
@@ -26,6 +28,7 @@ from skcovprec.estimators.base._several_inputs import (
     one_for_each,
     read_several,
 )
+from skcovprec.estimators.base._validation import samples_left_out
 from skcovprec.estimators.report._cokriging import (
     cokriging_report,
     convergence_warnings,
@@ -409,4 +412,6 @@ class Cokriging(PredictingEstimator, Driver):
         with self._running("summary"):
             fields, scales = [x.posterior for x in self._models], [x.scale for x in self._models]
             local = self.error_bars == "local"
-            return cokriging_report(self._fitted, fields, scales, validated, local)
+            check = partial(samples_left_out, self._fitted, self._models)
+            texts = validation_texts(check, len(fields), "samples") if validated else []
+            return cokriging_report(self._fitted, fields, scales, texts, local)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import skcovprec
+from skcovprec._runtime._terms import in_terms
 from skcovprec._runtime._typing import Floats
 from skcovprec.distributed._fill import fill_chunks
 from skcovprec.distributed._settings import require_servable
@@ -44,8 +45,7 @@ from skcovprec.rasters._fill import (
     labelled_like,
 )
 from skcovprec.rasters._kinds import list_dimension
-from skcovprec.rasters._plane import Plane, has_axes, layer_times
-from skcovprec.rasters._rewording import cell_name, reworded, with_rows_named
+from skcovprec.rasters._plane import Plane, cell_name, has_axes, layer_times
 from skcovprec.rasters._scope import Indices, Reach, Scope
 from skcovprec.rasters._statistics import Statistics
 from skcovprec.rasters.stacks._stack import Task
@@ -115,14 +115,13 @@ class _Request:
             if seen.any() and gaps.any():
                 sites, y = np.nonzero(seen), values[layer][seen].astype(float)
                 X, targets = (covariates.table(plane, coding, x) for x in (sites, np.nonzero(gaps)))
-                with reworded(partial(self._with_cells_named, sites, y)):
+                with in_terms(row=partial(self._cell_name, sites)):
                     fitted = fit_for(with_covariates(self.estimator, X, coding), X, y, targets)
                 results[:, *layer][:, gaps] = _statistics_of(fitted, targets, self.statistics)
         return results
 
-    def _with_cells_named(self, sites: Indices, y: Floats, text: str) -> str:
-        names, axes = ["y", "x"][-len(sites) :], self.plane.axes
-        return with_rows_named(text, lambda row: cell_name(names, axes, (i[row] for i in sites)), y)
+    def _cell_name(self, sites: Indices, row: int) -> str:
+        return cell_name(["y", "x"][-len(sites) :], self.plane.axes, (i[row] for i in sites))
 
     def across(self, values: Any, times: Floats) -> Any:
         if isinstance(self.estimator, LatentGP):

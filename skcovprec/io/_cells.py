@@ -13,6 +13,7 @@ from numbers import Real
 from pathlib import Path
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec.io._numbers import Stored, is_number, is_numeric
 from skcovprec.io._survey_lines import without_line_headers
 
@@ -58,13 +59,14 @@ def decode(raw: bytes, encoding: str | None, path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(
-                f"{path} is not in {encoding}: see byte {error.start}. Give its --encoding."
+                f"{path} is not in {encoding}: see byte {error.start}. Give its "
+                f"{option('encoding')}."
             ) from None
         text = raw.decode("cp1252", errors="replace")
         if b"\0" not in raw:
             warnings.warn(
-                f"{path} is not UTF-8, and is read as Windows-1252. If names look wrong, give "
-                "its --encoding (encoding= in Python). Numbers are not affected.",
+                f"{path} is not UTF-8, and is read as Windows-1252. If names look wrong, give its "
+                f"{option('encoding')}. Numbers are not affected.",
                 stacklevel=2,
             )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")

@@ -10,6 +10,7 @@ import numpy as np
 
 from skcovprec._labels import is_missing
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
 from skcovprec.io._numbers import Column
 
@@ -154,7 +155,7 @@ def read_dates(column: Column, order: str | None, nodata: Sequence[str]) -> Any:
             )
             raise ValueError(
                 f"{column.about(cell)} is not a date{how}. Write it as 2024-03-31 or "
-                "2024-03-31T14:30, or if it marks a missing value, give it as --nodata."
+                f"2024-03-31T14:30, or if it marks a missing value, give it as {option('nodata')}."
             )
         readings = {each: moments for each, moments in readings.items() if found[each]}
         for each, moments in readings.items():
@@ -164,8 +165,8 @@ def read_dates(column: Column, order: str | None, nodata: Sequence[str]) -> Any:
         if rival := next((other[k] for other in others if other[k] != first[k]), None):
             raise ValueError(
                 f"{column.about(cell)} is ambiguous: its day and month may be those of "
-                f"{first[k][0]:%d %B %Y} or of {rival[0]:%d %B %Y}. Give --date-order "
-                f"{' or '.join(readings)} (date_order= in Python)."
+                f"{first[k][0]:%d %B %Y} or of {rival[0]:%d %B %Y}. Give "
+                f"{option('date_order', *readings)}."
             )
         if (first[k][1] is None) != (first[0][1] is None) and ":" in cell and ":" in cells[0]:
             raise ValueError(

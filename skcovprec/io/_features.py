@@ -17,6 +17,7 @@ import numpy as np
 
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._terms import option
 from skcovprec.io._archives import zip_members
 from skcovprec.io._cells import decode
 from skcovprec.io._frames import Frame, parse_crs
@@ -279,7 +280,8 @@ def point_coordinates(geometry: Any, path: Path) -> Any:
     if len(others := np.flatnonzero(present & ~single)):
         raise ValueError(
             f"{path}, feature {others[0] + 1} is a {geometry[others[0]].geom_type}, and single "
-            "points are needed. Convert the features to points, or give columns as --coords."
+            "points are needed. Convert the features to points, or give columns as "
+            f"{option('coords')}."
         )
     has_z = bool(present.any() and shapely.has_z(geometry[present]).all())
     points = np.full((len(geometry), 2 + has_z), np.nan)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.io import _truncation
 from skcovprec.io._dates import label_text
@@ -171,8 +172,7 @@ def _page(path: Path, driver: str, wanted: str | None) -> tuple[_Source, str | N
         names = [part.rpartition(":")[2].strip('"/') for part in parts]
         if wanted is None and len(names) > 1:
             raise ValueError(
-                f"{path} has the rasters {', '.join(names)}. Choose one with --variable "
-                "(variable= in Python)."
+                f"{path} has the rasters {', '.join(names)}. Choose one with {option('variable')}."
             )
         return _Source(path, parts[pick(names, wanted or "1", path, "raster")], driver), None
     if n_pages > 1 and (asked := re.fullmatch(r"page=(\d+)", wanted or "")):

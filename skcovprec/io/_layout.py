@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from skcovprec._labels import is_missing
+from skcovprec._runtime._terms import option
 from skcovprec.io._cells import SAMPLE, Sheet
 from skcovprec.io._numbers import Column, is_number, is_numeric
 
@@ -159,7 +160,7 @@ def lay_out(sheet: Sheet, wanted: Sequence[str]) -> Layout:
             remedy = {
                 ",": "Put quotes around text and decimal commas, and name every column.",
                 " ": "With spaces as separators, write missing values as NA and quote names.",
-            }.get(sheet.separator, "Name every column, or give the --separator.")
+            }.get(sheet.separator, f"Name every column, or give the {option('separator')}.")
             raise ValueError(
                 f"{sheet.place} {line} has {len(row)} fields, but the table has {width} "
                 f"columns. {remedy}"

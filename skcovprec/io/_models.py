@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 import skcovprec
 from skcovprec import kernels
+from skcovprec._runtime._terms import option
 from skcovprec.estimators.base._access import (
     check_parameters,
     fitted_model,
@@ -56,7 +57,8 @@ class Model:
     """An estimator that keeps its kernel, the columns it was fitted to, and `--log`.
 
     `classes` are those of the covariates that held classes. `values` name the variables of a
-    `Cokriging`.
+    `Cokriging`, and `exposure` a family's column of exposures. `censored` says whether some of the
+    values were limits. With `log_as_warp`, the logarithms were the estimator's own warp.
     """
 
     estimator: Any
@@ -65,6 +67,9 @@ class Model:
     log: bool
     classes: list[str]
     values: list[str]
+    exposure: str | None = None
+    censored: bool = False
+    log_as_warp: bool = False
 
 
 def _encode(value: Any) -> Any:
@@ -148,8 +153,10 @@ def frozen(fitted: Any) -> Any:
     return type(fitted)(**_settled(fitted), optimizer=None, n_jobs=fitted.n_jobs)
 
 
-def write_model(estimator: Any, path: PathLike, log: bool) -> None:
-    """`log` records that the model is one of logarithms."""
+def write_model(
+    estimator: Any, path: PathLike, log: bool, exposure: str | None = None, censored: bool = False
+) -> None:
+    """`log` records that the model is one of logarithms. The others are as in `Model`."""
     check_is_fitted(estimator)
     estimator = getattr(estimator, "best_estimator_", estimator)
     name = type(estimator).__name__
@@ -159,6 +166,8 @@ def write_model(estimator: Any, path: PathLike, log: bool) -> None:
     classes = [str(columns.names[j]) for j in fitted_model(estimator).encoding.classes]
     # The oldest format that can hold it is written, so that older releases open it too.
     version = 2 if classes else 1
+    if as_warp := log and parameters.get("warp") == "log":  # `load_model` promises logarithms.
+        parameters["warp"] = None
     for number, added in _ADDED.items():
         if any(parameters.get(key, old) != old for key, old in added.items()):
             version = number
@@ -167,13 +176,16 @@ def write_model(estimator: Any, path: PathLike, log: bool) -> None:
     parameters = {k: v for k, v in parameters.items() if k not in _added_after(version)}
     document = {
         "format": FORMAT,
-        "format_version": version,
+        "format_version": 3 if exposure or censored else version,
         "written_by": f"skcovprec {skcovprec.__version__}",
         "coords": [str(columns.names[j]) for j in columns.coordinates],
         "covariates": [str(columns.names[j]) for j in columns.covariates],
         **({"classes": classes} if classes else {}),
         **({"values": estimator.variable_names_} if name == "Cokriging" else {}),
+        **({"exposure": exposure} if exposure else {}),
+        **({"censored": True} if censored else {}),
         "log": log,
+        **({"log_as_warp": True} if as_warp else {}),
         "estimator": name,
         "parameters": _encode(parameters)["dict"],
     }
@@ -222,9 +234,10 @@ def _model(document: Any) -> Model:
                 structures = given_structures(estimator.kernel)
                 if check_sills(estimator.coregionalization, structures, len(values)) is None:
                     raise ValueError("it has no coregionalization")
-            return Model(
-                estimator, list(map(str, coords)), list(map(str, covariates)), log, classes, values
-            )
+            axes, others = list(map(str, coords)), list(map(str, covariates))
+            exposure, censored = str(document.get("exposure") or ""), bool(document.get("censored"))
+            marks = exposure or None, censored, bool(log and document.get("log_as_warp"))
+            return Model(estimator, axes, others, log, classes, values, *marks)
     raise ValueError("it needs the entries estimator, parameters, coords, covariates and log")
 
 
@@ -256,7 +269,7 @@ def _parse(raw: bytes, name: str) -> Model:
     except ValueError as error:
         raise ValueError(f"{name} is not a model file, which is JSON: {_reason(error)}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{name} is not a model file. Write one with --save-model or save_model.")
+        raise ValueError(f"{name} is not a model file. Write one with {option('save_model')}.")
     if (version := document.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{name} has format_version {version!r:.20}, and this release reads up to "

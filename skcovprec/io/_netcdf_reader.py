@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Ints
 from skcovprec.io._decoding import Decoding
 from skcovprec.io._grid_mapping import crs_of, defined_crs, mapping_name, with_crs
@@ -202,8 +203,7 @@ def _choose(groups: _Groups, wanted: str | None, path: Path) -> tuple[str, list[
         raise ValueError(f"{path} has no variable with two or more dimensions.")
     if wanted is None and len(names) > 1:
         raise ValueError(
-            f"{path} has the variables {', '.join(names)}. Choose one with --variable "
-            "(variable= in Python)."
+            f"{path} has the variables {', '.join(names)}. Choose one with {option('variable')}."
         )
     return "/" + names[pick(names, wanted, path, "variable") if wanted else 0], names
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcovprec._labels import LIKELY_CODE, is_missing
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.geometry._coordinate_names import words_of
 from skcovprec.io._numbers import is_number, side_of, truth_values
@@ -104,8 +105,8 @@ def _find_qualifiers(table: Table, j: int, values: Floats) -> tuple[int, Floats]
     warnings.warn(
         f"The column {table.names[k]!r} holds qualifiers, as on "
         f"{table.row(int(np.flatnonzero(sides)[0]))}, and they are not used. If they mark limits "
-        f"of detection in {table.names[j]!r}, give --nondetects {table.names[k]!r}; if not, "
-        "--nondetects none.",
+        f"of detection in {table.names[j]!r}, give {option('nondetects', table.names[k])}; if "
+        f"not, {option('nondetects', 'none')}.",
         stacklevel=2,
     )
     return None
@@ -132,10 +133,11 @@ def _negatives_are_limits(table: Table, j: int, values: Floats) -> bool:
     ):
         return True
     warnings.warn(
-        f"{count:,} values of {table.names[j]!r} are {' or '.join(f'{-x:g}' for x in limits)}, the "
-        f"first on {table.row(int((values < 0).argmax()))}, and all others are positive. They are "
-        "used as data. If they are limits of detection, give --nondetects negative; if they are "
-        "measurements, --nondetects none.",
+        f"{count:,} values of {table.names[j]!r} are {' or '.join(f'{-x:g}' for x in limits)}, "
+        f"the first on {table.row(int((values < 0).argmax()))}, and all others are positive. They "
+        "are used as data. If they are limits of detection, give "
+        f"{option('nondetects', 'negative')}; if they are measurements, "
+        f"{option('nondetects', 'none')}.",
         stacklevel=2,
     )
     return False
@@ -185,7 +187,7 @@ def read_results(table: Table, j: int, hints: Sequence[str] = ()) -> Results:
             raise ValueError(
                 f"{table.path}, {table.row(int(lacking.argmax()))}: {table.names[j]!r} is not a "
                 "number, but beyond a limit of detection that is not given, as in "
-                f"{lacking.sum():,} row(s). Give the limit, or its column, as in --nondetects "
-                "0.5. Dropping such rows would bias the map."
+                f"{lacking.sum():,} row(s). Give the limit, or its column, as in "
+                f"{option('nondetects', 0.5)}. Dropping such rows would bias the map."
             )
     return Results(values, sides, inferred)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from skcovprec._labels import LIKELY_CODE, is_missing
+from skcovprec._runtime._terms import either, option
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.geometry._coordinate_names import role_of
 from skcovprec.io._angles import degrees
@@ -180,7 +181,7 @@ class Column:
             return "."
         raise ValueError(
             f"{self.about(doubtful[0])} may have a decimal mark or a thousands separator. Give "
-            "the decimal mark: --decimal . or --decimal , (decimal= in Python)."
+            f"the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."
         )
 
     def _number(self, cell: str, mark: str) -> float:
@@ -202,9 +203,9 @@ class Column:
         if is_limit(cell):
             raise ValueError(
                 f"{self.about(cell)} is not a number, but a limit of detection. `skcovprec krige` "
-                "reads one with its number, such as <0.5, as a censored --value. Elsewhere put a "
-                "number in its place, such as half of a lower limit. Dropping such values would "
-                "bias the map."
+                f"reads one with its number, such as <0.5, as a censored {option('value')}. "
+                "Elsewhere put a number in its place, such as half of a lower limit. Dropping "
+                "such values would bias the map."
             )
         if (detected := _unqualified(cell)) is not None:
             return self._number(detected[0], mark)
@@ -221,11 +222,11 @@ class Column:
         if truth_values([cell]):
             raise ValueError(
                 f"{self.about(cell)} is not a number. Write the whole column as TRUE and FALSE, "
-                "or as 1 and 0. For other words, give --family classes."
+                f"or as 1 and 0. For other words, give {option('family', 'classes')}."
             )
         raise ValueError(
             f"{self.about(cell)} is not a number. Correct it, or if it marks a missing value, "
-            "give it as --nodata (nodata= in Python)."
+            f"give it as {option('nodata')}."
         )
 
     def numbers(self, mark: str, nodata: Sequence[str]) -> Floats:
@@ -267,7 +268,7 @@ def warn_of_codes(values: Floats, name: str) -> None:
             if len(rest) > 2 and np.abs(rest - code).min() > 0.5 * np.ptp(rest):
                 warnings.warn(
                     f"{name} has {len(values) - len(rest):,} value(s) of {shown}, far from the "
-                    f"rest, which are used as data. If they mark missing values, give "
-                    f"--nodata={shown} (nodata= in Python).",
+                    "rest, which are used as data. If they mark missing values, give "
+                    f"{either('nodata', '--nodata')}={shown}.",
                     stacklevel=2,
                 )

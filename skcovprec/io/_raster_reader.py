@@ -16,6 +16,7 @@ from skcovprec._runtime._memory import require_memory
 from skcovprec.io._dated_files import listed_rasters, stacked
 from skcovprec.io._dates import label_text
 from skcovprec.io._gdal_grids import BAND_NAME, open_grid
+from skcovprec.io._in_memory import InMemory
 from skcovprec.io._layout import matching
 from skcovprec.io._netcdf_reader import has_named_dimensions, open_netcdf
 from skcovprec.io._opened import Opened
@@ -63,17 +64,20 @@ class RasterFile:
 
     def __init__(
         self,
-        path: PathLike | Sequence[PathLike],
+        path: PathLike | Sequence[PathLike] | InMemory,
         variable: str | int | None = None,
         nodata: Any = (),
     ) -> None:
-        paths = listed_rasters(path)
         optional("rioxarray")  # It gives the result its accessor `rio`.
         wanted = None if variable is None else str(variable)
         codes = tuple(float(code) for code in np.ravel(nodata))
-        files = [_open(each, wanted, codes) for each in paths]
-        opened = files[0] if len(files) == 1 else stacked(paths, files)
-        self.path = str(paths[0]) if len(files) == 1 else f"{paths[0]} ... {paths[-1].name}"
+        if isinstance(path, InMemory):
+            opened, self.path = path.raster(wanted, codes), str(path)
+        else:
+            paths = listed_rasters(path)
+            files = [_open(each, wanted, codes) for each in paths]
+            opened = files[0] if len(files) == 1 else stacked(paths, files)
+            self.path = str(paths[0]) if len(files) == 1 else f"{paths[0]} ... {paths[-1].name}"
         self.lazy, self.names, self.classes = opened.raster, opened.names, opened.classes
         self.close = opened.close
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.io._archives import content_of
 from skcovprec.io._features import (
@@ -21,6 +22,7 @@ from skcovprec.io._features import (
     read_kml,
 )
 from skcovprec.io._frames import Frame, extent, parse_crs
+from skcovprec.io._in_memory import InMemory
 from skcovprec.io._paths import PathLike, readable
 from skcovprec.io._raster_formats import raster_driver
 from skcovprec.io._raster_reader import RasterFile
@@ -42,7 +44,7 @@ class Region(ABC):
 
     def misses(self, name: str, what: str, points: Floats, frame: Frame) -> ValueError:
         """The error for a region that has none of these points."""
-        hint = " Give theirs with --crs." if frame.crs is None and self.frame.crs else ""
+        hint = f" Give theirs with {option('crs')}." if frame.crs is None and self.frame.crs else ""
         return ValueError(
             f"None of {what} is within {name}. That spans {extent(self.outline())} "
             f"({self.frame.name}), and they span {extent(points)} ({frame.name}).{hint}"
@@ -96,17 +98,30 @@ def _mask(raster: Any, name: str) -> Region:
     return _Mask(surface, surface.placement.frame)
 
 
-def read_region(path: PathLike, layer: str | None = None, nodata: Any = ()) -> Region:
+def hull_of(points: Floats, frame: Frame) -> Region:
+    """The convex hull of rows (x, y). In degrees it may cross the date line."""
+    shapely, points = optional("shapely"), points[:, :2]
+    if frame.is_geographic:
+        middle = np.angle(np.exp(2j * np.pi * points[:, 0] / frame.turn).sum()) / (2 * np.pi)
+        points = frame.wrapped(points, middle * frame.turn)
+    if not (hull := shapely.convex_hull(shapely.multipoints(points))).area:
+        raise ValueError("The data lie on one line, so their hull encloses nothing.")
+    return _Polygons(hull.buffer(1e-9 * hull.length), frame)  # Its edge is inside it.
+
+
+def read_region(path: PathLike | InMemory, layer: str | None = None, nodata: Any = ()) -> Region:
     """From polygons, or from a raster whose cells are inside if they have data other than zero."""
+    if isinstance(path, InMemory):
+        return as_region(RasterFile(path, layer, nodata).lazy if path.is_raster else path.value)
     path = readable(path)
     if raster_driver(path):
         return _mask(RasterFile(path, layer, nodata).lazy, str(path))
     if kind := feature_format(path):
-        features = read_features(path, kind, layer, "Polygon", "--within-layer")
+        features = read_features(path, kind, layer, "Polygon", option("within_layer"))
     elif is_json(raw := content_of(path)):
         features = read_geojson(raw, path)
     elif is_xml(raw):
-        features = read_kml(raw, path, layer, "Polygon", "--within-layer")
+        features = read_kml(raw, path, layer, "Polygon", option("within_layer"))
     else:
         raise ValueError(
             f"{path} is neither a raster, nor polygons in GeoPackage, shapefile, GeoJSON, "

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skcovprec._runtime._memory import require_memory
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._stations import Records, distinct_places
 from skcovprec.io._dates import dates_from_days, days_since_1970
@@ -223,7 +224,9 @@ def missing_reports(
     shape = int(stations.max()) + 1, clock.anchors.shape[1]
     if len(points) < _LEAST_FILLED * shape[0] * len(np.unique(clock.slots)):
         return None
-    require_memory(100.0 * shape[0] * shape[1], "The table of stations by times", "Use --at.")
+    require_memory(
+        100.0 * shape[0] * shape[1], "The table of stations by times", f"Use {option('at')}."
+    )
     missing = np.ones(shape, bool)
     missing[stations[measured], clock.slots[measured]] = False
     order = np.argsort(np.unique(stations, return_index=True)[1])

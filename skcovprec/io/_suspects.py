@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 from sklearn.isotonic import isotonic_regression
 
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats, Ints
 from skcovprec.geometry._stations import distinct_places
 from skcovprec.rasters._kinds import MOST_CLASSES
@@ -139,6 +140,6 @@ def warn_of_zeros(values: Floats, name: str) -> None:
         warnings.warn(
             f"{name} has {count:,} zeros that stand apart from its other values ({rest.min():.4g} "
             f"to {rest.max():.4g}), and are used as data. If they mark land or missing values, "
-            "give --nodata 0.",
+            f"give {option('nodata', 0)}.",
             stacklevel=2,
         )

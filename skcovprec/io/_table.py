@@ -160,10 +160,12 @@ class Table(ABC):
         dates: Collection[int] = (),
         classes: Collection[int] = (),
         known: Mapping[int, Floats] | None = None,
+        has_gaps: Collection[int] = (),
     ) -> DataFrame:
         """These columns of numbers, `dates` or `classes`, without the rows that lack one.
 
-        The index is the rows' positions. The `known` columns have been converted already.
+        The index is the rows' positions. The `known` columns have been converted already. Rows that
+        lack only a column which is known to have gaps get no warning.
         """
         if len(set(found)) < len(found):
             twice = next(j for j in found if found.count(j) > 1)
@@ -183,7 +185,7 @@ class Table(ABC):
         where = " or ".join(repr(labels[k]) for k in np.flatnonzero(missing.any(axis=0)))
         if skipped.all():
             raise ValueError(f"Every row of {self.path} lacks a value in {where}.")
-        if skipped.any():
+        if missing[:, ~np.isin(found, list(has_gaps))].any():
             warnings.warn(
                 f"Skipped {skipped.sum():,} of {len(frame):,} rows of {self.path} for missing "
                 f"values in {where}. The first is on {self.row(int(skipped.argmax()))}.",

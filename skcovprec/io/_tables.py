@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec.io._archives import content_of
 from skcovprec.io._cells import SAMPLE, Sheet, read_sheets
 from skcovprec.io._feature_table import FeatureTable
@@ -21,6 +22,7 @@ from skcovprec.io._features import (
     read_kml,
 )
 from skcovprec.io._frames import Frame
+from skcovprec.io._in_memory import InMemory
 from skcovprec.io._layout import lay_out, matching
 from skcovprec.io._numbers import (
     is_number,
@@ -54,7 +56,7 @@ def _choose(sheets: dict[str, Sheet], name: str | None, wanted: Sequence[str]) -
         what = f"the columns {', '.join(wanted)}" if wanted else "a table"
         raise ValueError(
             f"{len(suitable) or 'None'} of the sheets {listed} hold {what}. Choose one with "
-            "--sheet (sheet= in Python)."
+            f"{option('sheet')}."
         )
     return suitable[0]
 
@@ -81,15 +83,17 @@ def _with_wkt(table: TextTable, dialect: Dialect) -> Table:
 
 
 def open_table(
-    path: PathLike,
+    path: PathLike | InMemory,
     dialect: Dialect,
     wanted: Sequence[str] = (),
     needs_geometry: bool = False,
-    layer_flag: str = "--layer (sheet= in Python)",
+    layer_option: str = "sheet",
 ) -> Table:
     """`wanted` helps to find the sheet and its header. Content tells the format."""
     optional("pandas")
-    path = readable(path)
+    if isinstance(path, InMemory):
+        return path.table(dialect)
+    path, layer_flag = readable(path), option(layer_option)
     if kind := feature_format(path):
         features = read_features(path, kind, dialect.sheet, "Point", layer_flag, dialect.encoding)
         return FeatureTable(path, dialect, features)

@@ -1,6 +1,5 @@
 """Whether the error bars are as wide as the errors."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -18,29 +17,12 @@ from skcovprec.estimators.base._inputs import refuse_masked
 from skcovprec.estimators.latent._access import exposure_keyword, mixture_at, predicts_normals
 from skcovprec.estimators.latent._regressor import LatentGPRegressor
 from skcovprec.inference.prediction._predictive import Predictive
+from skcovprec.inference.prediction._scores import rank_bounds, rank_coverage
 from skcovprec.metrics import coverage_score
 from skcovprec.plot._axes import axes_for
 from skcovprec.rasters._statistics import in_value_units
 
 _LEVELS = np.r_[0.01, np.arange(1, 20) / 20, 0.99]
-
-
-def rank_bounds(exceedance: Callable[[Floats], Floats], y: Floats) -> Floats:
-    """The chances of a value under each of `y`, and of one that is not above it, as two rows."""
-    just_under = y - 1e-9 * (np.abs(y) + np.ptp(y)) - 1e-300
-    return 1 - np.array([exceedance(just_under), exceedance(y)]).reshape(2, -1)
-
-
-def rank_coverage(bounds: Floats, level: float) -> float:
-    """The share of values inside central intervals, from their `rank_bounds`.
-
-    A value that has a chance of its own, as a zero of rain does, counts by the part of that chance
-    which is inside. Otherwise intervals of every level would cover all the zeros.
-    """
-    (low, high), ends = bounds, ((1 - level) / 2, (1 + level) / 2)
-    inside = 1.0 * ((ends[0] <= high) & (high <= ends[1]))
-    np.divide(high.clip(*ends) - low.clip(*ends), high - low, out=inside, where=high > low)
-    return float(inside.mean())
 
 
 def coverage_curve(bounds: Floats) -> tuple[Floats, list[float]]:

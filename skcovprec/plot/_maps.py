@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._access import fitted_model, variable_number
 from skcovprec.estimators.base._predicting import PredictingEstimator
@@ -52,6 +53,8 @@ class MapDisplay:
         The places. The first two coordinates are drawn; with only one, a curve and its 95% band.
     sites : array-like of shape (n, n_coordinates), default=None
         The data's places, which are marked on the map of errors if they are at most 2,000.
+    veil : array-like of bool, of the form of `mean`, default=None
+        Where the data say little. The mean is drawn pale there.
 
     Attributes
     ----------
@@ -67,8 +70,10 @@ class MapDisplay:
     ['Mean', 'Standard deviation']
     """
 
-    def __init__(self, mean: Any, std: Any, X: Any = None, *, sites: Any = None) -> None:
-        self.mean, self.std, self.X, self.sites = mean, std, X, sites
+    def __init__(
+        self, mean: Any, std: Any, X: Any = None, *, sites: Any = None, veil: Any = None
+    ) -> None:
+        self.mean, self.std, self.X, self.sites, self.veil = mean, std, X, sites, veil
 
     def _raster(self, ax: Any, raster: Any, style: dict[str, Any]) -> Any:
         if not hasattr(raster, "dims"):
@@ -89,6 +94,16 @@ class MapDisplay:
         self.images_ = [*self.ax_[0].plot(x, mean), *self.ax_[1].plot(x, std)]
         for ax in self.ax_:
             ax.set(xlabel=_names(self.X)[0], ylabel=name)
+
+    def _draw_veil(self, points: Floats | None) -> None:
+        white = optional("matplotlib.colors").ListedColormap(["none", (1, 1, 1, 0.65)])
+        ax, style = self.ax_[0], {"cmap": white, "vmin": 0, "vmax": 1}
+        aspect = ax.get_aspect()
+        if points is None:
+            self._raster(ax, 1.0 * self.veil, style)
+        else:
+            _points(ax, points[:, :2], np.asarray(self.veil, float), style)
+        ax.set(aspect=aspect, title="Mean, pale where the data say little")
 
     def _check(self) -> None:
         shape = np.shape(self.mean)
@@ -127,6 +142,8 @@ class MapDisplay:
                 ax.set_aspect("auto")
             ax.locator_params(nbins=4)
             ax.figure.colorbar(self.images_[-1], ax=ax, label=name, shrink=0.8)
+        if self.veil is not None and np.any(self.veil):
+            self._draw_veil(points)
         if self.sites is not None and len(self.sites) <= _MOST_MARKS:
             x, y = np.asarray(self.sites, dtype=float)[:, :2].T
             self.ax_[1].plot(x, y, ".", color="tab:cyan", markersize=3, scalex=False, scaley=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -101,3 +101,9 @@ class Plane:
 
     def window(self, spans: tuple[slice, ...]) -> Plane:
         return Plane(tuple(axis[span] for axis, span in zip(self.axes, spans, strict=True)))
+
+
+def cell_name(labels: list[str], axes: tuple[Any, ...], index: Iterable[int]) -> str:
+    """By its coordinate on each of the `axes`, the last first."""
+    parts = [f"{x}={axis[i]:.10g}" for x, axis, i in zip(labels, axes, index, strict=True)]
+    return "the cell " + " ".join(parts[::-1])

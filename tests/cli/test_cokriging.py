@@ -89,7 +89,7 @@ def test_a_wild_value_is_named_by_its_line_and_spoils_no_map(run, soil):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ("--family poisson", "does not go with --family"),
+        ("--family poisson", "rules out --family"),
         ("--value Cd,Cd", "twice"),
         ("--value Cd,x", "twice"),
         ("--value Cd,Pb", "no column 'Pb'"),

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
-from skcovprec import LatentGPClassifier, LatentGPRegressor, fill_gaps
-from skcovprec.cli._options import FAMILIES
+from skcovprec import AutoKriging, LatentGPClassifier, LatentGPRegressor, fill_gaps
 from skcovprec.inference.laplace.families._table import FAMILIES as IN_PYTHON
+from skcovprec.mapping._options import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 
@@ -64,7 +64,7 @@ def test_rates_are_the_estimators_and_a_saved_model_repeats_them(run, value, fam
         gp.predict_exceedance(NEW, 0.5, include_noise=False),
     ]
     assert_allclose(first[["mean", "std", "quantile_0.9", "above_0.5"]].T, expected, atol=1e-4)
-    run(f"{line} --model model.json -q")
+    run(f"{line.replace('--exposure hours', '')} --model model.json -q")
     assert_allclose(pd.read_csv("out.csv"), first, rtol=1e-3, atol=1e-5)
 
 
@@ -72,14 +72,27 @@ def test_rates_are_the_estimators_and_a_saved_model_repeats_them(run, value, fam
 def test_limits_are_read_as_censored_values(run, decimal):
     table = SITES.assign(lead=SITES["lead"].str.replace(".", decimal).str.replace("<", "< "))
     table.to_csv("sites.csv", index=False, sep=";", decimal=decimal)
-    printed = run(f"{KRIGE} --value lead --save-model model.json")
-    assert "are limits" in printed.out and "--log is used" in printed.out and not printed.err
+    printed = run(f"{KRIGE} --value lead --family gaussian --log --save-model model.json")
+    assert "are limits" in printed.out and not printed.err
     sides = 1 * (LEAD > 8) - (LEAD < 0.5)
     gp = LatentGPRegressor().fit(XY, np.log(LEAD.clip(0.5, 8)), censored=sides)
     mean, std = gp.predict(NEW, return_std=True)
     for _ in range(2):
         assert_allclose(pd.read_csv("out.csv")["mean"], np.exp(mean + std**2 / 2), rtol=1e-3)
         run(f"{KRIGE} --value lead --model model.json -q")
+
+
+@pytest.mark.slow
+def test_limits_go_to_the_default_estimator_with_its_race_and_known_errors(run):
+    SITES.assign(variance=0.001 * SITES["hours"]).to_csv("sites.csv", index=False)
+    line = f"{KRIGE} --value lead --noise variance"
+    printed = run(f"{line} --save-model model.json")
+    assert "are limits" in printed.out and "one at a time" in printed.out and not printed.err
+    gp = AutoKriging(warp="auto", random_state=0)
+    gp.fit(XY, LEAD.clip(0.5, 8), 0.001 * SITES["hours"], NEW, 1 * (LEAD > 8) - (LEAD < 0.5))
+    for _ in range(2):
+        assert_allclose(pd.read_csv("out.csv")[["mean", "std"]].T, gp.predict(NEW, True), rtol=5e-3)
+        run(f"{line} --model model.json -q")
 
 
 def test_a_count_under_a_limit_is_at_most_one_less(run):
@@ -146,12 +159,12 @@ def test_pictures_and_other_formats(run):
         ("--value hours --family poisson --exposure found", "exposure must be positive, but line"),
         ("--value count --family gamma", "--family tweedie takes zeros"),
         ("--value count --exposure hours", "--exposure needs a --family"),
-        ("--value count --family poisson --log", "does not go with --log"),
+        ("--value count --family poisson --log", "rules out --log"),
         ("--value count --family poisson --estimator markov", "--estimator markov"),
-        ("--value lead --noise hours", "are limits, as on line"),
+        ("--value lead --family gaussian --noise hours", "rules out --noise"),
         ("--value lead --family tweedie", "takes no censored values"),
         ("--value x --coords y,hours --family classes", "up to 30 words or whole numbers"),
-        ("--value soil --family classes --quantiles 0.5", "does not go with --quantiles"),
+        ("--value soil --family classes --quantiles 0.5", "rules out --quantiles"),
         ('--value count --family tweedie --set family_params={\\"power\\":2}', "under 2"),
     ],
 )

@@ -61,7 +61,7 @@ def test_codes_that_are_marked_give_the_map_of_words(run, cells):
 
 def test_codes_that_are_not_marked_are_pointed_out(run, refusal, cells):
     line = f"krige t.csv --coords x,y --value v --covariates cover --at at.csv {QUICK} -o o.csv"
-    assert "--classes 'cover'" in run(line).err
+    assert "--classes cover" in run(line).err
     assert not run(f"{line} --continuous").err
     assert "not among the --covariates" in refusal(f"{line} --classes word")
 

@@ -41,8 +41,8 @@ def test_layers_that_are_filled_alone_mention_the_option(run, stack):
     [
         ("--across level", "only along: time"),
         ("--across time --select time=2024-01-01", "only along: none"),
-        ("--across time --draws 2", "--draws needs each layer filled alone"),
-        ("--across time --save-model m.json", "--save-model needs"),
+        ("--across time --draws 2", "rules out --draws"),
+        ("--across time --save-model m.json", "rules out --save-model"),
     ],
 )
 def test_what_a_stack_cannot_do_is_refused(refusal, stack, flags, message):
@@ -137,7 +137,7 @@ def test_every_layout_of_time_series_gives_the_same_table(network, layout):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("fill in.nc -o o.tif", "rules out a GeoTIFF"),
+        ("fill in.nc -o o.tif", "rules out a .tif"),
         ("krige in.csv --coords lon,lat --value v --gaps -o o.csv", "needs a time"),
         ("krige in.nc --value v --gaps -o o.tif", "lists stations and times"),
         ("krige in.nc --value v --cell 0.5 --times 3 -o o.tif", "holds dates"),

@@ -12,10 +12,11 @@ from scipy.stats import lognorm, norm
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skcovprec import DifferenceFilterGP
-from skcovprec.cli._validation import validate
 from skcovprec.inference.calibration._local_scale import LocalScale
 from skcovprec.io import load_model, read_raster, save_model, write_raster
 from skcovprec.kernels import Matern
+from skcovprec.mapping._rows import Rows
+from skcovprec.mapping._validation import validate
 from skcovprec.plot import CalibrationDisplay
 
 rng = np.random.default_rng(0)
@@ -163,7 +164,7 @@ def test_a_model_remembers_that_numbers_were_classes(run):
 def test_copied_rows_do_not_flatter_validation(shift):
     def errors(X, y):
         gp = DifferenceFilterGP(KERNEL, optimizer=None, coords=[0, 1], random_state=0).fit(X, y)
-        return np.array([held.errors.std() for held in validate(gp, X, y, PLACES, None)])
+        return np.array([held.scores["RMSE"] for held in validate(gp, Rows(X, y), PLACES)])
 
     twice = errors(pd.concat([X, X + shift]), np.r_[FIELD, FIELD])
     assert np.all(twice > 0.9 * errors(X, FIELD))
@@ -172,11 +173,11 @@ def test_copied_rows_do_not_flatter_validation(shift):
 def test_validation_never_reads_the_scale_that_all_the_rows_set(monkeypatch):
     gp = DifferenceFilterGP(KERNEL, optimizer=None, coords=[0, 1], error_bars="local")
     gp.set_params(random_state=0).fit(X, 5 * FIELD)
-    before = validate(gp, X, 5 * FIELD, PLACES, None)
-    assert isinstance(gp._model.scale, LocalScale)
-    monkeypatch.setattr(gp._model.scale, "_factor", lambda pyramid, places: 9 + places[:, 0])
-    for a, b in zip(before, validate(gp, X, 5 * FIELD, PLACES, None), strict=True):
-        assert_array_equal(a.crps, b.crps)
+    before = validate(gp, Rows(X, 5 * FIELD), PLACES)
+    assert isinstance(gp._model.scale, LocalScale) and gp._model.scale.regression
+    monkeypatch.setattr(gp._model.scale, "regression", lambda around: 9 + around.sizes[:, 0])
+    for a, b in zip(before, validate(gp, Rows(X, 5 * FIELD), PLACES), strict=True):
+        assert_array_equal(a.losses["CRPS"], b.losses["CRPS"])
 
 
 def test_the_calibration_of_a_warped_model_is_diagonal_on_its_own_draws():

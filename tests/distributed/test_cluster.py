@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skcovprec import DifferenceFilterGP, fill_gaps
-from skcovprec.cli import _fill
 from skcovprec.cli._main import main
 from skcovprec.distributed import _cluster
 from skcovprec.io import load_model, read_raster, write_raster
 from skcovprec.kernels import Matern
+from skcovprec.mapping import _fill
 
 rng = np.random.default_rng(0)
 WAVES = np.add.outer(np.sin(np.arange(16) / 5), np.cos(np.arange(96) / 6))

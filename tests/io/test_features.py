@@ -135,7 +135,7 @@ def test_any_text_field_is_read_as_it_was_written(tmp_path, note, separator):
 @pytest.mark.parametrize("code", ["-9999", "-999.25", "1e+20", "-1e+21", "-2147483648", "32767"])
 def test_the_codes_of_other_programs_are_pointed_out(tmp_path, code):
     (tmp_path / "a.csv").write_bytes(CSV + f"9,47,{code}\n".encode())
-    with pytest.warns(UserWarning, match=f"--nodata={code.replace('+', '.')}"):
+    with pytest.warns(UserWarning, match=f"nodata={code.replace('+', '.')}"):
         read_table(tmp_path / "a.csv", ["v"])
 
 

@@ -85,7 +85,7 @@ def test_land_that_is_stored_as_zero_is_found(level):
     warn_of_zeros(field.clip(0), "rain")
     sea = level + field
     sea[:, :15] = 0
-    with pytest.warns(UserWarning, match="900 zeros .* --nodata 0"):
+    with pytest.warns(UserWarning, match="900 zeros .* nodata=0"):
         warn_of_zeros(sea, "sea")
 
 

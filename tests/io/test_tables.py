@@ -126,7 +126,7 @@ def test_a_workbook_gives_the_sheet_that_has_the_columns(tmp_path):
         table[["X"]].to_excel(book, sheet_name="grid", index=False)
     assert_array_equal(read_table(path, ["x", "zinc"]), [[1.234, 2.5], [5, 3.125]])
     assert_array_equal(read_table(path, sheet="Grid"), [[1.234], [5]])
-    with pytest.raises(ValueError, match="2 of the sheets .* --sheet"):
+    with pytest.raises(ValueError, match="2 of the sheets .* `sheet`"):
         read_table(path, ["x"])
 
 

@@ -50,7 +50,7 @@ def test_spellings_of_a_limit(table, mark):
 @pytest.mark.parametrize("mark", ["ND", "n.d.", "BDL", "<LOD", "not detected"])
 def test_a_mark_without_a_number_needs_its_limit(table, mark):
     cells = np.where(LOW, mark, TRUE)
-    with pytest.raises(ValueError, match="line 6.* limit of detection .*--nondetects") as error:
+    with pytest.raises(ValueError, match="line 6.* limit of detection .*nondetects") as error:
         require_limits(table(v=cells), "v")
     assert "nodata" not in str(error.value)
     require_limits(table(v=cells), "v", "10")
@@ -87,7 +87,7 @@ def test_an_empty_result_takes_its_limit_from_another_column(table):
 
 def test_qualifiers_that_may_be_another_columns_are_pointed_out(table):
     found = table(v=TRUE, flag=np.where(LOW, "<", ""))
-    with pytest.warns(UserWarning, match="line 6.*--nondetects 'flag'"):
+    with pytest.warns(UserWarning, match="line 6.*nondetects='flag'"):
         assert not read_results(found, 1).sides.any()
     assert read_results(found, 1, ["flag"]).sides.any()
 
@@ -95,10 +95,10 @@ def test_qualifiers_that_may_be_another_columns_are_pointed_out(table):
 def test_limits_as_negative_numbers(table):
     require_limits(table(v=np.where(LOW, -10, TRUE)), "v")
     found = table(v=np.where(LOW, -2, TRUE))
-    with pytest.warns(UserWarning, match="are -2, the first on line 6.*--nondetects negative"):
+    with pytest.warns(UserWarning, match="are -2, the first on line 6.*nondetects='negative'"):
         assert not read_results(found, 1).sides.any()
     assert read_results(found, 1, ["negative"]).values.min() == 2
-    with pytest.warns(UserWarning, match="--nondetects negative"):
+    with pytest.warns(UserWarning, match="nondetects='negative'"):
         read_results(table(v=[-10, *TRUE[~LOW]]), 1)
     for values in np.round(TRUE - 10), np.log(CUT / 20), np.where(LOW, -1, 1):
         assert not read_results(table(v=values), 1).sides.any()

@@ -12,7 +12,9 @@ from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.base._gp import BaseGP
 from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._predicting import FieldEstimator, PredictingEstimator
-from skcovprec.inference.prediction._predictive import KnownNormal, Predictive
+from skcovprec.estimators.base._validation import samples_left_out
+from skcovprec.inference.prediction._predictive import JointPredictive, KnownNormal, Predictive
+from skcovprec.inference.prediction._scores import HeldOut
 
 
 def fitted_model(estimator: FieldEstimator) -> FittedModel:
@@ -97,6 +99,23 @@ def fields_together(estimator: Any, X: ArrayLike) -> list[KnownNormal]:
     fields = estimator._each_variable(X, include_noise=True, warped=False)
     with estimator._running("predict"):
         return list(map(KnownNormal.of, fields))
+
+
+def running(estimator: FieldEstimator) -> Any:
+    """The context in which to read its distributions, with its threads and its errors of memory."""
+    return estimator._running("predict")
+
+
+def predictives(estimator: Any, X: ArrayLike) -> list[JointPredictive]:
+    """That of new measurements at `X`, in the units of the values, for each variable."""
+    if len(fitted_models(estimator)) > 1:
+        return estimator._each_variable(X, include_noise=True, warped=True)
+    return [estimator._predictive(X, True)]
+
+
+def each_left_out(estimator: Any) -> list[HeldOut]:
+    """For each variable of a `Cokriging`, with each sample left out as a whole."""
+    return samples_left_out(estimator._fitted, fitted_models(estimator))
 
 
 def variable_number(estimator: Any, variable: str | int | None) -> int | None:

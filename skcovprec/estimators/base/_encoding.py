@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skcovprec._labels import class_key, is_no_class, usual_spellings
+from skcovprec._runtime._terms import row_name
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns, split_columns
 
@@ -115,14 +116,14 @@ def _codes(column: Any, classes: tuple[Any, ...]) -> Floats:
             ", ..." if classes[_CLASSES_SHOWN:] else ""
         )
         if column.isna().iloc[bad[0]]:
-            raise ValueError(f"The column {column.name!r} has no class in row {bad[0]}.")
+            raise ValueError(f"The column {column.name!r} has no class in {row_name(bad[0])}.")
         if is_no_class(str(label := column.iloc[bad[0]])):
             raise ValueError(
-                f"The column {column.name!r} has no class in row {bad[0]}: {label!r} marks a "
+                f"The column {column.name!r} has no class in {row_name(bad[0])}: {label!r} marks a "
                 "missing value. Drop such rows, or if it is a class, fit it as a Categorical."
             )
         raise ValueError(
-            f"The column {column.name!r} has the class {label!r} in row {bad[0]}, "
+            f"The column {column.name!r} has the class {label!r} in {row_name(bad[0])}, "
             f"and the data that were fitted have none of it. Their classes are {shown}."
         )
     return codes.to_numpy(float)

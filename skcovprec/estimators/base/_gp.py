@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._sklearn import Interval, StrOptions
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._driver import FEWER_SITES, ConditionedField, Driver
@@ -266,7 +267,10 @@ class BaseGP(PredictingEstimator, Driver):
     def _calibration_notes(self) -> list[str]:
         if scale := self._model.scale:
             return [scale.describe()]
-        unchanged = "error_bars='local': the data give no reason to change the model's error bars."
+        unchanged = (
+            f"{option('error_bars', 'local')}: the data give no reason to change the model's "
+            "error bars."
+        )
         return [unchanged] if self.error_bars == "local" else []
 
     def summary(self) -> str:

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._seeds import generator_from
 from skcovprec._runtime._sklearn import StrOptions, num_samples
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._inputs import Inputs, check_levels, check_threshold, refuse_masked
 from skcovprec.estimators.latent._base import LatentGP
@@ -44,7 +45,9 @@ def _check_family_params(family: Family, given: dict[str, Any] | None) -> None:
     for name, value in (given or {}).items():
         if name not in entries:
             has = f"only {' and '.join(map(repr, entries))}" if entries else "no parameters"
-            raise ValueError(f"family_params has {name!r}, but family={family.name!r} has {has}.")
+            raise ValueError(
+                f"family_params has {name!r}, but {option('family', family.name)} has {has}."
+            )
         low, high = (entries[name].value(end) for end in (-np.inf, np.inf))
         if not (isinstance(value, Real) and low < float(value) < high):
             raise ValueError(

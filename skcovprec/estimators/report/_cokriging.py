@@ -7,12 +7,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skcovprec._runtime._sizes import DENSE_LIMIT, FEW_SITES
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.estimators.report._cautions import on_bounds, unconverged
 from skcovprec.estimators.report._last_check import clearly_worse
 from skcovprec.estimators.report._overview import (
     labelled,
-    score_text,
     variogram_lines,
     warped_scale,
 )
@@ -53,10 +53,21 @@ def convergence_warnings(fit: CoregionalFit, users_bounds: bool) -> list[Warning
     return [*held, *map(ConvergenceWarning, unconverged(optimum, fit.kernels, remedy))]
 
 
+def validated_samples(variables: Variables, most: int) -> Ints:
+    """About `most`, spread over the sites of each variable."""
+    if len(variables.samples) <= most:
+        return np.arange(len(variables.samples))
+    chosen = np.empty(0, np.int64)
+    for has in sorted(variables.samples.measured.T, key=np.sum):
+        if has[chosen].sum() < most / 2:
+            chosen = np.union1d(chosen, np.flatnonzero(has)[:: -(-has.sum() // most)])
+    return chosen
+
+
 def worse_than_alone(fit: CoregionalFit, alone: Sequence[Probable]) -> list[str]:
     """The last check: the variables whose values, left out, their own kernel predicts better."""
     posterior, variables, flaws = fit.posterior, fit.posterior.variables, []
-    chosen = _validated_samples(variables, FEW_SITES)
+    chosen = validated_samples(variables, FEW_SITES)
     try:
         mean, variance = posterior.samples_left_out(chosen, whole=True, effort=CLOSE)
     except ValueError:
@@ -118,41 +129,6 @@ def interval_warnings(fit: CoregionalFit) -> list[str]:
         "nuggets is poorly known. Where one completes a sample of the other, std is too narrow."
         for pair in _pairs_with(variables, 1, VALUES_PER_PARAMETER - 1)
     ]
-
-
-def _validated_samples(variables: Variables, most: int) -> Ints:
-    """About `most`, spread over the sites of each variable."""
-    if len(variables.samples) <= most:
-        return np.arange(len(variables.samples))
-    chosen = np.empty(0, np.int64)
-    for has in sorted(variables.samples.measured.T, key=np.sum):
-        if has[chosen].sum() < most / 2:
-            chosen = np.union1d(chosen, np.flatnonzero(has)[:: -(-has.sum() // most)])
-    return chosen
-
-
-def validation_texts(fit: CoregionalFit, scales: Sequence[LocalScale | None]) -> list[str]:
-    """For each variable, with each sample left out as a whole."""
-    posterior, variables = fit.posterior, fit.posterior.variables
-    most = FEW_SITES if posterior.factorization.iterative else DENSE_LIMIT
-    chosen, texts = _validated_samples(variables, most), []
-    try:
-        mean, variance = posterior.samples_left_out(chosen, whole=True, effort=CLOSE)
-    except ValueError:
-        return ["none, as some row cannot be left out"] * len(scales)
-    for j, (member, scale) in enumerate(zip(variables.members, scales, strict=True)):
-        samples, data = variables.samples.labels[0][variables.positions[j]], member.data
-        rows = np.flatnonzero(
-            np.isin(samples, chosen) & ~np.isin(member.rows[data.rows], member.wild)
-        )
-        at, unit = np.searchsorted(chosen, samples[rows]), variables.units[j]
-        factor = scale.left_out()[rows, None] if scale else 1.0
-        std = np.sqrt(unit**2 * variance[at, j, None] + data.noise[rows, None] / factor**2)
-        field = KnownNormal(unit * mean[at, j, None], std, factor)
-        errors, crps, inside = held_out_scores(data, rows, field, member.warp)
-        scores = score_text(np.sqrt(np.mean(errors**2)), crps.mean(), inside.mean())
-        texts.append(f"{scores}, at {len(rows):,} samples, each left out in turn")
-    return texts
 
 
 def _matrix_lines(title: str, names: list[str], matrix: Floats, totals: Floats) -> list[str]:
@@ -217,10 +193,13 @@ def _notes(fit: CoregionalFit, scales: Sequence[LocalScale | None], local: bool)
     if any(member.warp for member in variables.members):
         notes.append(
             "The matrices, the means' coefficients and the likelihood are those of the warped "
-            "values. Predictions and the validation are in the units of y."
+            "values. Predictions and the validation are in the units of the data."
         )
     for member, scale in zip(variables.members if local else (), scales, strict=False):
-        unchanged = "error_bars='local': the data give no reason to change the model's error bars."
+        unchanged = (
+            f"{option('error_bars', 'local')}: the data give no reason to change the model's "
+            "error bars."
+        )
         notes.append(f"{member.name}: {scale.describe() if scale else unchanged}")
     return notes
 
@@ -229,18 +208,17 @@ def cokriging_report(
     fit: CoregionalFit,
     fields: Sequence[Conditioned],
     scales: Sequence[LocalScale | None],
-    validated: bool,
+    validations: Sequence[str],
     local: bool,
 ) -> Report:
-    """`fields` and `scales` have an entry for each variable."""
+    """`fields`, `scales` and any `validations` have an entry for each variable."""
     variables = fit.posterior.variables
     names, lines = [member.name for member in variables.members], []
-    texts = validation_texts(fit, scales) if validated else []
     for j, (member, field) in enumerate(zip(variables.members, fields, strict=True)):
         covariance, count = field.matrix.covariance.stationary, len(member.data.values)
         lines += [f"{member.name}, {count:,} values"]
         lines += variogram_lines(covariance, variables.sites, warped_scale(member.warp))
-        lines += [labelled("validation", texts[j]), ""] if validated else [""]
+        lines += [labelled("validation", validations[j]), ""] if validations else [""]
     value, error = fit.log_likelihood()
     lines += [
         f"Cokriging: {len(names)} variable(s) in {len(variables.samples):,} samples, "

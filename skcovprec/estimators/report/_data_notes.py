@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcovprec._runtime._terms import either, row_name, setting
+from skcovprec._runtime._terms import either, row_and_values, row_name, setting
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._observations import Observations
@@ -22,16 +22,17 @@ class WildValuesWarning(UserWarning):
         self.rows = rows
 
 
+class ZerosWarning(UserWarning):
+    """Many of the values are zero, and the model lets them be negative."""
+
+
 def map_the_median() -> str:
     return either("map the median", "map the median with --quantiles 0.5")
 
 
 def wild_values(rows: Ints, values: Floats) -> list[str]:
     """`values` are as the user gave them."""
-    shown = [
-        f"{row_name(row)} ({', '.join(f'{x:g}' for x in values[row, :3])})"
-        for row in rows[:_ROWS_SHOWN]
-    ]
+    shown = [row_and_values(row, values[row, :3]) for row in rows[:_ROWS_SHOWN]]
     more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
     message = (
         f"{len(rows)} lone wild value(s) lie far from their neighbours: "
@@ -55,7 +56,7 @@ def data_warnings(wild: Ints, values: Floats, warp: Warp | None, label: str = ""
     """`values` have NaN where the variable of this `label` was not measured."""
     zeros = [] if warp else unwarped_zeros(values[~np.isnan(values)])
     found: list[Warning] = [WildValuesWarning(label + x, wild) for x in wild_values(wild, values)]
-    return found + [UserWarning(label + x) for x in zeros]
+    return found + [ZerosWarning(label + x) for x in zeros]
 
 
 def exploded(mean: Floats, value_range: tuple[float, float] | None) -> list[str]:

@@ -26,6 +26,10 @@ class HeldOut:
     errors: Floats
     around: Surroundings
 
+    def take(self, kept: Bools) -> "HeldOut":
+        around = Surroundings._make(x[kept] if len(x) else x for x in self.around)
+        return HeldOut(self.rows[kept], self.errors[kept], around)
+
     def weights(self, space: Floats, spacing: float) -> Floats:
         """Errors count as one if they are nearer to each other than twice their depth in a gap."""
         octaves = np.ceil(

@@ -1,6 +1,7 @@
 """`error_bars="local"`: a predictor whose `std` is multiplied by a factor for each place."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 
@@ -12,6 +13,7 @@ from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._terms import setting
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
+from skcovprec.geometry._folds import Fold
 from skcovprec.geometry._sites import repeats
 from skcovprec.inference.calibration._held_out import held_out_errors
 from skcovprec.inference.calibration._parameter_error import ParameterError
@@ -99,6 +101,21 @@ class LocalScale:
             squares = self.at(nodes.reshape(weights.size, -1)).reshape(weights.shape) ** 2
             out[span] = np.sqrt(np.sum(weights * squares, axis=1))
         return out
+
+    def without(self, folds: Sequence[Fold]) -> "list[LocalScale]":
+        """For each fold, the scale among its training sites, learnt from their errors alone."""
+        roughness, space = self.roughness, self.roughness.residuals.space
+        held = held_out_errors(roughness) if self.regression else None
+
+        def learn(fold: Fold) -> LocalScale:
+            scale, known = copy(self), np.isin(np.arange(len(space)), fold.train)
+            scale._pyramid = roughness.pyramid(known)
+            if held is not None and (own := held.take(known[held.rows])).errors.any():
+                weights = own.weights(space, roughness.spacing)
+                scale.regression = ScaleRegression(own, weights, roughness.spacing)
+            return scale
+
+        return thread_map(learn, folds)
 
     def left_out(self) -> Floats:
         """At each site, from errors that its own value has no part in."""

@@ -64,8 +64,12 @@ def with_stencils(
 def first_order(data: Observations, kernel: Kernel) -> Maximin:
     """The order of the sites that a search for `kernel` begins with."""
     start = kernel.clone_with_theta(np.mean(data_starts(data, kernel), axis=0))
-    points, covariance = data.sites.points, stationary_covariance(start, data.sites.axes)
-    return _station_order(data.sites, covariance) or Maximin(points, covariance.whitening(points))
+    return order_for(data.sites, stationary_covariance(start, data.sites.axes))
+
+
+def order_for(sites: Sites, covariance: Covariance) -> Maximin:
+    points = sites.points
+    return _station_order(sites, covariance) or Maximin(points, covariance.whitening(points))
 
 
 def _rough_tol(data: Observations, n_rows: int) -> float:

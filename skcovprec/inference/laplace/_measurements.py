@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats, Ints
 from skcovprec.inference.laplace.families._contract import Family, Terms, refuse_rows
 from skcovprec.inference.laplace.families._links import IDENTITY
@@ -14,8 +15,8 @@ _LEAST_TAIL = 1e-280  # A smaller chance is about to underflow.
 def check_exposure(family: Family, exposure: Floats) -> None:
     if family.link is IDENTITY and np.any(exposure != 1):
         raise ValueError(
-            f"family={family.name!r} takes no exposure. Divide the values by it, or use a family "
-            "of counts or amounts, such as family='poisson' or 'gamma'."
+            f"{option('family', family.name)} takes no exposure. Divide the values by it, or use "
+            f"a family of counts or amounts, such as {option('family', 'poisson', 'gamma')}."
         )
     bad = ~(np.isfinite(exposure) & (exposure > 0))
     refuse_rows(bad, exposure, "exposure must be positive", "Leave out a row that has none.")
@@ -56,8 +57,10 @@ class Measurements:
         check_exposure(family, self.exposure)
         family.check(y, self.exposure)
         if not family.takes_limits:
-            need = f"family={family.name!r} takes no censored values"
-            refuse_rows(censored != 0, y, need, "family='gamma' takes limits of detection.")
+            need = f"{option('family', family.name)} takes no censored values"
+            refuse_rows(
+                censored != 0, y, need, f"{option('family', 'gamma')} takes limits of detection."
+            )
         if family.discrete:
             empty = censored * family.pulls(y, self.exposure) < 0
             refuse_rows(empty, y, "A limit must rule out some counts", "Leave out such a row.")

@@ -109,7 +109,7 @@ def _from_neighbours(
     return mean, (covariance.variance + change).clip(min=0.0) + covariance.nugget
 
 
-def _spanning(data: Observations, train: Ints) -> Ints:
+def spanning(data: Observations, train: Ints) -> Ints:
     """`train`, and any rows without which it cannot determine the trend, as a rare class's."""
     basis = data.basis
     if basis.shape[1] <= 1 or np.linalg.eigvalsh(basis[train].T @ basis[train])[0] > 1e-9:
@@ -132,7 +132,7 @@ def krige_folds(
 
     def krige(fold: Fold) -> tuple[Floats, Floats]:
         test = fold.test
-        mean, variance = predict(_spanning(data, fold.train), test)
+        mean, variance = predict(spanning(data, fold.train), test)
         return mean + data.basis[test] @ data.offset, np.sqrt(variance + known_noise[test])[:, None]
 
     # Dense folds go one at a time: they are small and bound by Python, or else take much memory.

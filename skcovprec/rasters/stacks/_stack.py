@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._parallel import serial_blas, thread_map, threads
 from skcovprec._runtime._sizes import DENSE_LIMIT
+from skcovprec._runtime._terms import in_terms
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.base._access import fitted_model
@@ -18,8 +19,7 @@ from skcovprec.inference.data._warps import Warp
 from skcovprec.inference.prediction._predictive import KnownNormal, Tails
 from skcovprec.rasters._covariates import Covariates, with_covariates
 from skcovprec.rasters._fill import fit_for
-from skcovprec.rasters._plane import Plane
-from skcovprec.rasters._rewording import cell_name, reworded, with_rows_named
+from skcovprec.rasters._plane import Plane, cell_name
 from skcovprec.rasters._statistics import Statistics
 from skcovprec.rasters.stacks._guess import N_ROWS, Recipe, total_variance
 from skcovprec.rasters.stacks._planning import Plan, Planner
@@ -125,7 +125,7 @@ class Stack:
             return cell_name(["y", "x"], task.plane.axes, (i[row] for i in sites)) + label
 
         estimator = with_covariates(task.estimator(X[:, :2], y), X, coding)
-        with reworded(lambda text: with_rows_named(text, name_row, self.values[layer][sites])):
+        with in_terms(row=name_row, value=self.values[layer][sites].__getitem__):
             fitted = fit_for(estimator, X, y, targets)
         moments[:2, gaps] = fitted.predict(targets, return_std=True)
         scale = fitted_model(fitted).scale if isinstance(fitted, FieldEstimator) else None

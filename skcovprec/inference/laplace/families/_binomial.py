@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc, betaln, expit, log_expit, logit
 
+from skcovprec._runtime._terms import either, option
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.laplace.families._contract import (
     Family,
@@ -29,9 +30,15 @@ class Binomial(Family):
     name, link, discrete, least = "binomial", LOGIT, True, 0.0
 
     def check(self, y: Floats, exposure: Floats) -> None:
-        remedy = "Give the number of successes, with the number of trials as exposure."
+        remedy = (
+            "Give the number of successes, with the number of trials as "
+            f"{either('exposure', '--exposure')}."
+        )
         check_counts(self.name, y, remedy)
-        need = "family='binomial' needs whole numbers of trials as exposure"
+        need = (
+            f"{option('family', 'binomial')} needs whole numbers of trials as "
+            f"{either('exposure', '--exposure')}"
+        )
         refuse_rows(exposure != np.round(exposure), exposure, need)
         if (bad := y > exposure).any():
             need = f"There cannot be more successes than the {exposure[bad.argmax()]:g} trial(s)"

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.special import gammainc, gammaincc, gammaln
 
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.laplace.families._contract import Family, Terms, refuse_rows
 from skcovprec.inference.laplace.families._links import LOG
@@ -25,8 +26,8 @@ class Gamma(Family):
         return replace(self, shape=1 / noise + 0.4)
 
     def check(self, y: Floats, exposure: Floats) -> None:
-        remedy = "family='tweedie' takes zeros." if y.min() == 0 else ""
-        refuse_rows(y <= 0, y, "family='gamma' needs positive values", remedy)
+        remedy = f"{option('family', 'tweedie')} takes zeros." if y.min() == 0 else ""
+        refuse_rows(y <= 0, y, f"{option('family', 'gamma')} needs positive values", remedy)
 
     def rough(self, y: Floats, exposure: Floats) -> Floats:
         return np.log(y / exposure)

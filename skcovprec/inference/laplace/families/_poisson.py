@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammainc, gammaincc, gammaln, xlogy
 
+from skcovprec._runtime._terms import either, option
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.laplace.families._contract import Family, Terms, check_counts, unshrunk
 from skcovprec.inference.laplace.families._links import LOG
@@ -17,7 +18,10 @@ class Poisson(Family):
     name, link, discrete, least = "poisson", LOG, True, 0.0
 
     def check(self, y: Floats, exposure: Floats) -> None:
-        remedy = "For a rate, give the count and its exposure; for an amount, family='tweedie'."
+        remedy = (
+            f"For a rate, give the count and its {either('exposure', '--exposure')}; for an "
+            f"amount, {option('family', 'tweedie')}."
+        )
         check_counts(self.name, y, remedy)
 
     def rough(self, y: Floats, exposure: Floats) -> Floats:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, gammainc, gammaincc, gammaln, logit, logsumexp, ndtr
 
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
 from skcovprec.inference.laplace.families._contract import Family, Terms, refuse_rows
 from skcovprec.inference.laplace.families._links import LOG
@@ -48,7 +49,7 @@ class Tweedie(Family):
         return replace(self, dispersion=noise * (y.mean() or 1.0) ** (2 - self.power))
 
     def check(self, y: Floats, exposure: Floats) -> None:
-        refuse_rows(y < 0, y, "family='tweedie' needs values of zero or more")
+        refuse_rows(y < 0, y, f"{option('family', 'tweedie')} needs values of zero or more")
 
     def rough(self, y: Floats, exposure: Floats) -> Floats:
         rates = y / exposure

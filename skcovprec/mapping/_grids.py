@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.cli._options import MOST_GRID_CELLS
 from skcovprec.geometry._grid import detect_grid
 from skcovprec.io._dates import dates_from_days
 from skcovprec.io._frames import Frame
 from skcovprec.io._grid_mapping import with_crs
+from skcovprec.mapping._options import MOST_GRID_CELLS
 
 
 def empty_grid(
@@ -69,7 +70,7 @@ def cell_axes(points: Floats, steps: Floats, dated: list[bool], turn: float | No
         shape = np.maximum(np.ceil(high / steps) - first, 1)
         shape = np.where(dated, np.floor((high - low) / steps + 1e-6) + 1, shape)
     spans = " x ".join(f"{span:.6g}" for span in high - low)
-    what = f"The grid of --cell {','.join(f'{size:g}' for size in dict.fromkeys(steps))}"
+    what = f"The grid of {option('cell', list(dict.fromkeys(steps.tolist())))}"
     refuse_size(shape, what, f"The data span {spans}: use larger cells.")
     axes = [
         low[k] + np.arange(n) * step if dated[k] else (first[k] + 0.5 + np.arange(n)) * step
@@ -80,7 +81,7 @@ def cell_axes(points: Floats, steps: Floats, dated: list[bool], turn: float | No
         if not len(axes[1]):
             raise ValueError(
                 f"{what} lies beyond a pole: its size is in degrees. For metres, give a projected "
-                "CRS as --at-crs."
+                f"CRS as {option('at_crs')}."
             )
     return axes
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
-from skcovprec.cli._data import Data
-from skcovprec.cli._job import Job
-from skcovprec.cli._places import Places, shown_columns, warn_of_no_zone
+from skcovprec._runtime._terms import option
 from skcovprec.geometry._coordinate_names import words_of
 from skcovprec.io._dates import dates_from_days, dates_in_zone, days_since_1970
 from skcovprec.io._schedules import missing_reports
+from skcovprec.mapping._data import Data
+from skcovprec.mapping._job import Job
+from skcovprec.mapping._places import Places, shown_columns, warn_of_no_zone
 
 _STATION_WORDS = {"station", "stations", "stn", "site", "gauge", "well", "sensor", "id", "name"}
 
@@ -20,13 +21,13 @@ _STATION_WORDS = {"station", "stations", "stn", "site", "gauge", "well", "sensor
 def _require_time(data: Data, flag: str) -> None:
     if len(data.names) < 2 or (len(data.names) == 2 and not data.dated[-1]):
         raise ValueError(
-            f"{flag} needs a time as the last coordinate, as in --coords x,y,date. The coordinates "
-            f"are {', '.join(data.names)}."
+            f"{flag} needs a time as the last coordinate, as in {option('coords', 'x,y,date')}. "
+            f"The coordinates are {', '.join(data.names)}."
         )
 
 
 def without_time(data: Data) -> Data:
-    _require_time(data, "--times")
+    _require_time(data, option("times"))
     last = len(data.names) - 1
     lists: dict[str, Any] = {name: getattr(data, name)[:-1] for name in ("names", "dated", "asked")}
     as_asked = [k for k in data.as_asked if k != last]
@@ -40,18 +41,18 @@ def _read_time(text: str, data: Data) -> float:
         if data.dated[-1] and re.match(r"\d{4}-\d\d", text):
             stamp = optional("pandas").Timestamp(text)
             if stamp.tz is None:
-                warn_of_no_zone("--times", data)
+                warn_of_no_zone(option("times"), data)
             return float(days_since_1970(stamp.to_datetime64()))
     except ValueError:
         pass
     kind = "dates, such as 2024-03-31 or 2024-03-31T14:00" if data.dated[-1] else "plain numbers"
-    raise ValueError(f"--times {text}: the coordinate {data.names[-1]!r} holds {kind}.")
+    raise ValueError(f"{option('times', text)}: the coordinate {data.names[-1]!r} holds {kind}.")
 
 
 def at_times(job: Job, places: Places, data: Data) -> Places:
     """`places`, which have no time, at each of those of `--times`."""
     times = np.array(list(dict.fromkeys(_read_time(text, data) for text in job.options.times)))
-    job.require_room(len(times) * len(places.points), "Ask for fewer --times or places.")
+    job.require_room(len(times) * len(places.points), f"Ask for fewer {option('times')} or places.")
     when, rows = np.indices((len(times), len(places.points))).reshape(2, -1)
     name, labels = data.names[-1], dates_from_days(times) if data.dated[-1] else times
     shown = places.shown.iloc[rows].reset_index(drop=True)
@@ -62,6 +63,7 @@ def at_times(job: Job, places: Places, data: Data) -> Places:
         places,
         points=np.column_stack([places.points[rows], times[when]]),
         shown=shown,
+        rows=None if places.rows is None else places.rows[rows],
         covariates={key: values[rows] for key, values in places.covariates.items()},
         grid=None
         if grid is None
@@ -72,7 +74,7 @@ def at_times(job: Job, places: Places, data: Data) -> Places:
 
 def places_of_gaps(job: Job, data: Data) -> Places:
     """Each station at each time at which it has no value. Rows without one list stations too."""
-    _require_time(data, "--gaps")
+    _require_time(data, option("gaps"))
     table = data.table
     every = np.column_stack(
         [
@@ -87,8 +89,9 @@ def places_of_gaps(job: Job, data: Data) -> Places:
     ids = [np.unique(np.array(table.texts(j))[rows], return_inverse=True)[1] for j in named + kept]
     if (found := missing_reports(every, measured, data.dated[-1], ids)) is None:
         raise ValueError(
-            f"--gaps needs stations that report at common times, and in {table.path} few rows "
-            "share both their place and their time with others. List the places and times in --at."
+            f"{option('gaps', True)} needs stations that report at common times, and in "
+            f"{table.path} few rows share both their place and their time with others. List the "
+            f"places and times in {option('at')}."
         )
     sources, times = found
     if not len(times):

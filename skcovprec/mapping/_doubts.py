@@ -1,13 +1,12 @@
 """Warnings of data that are plainly off. They need no fit."""
 
 import warnings
-from argparse import Namespace
 from collections.abc import Callable
 
 import numpy as np
 
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
-from skcovprec.cli._data import Data
 from skcovprec.geometry._coordinate_names import words_of
 from skcovprec.geometry._stations import distinct_places
 from skcovprec.io._frames import extent
@@ -18,6 +17,8 @@ from skcovprec.io._suspects import (
     stray_sites,
     warn_of_zeros,
 )
+from skcovprec.mapping._data import Data
+from skcovprec.mapping._options import Options
 
 _ROWS_SHOWN = 5
 _TIMES = {"t", "time", "step", "hour", "day", "doy", "week", "month", "year"}
@@ -29,7 +30,7 @@ def _listed(names: list[str]) -> str:
 
 
 def doubt_stations(
-    options: Namespace, points: Floats, y: Floats, name: str, name_row: Callable[[int], str]
+    options: Options, points: Floats, y: Floats, name: str, name_row: Callable[[int], str]
 ) -> None:
     """The last coordinate of the `points` is the time."""
     if options.outliers == "keep" or options.family == "classes":
@@ -41,13 +42,13 @@ def doubt_stations(
             f"The station(s) of {_listed(list(map(name_row, firsts)))} may report {name!r} in "
             f"another unit: their {len(rows):,} values span {y[odd].min():.4g} to "
             f"{y[odd].max():.4g}, and the others {y[~odd].min():.4g} to {y[~odd].max():.4g}. They "
-            "are used as they are. Convert or remove them, or if they are right, give --outliers "
-            "keep.",
+            "are used as they are. Convert or remove them, or if they are right, give "
+            f"{option('outliers', 'keep')}.",
             stacklevel=2,
         )
 
 
-def doubt_data(options: Namespace, data: Data) -> None:
+def doubt_data(options: Options, data: Data) -> None:
     if data.is_map and not options.extrapolate:
         sites = data.points[:, :2]
         if (
@@ -60,7 +61,7 @@ def doubt_data(options: Namespace, data: Data) -> None:
                 f"at {x:.10g}, {y:.10g} is far from the others, which span "
                 f"{extent(sites[~stray])}. Has it lost a sign or a digit, or are its coordinates "
                 "swapped or missing? It is used as it is. Correct it, or if it is right, give "
-                "--extrapolate.",
+                f"{option('extrapolate', True)}.",
                 stacklevel=2,
             )
     timed = data.dated[-1] or options.gaps or options.times or words_of(data.names[-1]) & _TIMES
@@ -70,7 +71,7 @@ def doubt_data(options: Namespace, data: Data) -> None:
         warn_of_zeros(data.y, f"The column {data.name!r}")
 
 
-def doubt_codes(options: Namespace, covariates: dict[str, Floats], y: Floats) -> None:
+def doubt_codes(options: Options, covariates: dict[str, Floats], y: Floats) -> None:
     """`covariates` are those at the sites."""
     if options.continuous or options.model:
         return
@@ -79,13 +80,13 @@ def doubt_codes(options: Namespace, covariates: dict[str, Floats], y: Floats) ->
             warnings.warn(
                 f"The covariate {name!r} has only the numbers "
                 f"{_listed([f'{x:g}' for x in np.unique(values)])}, and is taken as an amount, "
-                f"with one slope. If they are codes of classes, give --classes {name!r}; if not, "
-                "--continuous.",
+                f"with one slope. If they are codes of classes, give {option('classes', name)}; "
+                f"if not, {option('continuous', True)}.",
                 stacklevel=2,
             )
 
 
-def doubt_covariates(options: Namespace, data: Data, at_places: dict[str, Floats]) -> None:
+def doubt_covariates(options: Options, data: Data, at_places: dict[str, Floats]) -> None:
     doubt_codes(options, data.covariates, data.y)
     for name, own in data.covariates.items():
         if options.extrapolate or own.dtype == object:
@@ -95,6 +96,6 @@ def doubt_covariates(options: Namespace, data: Data, at_places: dict[str, Floats
                 f"At {share:.0%} of the places, the covariate {name!r} is outside its range at "
                 f"the sites: it spans {other.min():.4g} to {other.max():.4g} there, and "
                 f"{own.min():.4g} to {own.max():.4g} at the sites. Has it another sign or unit? "
-                "If the trend is meant to go so far, give --extrapolate.",
+                f"If the trend is meant to go so far, give {option('extrapolate', True)}.",
                 stacklevel=2,
             )

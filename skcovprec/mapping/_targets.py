@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 
 from skcovprec._labels import class_key
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats
-from skcovprec.cli._covariates import RasterCovariate, class_labels
-from skcovprec.cli._data import Data
-from skcovprec.cli._job import Job
-from skcovprec.cli._limits import reach_in, require_near
-from skcovprec.cli._places import Places
-from skcovprec.io._frames import extent
+from skcovprec.io._dates import dates_from_days
+from skcovprec.io._frames import Frame, extent, metres_in
+from skcovprec.io._regions import hull_of
+from skcovprec.mapping._covariates import RasterCovariate, class_labels
+from skcovprec.mapping._data import Data
+from skcovprec.mapping._job import Job
+from skcovprec.mapping._options import Distance
+from skcovprec.mapping._places import Places
+from skcovprec.rasters._scope import Reach
+
+# In diagonals of the data's bounding box. A map may well reach one diagonal beyond its data,
+# while a mistaken CRS, unit or order of axes moves it by dozens.
+_FAR_FOR_MOST, _FAR_FOR_ANY = 2.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +31,61 @@ class Targets:
     wanted: Bools
     points: Floats
     covariates: dict[str, Floats]
+
+
+def reach_in(distance: Distance, frame: Frame, sphere: bool) -> tuple[Reach, str]:
+    """`--max-distance` for coordinates in `frame`, and its unit in words.
+
+    A bare number is in the frame's unit, or in km where the model measures on the `sphere`.
+    """
+    if not distance.unit:
+        if frame.is_geographic and sphere:
+            return Reach(distance.size, True), "km"
+        known = frame.crs is not None and frame.scale == 1
+        return Reach(distance.size), f"{frame.crs.axis_info[0].unit_name}s" if known else "units"
+    if (metres := metres_in(distance.unit)) is None:
+        raise ValueError(
+            f"{option('max_distance')} has the unknown unit {distance.unit!r}. Use m or km."
+        )
+    if frame.crs is None:
+        raise ValueError(
+            f"{option('max_distance')} is in {distance.unit}, but the unit of the coordinates is "
+            f"not known. Give {option('crs')}, or a bare number in their unit."
+        )
+    size = distance.size * metres / (1000 if frame.is_geographic else frame.unit)
+    return Reach(size, frame.is_geographic), distance.unit
+
+
+def _count_far(sites: Floats, places: Floats) -> int:
+    """How many places are far outside the sites, if so many are that something is amiss."""
+    low, high = sites.min(axis=0), sites.max(axis=0)
+    if not (diagonal := np.linalg.norm(high - low)):
+        return 0
+    beyond = np.linalg.norm(places - places.clip(low, high), axis=1) / diagonal
+    far = beyond > _FAR_FOR_MOST
+    return int(far.sum()) if far.mean() > 0.5 or beyond.max() > _FAR_FOR_ANY else 0
+
+
+def _span(values: Floats, dated: bool) -> str:
+    if not dated:
+        return extent(values)
+    return " to ".join(map(str, dates_from_days([values.min(), values.max()]).astype("M8[D]")))
+
+
+def _require_near(data: Data, places: Floats, hint: str, judge_map: bool) -> None:
+    """The map's two axes are judged together, and each other coordinate in its own unit."""
+    sites, names, dated = data.points, data.names, data.dated
+    map_axes = list(range(min(2, dated.count(False))))
+    groups = [map_axes if judge_map else [], *([k] for k in range(len(map_axes), len(names)))]
+    for group in filter(None, groups):
+        if count := _count_far(sites[:, group], places[:, group]):
+            spans = [_span(points[:, group], dated[group[0]]) for points in (sites, places)]
+            raise ValueError(
+                f"{count:,} of the {len(places):,} places are far outside the data. In "
+                f"{' by '.join(names[k] for k in group)}, the data span {spans[0]}, and the "
+                f"places {spans[1]}. {hint if group is map_axes else ''}To go on all the same, "
+                f"give {option('extrapolate', True)}."
+            )
 
 
 def _with_raster_covariates(data: Data, rasters: list[RasterCovariate]) -> Data:
@@ -66,11 +129,14 @@ def _within_reach(job: Job, data: Data, places: Places, wanted: Bools) -> tuple[
 def _hint(job: Job, data: Data, places: Places) -> str:
     """The likeliest reason why the places are far from the data."""
     if job.options.cell:
-        return "Is --cell in their unit? For metres, give a projected CRS as --at-crs. "
+        return (
+            f"Is {option('cell')} in their unit? For metres, give a projected CRS as "
+            f"{option('at_crs')}. "
+        )
     if job.crs is None and data.table.frame.crs is None:
         other = "" if places.frame.crs is None else f" The places are in {places.frame.name}."
-        return f"Are the axes swapped, or in another CRS, which --crs states?{other} "
-    return "Are the axes swapped, or is --crs or --at-crs needed? "
+        return f"Are the axes swapped, or in another CRS, which {option('crs')} states?{other} "
+    return f"Are the axes swapped, or is {option('crs')} or {option('at_crs')} needed? "
 
 
 def choose_targets(
@@ -92,17 +158,17 @@ def choose_targets(
             f"{data.frame.name}, where the data span {extent(data.points)}."
         )
     keep(finite, f"that {data.frame.name} cannot show")
-    if job.region is not None:
-        inside = job.region.contains(places.points[wanted], places.frame)
+    if region := hull_of(data.points, data.frame) if options.hull else job.region:
+        inside = region.contains(places.points[wanted], places.frame)
         if not inside.any():
-            raise job.region.misses(options.within, "the places", places.points, places.frame)
+            raise region.misses(options.within, "the places", places.points, places.frame)
         keep(inside, f"outside {options.within}")
     if options.max_distance is not None:
         near, limit = _within_reach(job, data, places, wanted)
         keep(near, f"more than {limit} from the data")
     if not options.extrapolate:
-        hint = f"{_hint(job, data, places)}--max-distance leaves far places empty. "
-        require_near(data, points[wanted], hint, judge_map=options.max_distance is None)
+        hint = f"{_hint(job, data, places)}{option('max_distance')} leaves far places empty. "
+        _require_near(data, points[wanted], hint, judge_map=options.max_distance is None)
     covariates = dict(places.covariates)
     for raster in rasters:
         values = covariates[raster.name] = np.full(len(points), np.nan)

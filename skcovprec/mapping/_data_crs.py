@@ -1,18 +1,19 @@
 """Settling the CRS of the observations, and which of their coordinates is the easting."""
 
 import warnings
-from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.cli._data import Data
 from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
 from skcovprec.io._frames import Frame, extent, same_crs
 from skcovprec.io._placement import Placement
 from skcovprec.io._table import Table
+from skcovprec.mapping._data import Data
+from skcovprec.mapping._options import Options
 
 # Degrees outside a CRS's area of use. A UTM zone is often used for its neighbours too.
 _NEAR_AREA, _FAR_FROM_AREA = 3.0, 10.0
@@ -44,14 +45,14 @@ def _easting_first(data: Data, presumed: Frame, mapped: bool) -> Data:
         if mapped and not (as_given[0] and not swapped[1]):
             warnings.warn(
                 f"{data.names[0]!r} is taken as the easting, since it comes first. If it is the "
-                f"northing, give --coords {data.names[1]},{data.names[0]}.",
+                f"northing, give {option('coords', f'{data.names[1]},{data.names[0]}')}.",
                 stacklevel=2,
             )
     elif only_swapped and data.frame.crs is not None and not presumed.is_geographic:
         raise ValueError(
             f"With {data.names[0]!r} as the easting, the data ({extent(data.points)}) lie far "
             f"outside the area of {presumed.name}, and with the two swapped they lie in it. Give "
-            f"--coords {data.names[1]},{data.names[0]}, or another --crs."
+            f"{option('coords', f'{data.names[1]},{data.names[0]}')}, or another {option('crs')}."
         )
     return data
 
@@ -73,7 +74,7 @@ def _named_as_degrees(data: Data) -> bool:
 
 def georeferenced(
     data: Data,
-    options: Namespace,
+    options: Options,
     crs: Any,
     rasters: list[Placement],
     flat_only: bool,
@@ -86,18 +87,24 @@ def georeferenced(
     """
     if not data.is_map:
         if options.lonlat:
-            raise ValueError("--lonlat needs --coords with longitude first and latitude second.")
+            raise ValueError(
+                f"{option('lonlat', True)} needs {option('coords')} with longitude first and "
+                "latitude second."
+            )
         return data
     from_geometry = data.frame.crs is not None
     if crs is not None and from_geometry and not same_crs(crs, data.frame.crs):
         raise ValueError(
-            f"{options.input} is in {data.frame.name}, but --crs says {crs.name}. Leave out --crs, "
-            "which only labels the input. --at-crs gives the map another CRS."
+            f"{options.input} is in {data.frame.name}, but {option('crs')} says {crs.name}. Leave "
+            f"out {option('crs')}, which only labels the input. {option('at_crs')} gives the map "
+            "another CRS."
         )
     data = data if crs is None else replace(data, frame=Frame(crs))
     stated, known = data.frame, [raster for raster in rasters if raster.frame.crs is not None]
     if options.lonlat and stated.crs is not None and not stated.is_geographic:
-        raise ValueError(f"--lonlat is for degrees, but {options.input} is in {stated.name}.")
+        raise ValueError(
+            f"{option('lonlat', True)} is for degrees, but {options.input} is in {stated.name}."
+        )
     if not from_geometry:
         presumed = Frame.wgs84() if options.lonlat else known[0].frame if known else stated
         data = _easting_first(data, stated if stated.crs else presumed, mapped)
@@ -110,13 +117,14 @@ def georeferenced(
         frame = own.degrees if true else Frame.wgs84()
         if not options.lonlat:
             warnings.warn(
-                f"{data.names[0]} and {data.names[1]} are taken as flat. --lonlat measures on the "
-                "sphere.",
+                f"{data.names[0]} and {data.names[1]} are taken as flat. {option('lonlat', True)} "
+                "measures on the sphere.",
                 stacklevel=2,
             )
         if known and not true:
             warnings.warn(
-                f"{options.input} has no CRS, and is taken to be in WGS 84. --crs states it.",
+                f"{options.input} has no CRS, and is taken to be in WGS 84. {option('crs')} "
+                "states it.",
                 stacklevel=2,
             )
     elif known and (stated.crs is None or same_crs(stated.crs, known[0].frame.crs)):

@@ -1,20 +1,20 @@
 """The covariates that are given as rasters."""
 
-from argparse import Namespace
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from skcovprec._labels import is_no_class
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
-from skcovprec.cli._options import Covariate
 from skcovprec.io._frames import Frame, extent
 from skcovprec.io._layout import matching
 from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._sampling import Surface
 from skcovprec.io._suspects import warn_of_zeros
+from skcovprec.mapping._options import Covariate, Options
 
 
 def class_labels(codes: Floats) -> Any:
@@ -35,7 +35,11 @@ class RasterCovariate:
         """NaN where it has no value. It is an error if it has none at all for `what`."""
         values, placement = self.surface.at(points, frame), self.surface.placement
         if np.isnan(values).all():
-            hint = " Give theirs with --crs." if frame.crs is None and placement.frame.crs else ""
+            hint = (
+                f" Give theirs with {option('crs')}."
+                if frame.crs is None and placement.frame.crs
+                else ""
+            )
             raise ValueError(
                 f"The covariate {self.name!r} has no value at any of {what}. {self.path} spans "
                 f"{extent(placement.outline())} ({placement.frame.name}), and they span "
@@ -48,7 +52,7 @@ class RasterCovariate:
         return values
 
 
-def _open(covariate: Covariate, options: Namespace, nodata: list[float]) -> RasterCovariate:
+def _open(covariate: Covariate, options: Options, nodata: list[float]) -> RasterCovariate:
     assert covariate.path is not None
     name, path = covariate.name, covariate.path
     file = RasterFile(path, covariate.variable or 1, nodata)
@@ -60,16 +64,19 @@ def _open(covariate: Covariate, options: Namespace, nodata: list[float]) -> Rast
             )
         file = RasterFile(path, name, nodata)
     classes = bool(matching(options.classes, name) or (file.classes and not options.continuous))
-    labels = dict(getattr(options, "select", ()))
+    labels = dict(options.select)
     file.select({dim: label for dim, label in labels.items() if matching(file.layer_dims, dim)})
-    return RasterCovariate(name, path, Surface.of(file.lazy, path), classes)
+    return RasterCovariate(name, str(path), Surface.of(file.lazy, str(path)), classes)
 
 
-def raster_covariates(options: Namespace, nodata: list[float]) -> list[RasterCovariate]:
+def raster_covariates(options: Options, nodata: list[float]) -> list[RasterCovariate]:
     names = [covariate.name for covariate in options.covariates]
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"The covariate {twice[0]!r} is asked for twice. Name each once.")
     unknown = [name for name in options.classes if not matching(names, name)]
     if unknown and not options.model:
-        raise ValueError(f"--classes {unknown[0]} is not among the --covariates. Add it there.")
+        raise ValueError(
+            f"{option('classes', unknown[0])} is not among the {option('covariates')}. Add it "
+            "there."
+        )
     return [_open(covariate, options, nodata) for covariate in options.covariates if covariate.path]

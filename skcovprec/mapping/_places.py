@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from argparse import Namespace
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any
@@ -12,11 +11,8 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.cli._data import Data
-from skcovprec.cli._data_crs import require_latitudes
-from skcovprec.cli._grids import cell_axes, empty_grid, grid_of_rows, refuse_size
-from skcovprec.cli._job import Job
 from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
 from skcovprec.io._dates import as_numbers, dates_in_zone, days_since_1970
 from skcovprec.io._frames import Frame, same_crs
@@ -29,6 +25,11 @@ from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._sampling import single_layer
 from skcovprec.io._table import Dialect, Table
 from skcovprec.io._tables import open_table
+from skcovprec.mapping._data import Data
+from skcovprec.mapping._data_crs import require_latitudes
+from skcovprec.mapping._grids import cell_axes, empty_grid, grid_of_rows, refuse_size
+from skcovprec.mapping._job import Job
+from skcovprec.mapping._options import Options
 from skcovprec.rasters._plane import map_dims
 
 
@@ -37,7 +38,8 @@ class Places:
     """`points` are in `frame`, with the columns of the data's. `shown` starts a table of results.
 
     If they lie on a `grid`, `cells` are their indices in it. They are `listed` if the user gave
-    them as rows, each of which is then written even if it gets no value.
+    them as rows, each of which is then written even if it gets no value. `rows` are their positions
+    in the table of places.
     """
 
     points: Floats
@@ -47,6 +49,7 @@ class Places:
     grid: Any = None
     cells: tuple[Ints, ...] = ()
     listed: bool = False
+    rows: Ints | None = None
 
     def on_grid(self, results: Floats) -> Floats:
         """Each row of `results` as a layer, with NaN where there is no place."""
@@ -95,24 +98,27 @@ def assign_crs(raster: Any, crs: Any, source: object, flag: str) -> Any:
 def places_of_cell(job: Job, data: Data) -> Places:
     sizes, count = job.options.cell, len(data.names)
     if len(sizes) not in (1, count):
-        raise ValueError(f"--cell needs one size, or one for each of the {count} coordinates.")
+        raise ValueError(
+            f"{option('cell')} needs one size, or one for each of the {count} coordinates."
+        )
     if len(sizes) == 1 and count > 1 and any(data.dated):
         raise ValueError(
-            f"--cell needs a size for each of the {count} coordinates, with that of dates in days."
+            f"{option('cell')} needs a size for each of the {count} coordinates, with that of "
+            "dates in days."
         )
     steps = np.empty(count)
     steps[data.as_asked] = sizes
     frame = data.frame if job.at_crs is None else Frame(job.at_crs)
     points, names = data.frame.convert(data.points, frame), _names_in(frame, data)
     if np.isnan(points).any(axis=1).all():
-        raise ValueError(f"The data are nowhere in {frame.name}. Give another --at-crs.")
+        raise ValueError(f"The data are nowhere in {frame.name}. Give another {option('at_crs')}.")
     if job.format == "GeoTIFF":  # GIS programs expect -180 to 180.
         points = frame.wrapped(points, -1e-9)
     on_sphere = frame.is_geographic and (
         job.options.lonlat or frame != data.frame or job.format == "GeoTIFF"
     )
     axes = cell_axes(points, steps, data.dated, frame.turn if on_sphere else None)
-    job.require_room(math.prod(map(len, axes)), "Use a larger --cell.")
+    job.require_room(math.prod(map(len, axes)), f"Use a larger {option('cell')}.")
     grid = empty_grid(axes, steps, names, data.dated, frame)
     cells = tuple(np.indices(grid.shape).reshape(count, -1))
     if data.is_map:
@@ -124,7 +130,7 @@ def places_of_cell(job: Job, data: Data) -> Places:
 def _with_axes_of(data: Data, raster: Any, path: str) -> Any:
     """The raster with a dimension for each coordinate of the data, the last for the first."""
     if len(data.names) == 2 and data.is_map:
-        return single_layer(raster, f"--at {path}")
+        return single_layer(raster, option("at", path))
     dims = map_dims(raster)
     layers = [dim for dim in raster.dims if dim not in dims and dim in raster.coords]
     ordered = []
@@ -136,9 +142,9 @@ def _with_axes_of(data: Data, raster: Any, path: str) -> Any:
     fits = len(set(ordered)) == len(ordered) == len(data.names) - 2
     if not (data.is_map and fits) or any(raster.sizes[dim] > 1 for dim in others):
         raise ValueError(
-            f"--at {path}: a raster of places needs two coordinates, and an axis of the same name "
-            f"for any other. It has {', '.join(map(str, raster.dims))}, and the data have "
-            f"{', '.join(data.names)}."
+            f"{option('at', path)}: a raster of places needs two coordinates, and an axis of the "
+            f"same name for any other. It has {', '.join(map(str, raster.dims))}, and the data "
+            f"have {', '.join(data.names)}."
         )
     return raster.squeeze(list(others)).transpose(*ordered[::-1], *dims)
 
@@ -157,11 +163,13 @@ def read_layers(job: Job, data: Data, columns: list[str]) -> list[Any]:
             file.lazy = file.lazy.isel(dict.fromkeys(file.layer_dims, 0), drop=True)
         file.lazy = _with_axes_of(data, file.lazy, path)
         refuse_size(file.lazy.shape, str(path), "Use a coarser or smaller raster.")
-        layers.append(assign_crs(file.read(), job.at_crs, path, "--at-crs"))
+        layers.append(assign_crs(file.read(), job.at_crs, path, option("at_crs")))
     if any(layer.sizes != layers[0].sizes for layer in layers):
-        raise ValueError(f"--at {path}: the covariates are on different grids.")
+        raise ValueError(f"{option('at', path)}: the covariates are on different grids.")
     if not is_placed(layers[0]):
-        raise ValueError(f"--at {path} has no coordinates along its axes. Use gdalwarp first.")
+        raise ValueError(
+            f"{option('at', path)} has no coordinates along its axes. Use gdalwarp first."
+        )
     return layers
 
 
@@ -171,7 +179,7 @@ def places_of_raster(layers: list[Any], data: Data, columns: list[str], path: st
     values = np.stack([layer.transpose(*grid.dims).to_numpy() for layer in layers])
     cells = np.nonzero(np.isfinite(values).all(axis=0))
     if not len(cells[0]):
-        raise ValueError(f"--at {path} has no cell with data, and those are the places.")
+        raise ValueError(f"{option('at', path)} has no cell with data, and those are the places.")
     for layer in values:
         warn_of_codes(layer[cells], path)
     placement = placement_of(grid, data.frame)
@@ -189,7 +197,7 @@ def places_of_raster(layers: list[Any], data: Data, columns: list[str], path: st
     return Places(points, frame, shown_columns(shown, names, data), covariates, grid, cells)
 
 
-def _map_columns(options: Namespace, table: Table, data: Data) -> tuple[list[int], Frame]:
+def _map_columns(options: Options, table: Table, data: Data) -> tuple[list[int], Frame]:
     """The columns of `--at` that hold x and y, and their frame if the table tells it."""
     named = all(name.isdecimal() or matching(table.names, name) for name in data.asked[:2])
     # Columns of no known CRS can be compared only with their namesakes.
@@ -214,24 +222,25 @@ def _frame_of_table(job: Job, table: Table, own: Frame, data: Data) -> Frame:
     if job.at_crs is None:
         if own.crs is not None and table.frame.crs is None:
             warnings.warn(
-                f"{table.path} has no CRS, and is taken to be in WGS 84. --at-crs states it.",
+                f"{table.path} has no CRS, and is taken to be in WGS 84. {option('at_crs')} "
+                "states it.",
                 stacklevel=2,
             )
         return data.frame if own.crs is None else own
     if table.frame.crs is not None and not same_crs(table.frame.crs, job.at_crs):
         raise ValueError(
-            f"{table.path} is in {table.frame.name}, but --at-crs says {job.at_crs.name}. Leave "
-            "out --at-crs, which only labels coordinates."
+            f"{table.path} is in {table.frame.name}, but {option('at_crs')} says "
+            f"{job.at_crs.name}. Leave out {option('at_crs')}, which only labels coordinates."
         )
     return Frame(job.at_crs)
 
 
-def open_places(options: Namespace, dialect: Dialect, data: Data, columns: list[str]) -> Table:
+def open_places(options: Options, dialect: Dialect, data: Data, columns: list[str]) -> Table:
     wanted, dialect = [*data.asked, *columns], replace(dialect, sheet=options.at_sheet)
-    table = open_table(options.at, dialect, wanted, layer_flag="--at-layer")
+    table = open_table(options.at, dialect, wanted, layer_option="at_sheet")
     if table.has_points() or all(n.isdecimal() or matching(table.names, n) for n in data.asked):
         return table
-    return open_table(options.at, dialect, wanted, True, "--at-layer")
+    return open_table(options.at, dialect, wanted, True, "at_sheet")
 
 
 def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str]) -> Places:
@@ -252,7 +261,9 @@ def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str])
     rows = table.complete_rows([*coords, *map(table.find, columns.values())], dates, classes)
     points, positions = as_numbers(rows.iloc[:, :count]), rows.index.to_numpy()
     if frame.is_geographic and (job.options.lonlat or frame != data.frame):
-        remedy = "Are the columns swapped? If they are projected, give their CRS as --at-crs."
+        remedy = (
+            f"Are the columns swapped? If they are projected, give their CRS as {option('at_crs')}."
+        )
         require_latitudes(points, frame, table, positions, remedy)
     kept = [table.find(name) for name in job.options.keep]
     shown = [
@@ -265,6 +276,6 @@ def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str])
     covariates = {name: rows.iloc[:, k].to_numpy() for k, name in enumerate(columns, count)}
     grid = None
     cells: tuple[Ints, ...] = ()
-    if job.format in ("GeoTIFF", "netCDF"):
+    if job.format in ("GeoTIFF", "netCDF", None):
         grid, cells = grid_of_rows(points, _names_in(frame, data), data.dated, frame)
-    return Places(points, frame, table_start, covariates, grid, cells, listed=True)
+    return Places(points, frame, table_start, covariates, grid, cells, True, positions)

@@ -1,7 +1,6 @@
 """The observations that `krige` reads: their values, their places and what those mean."""
 
 import warnings
-from argparse import Namespace
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import Any
@@ -9,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from skcovprec._labels import is_no_class
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats, Ints
-from skcovprec.cli._family import rules_out_limits
-from skcovprec.cli._wording import remedy_for_log
 from skcovprec.geometry._coordinate_names import names_dates
 from skcovprec.io._dates import as_numbers
 from skcovprec.io._frames import Frame
@@ -20,6 +18,7 @@ from skcovprec.io._models import Model
 from skcovprec.io._nondetects import Results, read_results
 from skcovprec.io._table import Dialect, Table
 from skcovprec.io._tables import open_table
+from skcovprec.mapping._options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,17 +98,9 @@ def _coordinate_columns(table: Table, asked: list[str] | None, stored: list[str]
     if stored:
         return [table.find(name) for name in stored]
     raise ValueError(
-        f"{table.path} has no geometry, so name its coordinates with --coords X,Y. Its columns "
-        f"are {', '.join(repr(name[:60]) for name in table.names[:40])}."
+        f"{table.path} has no geometry, so name its coordinates with {option('coords', 'X,Y')}. "
+        f"Its columns are {', '.join(repr(name[:60]) for name in table.names[:40])}."
     )
-
-
-def _refuse_values(data: Data, bad: Bools, need: str, name: str, remedy: str) -> None:
-    if bad.any():
-        raise ValueError(
-            f"{need}, but {bad.sum():,} of {name!r} are not, the first on "
-            f"{data.table.row(data.rows[bad.argmax()])} of {data.table.path}. {remedy}"
-        )
 
 
 def _in_frame_of_geometry(data: Data) -> Data:
@@ -141,9 +132,7 @@ def _class_values(table: Table, j: int) -> tuple[Results, tuple[str, ...]]:
     return Results(values, np.zeros(len(values))), labels
 
 
-def _values(
-    table: Table, options: Namespace, model: Model | None
-) -> tuple[Results, tuple[str, ...]]:
+def _values(table: Table, options: Options, model: Model | None) -> tuple[Results, tuple[str, ...]]:
     """Those of every row, and any `labels`.
 
     Of several columns it is the first, with zero where only others are known, so those rows stay.
@@ -151,24 +140,30 @@ def _values(
     if options.family == "classes":
         return _class_values(table, table.find(options.value))
     found = [table.find(name) for name in options.values or [options.value]]
-    plain = [table.numbers(j) for j in found] if options.values else []
+    # A model that was fitted to the values as they are written must get them so.
+    as_written = model and not (model.censored or options.family or options.nondetects)
+    cause = f"the several columns of {option('value')}" if options.values else option("model")
+    columns = []
     for j in found:
         results = read_results(table, j, options.nondetects)
-        if not results.sides.any() or not (ruled_out := rules_out_limits(options, model)):
-            continue
-        if results.inferred:
+        if results.sides.any() and results.inferred and (options.values or as_written):
             warnings.warn(
                 f"{np.count_nonzero(results.sides):,} value(s) of {table.names[j]!r} seem to be "
                 f"limits of detection, {results.inferred}. They are used as they are written, "
-                f"because of {ruled_out}. Leave that out, or give --nondetects none.",
+                f"because of {cause}. Leave that out, or give {option('nondetects', 'none')}.",
                 stacklevel=2,
             )
             results = read_results(table, j, ["none"])
-        elif options.values:
-            raise ValueError(f"Cokriging takes no --nondetects. Map {table.names[j]!r} by itself.")
-    if plain:
-        values = np.where(np.isnan(plain[0]) & ~np.isnan(plain[1:]).all(axis=0), 0.0, plain[0])
-        results = Results(values, np.zeros(len(values)))
+        if results.sides.any() and options.values:
+            raise ValueError(
+                f"{table.path}, {table.row(int(np.flatnonzero(results.sides)[0]))}: "
+                f"{table.names[j]!r} has a limit, and cokriging takes none. Map that one column "
+                "by itself."
+            )
+        columns.append(results.values)
+    if options.values:
+        only_others = np.isnan(columns[0]) & ~np.isnan(columns[1:]).all(axis=0)
+        results = Results(np.where(only_others, 0.0, columns[0]), np.zeros(len(only_others)))
     return results, ()
 
 
@@ -187,12 +182,12 @@ def _holds_classes(table: Table, j: int, marked: list[str], model: Model | None)
     )
 
 
-def dialect_of(options: Namespace) -> Dialect:
+def dialect_of(options: Options) -> Dialect:
     marks = options.encoding, options.separator, options.decimal
     return Dialect(*marks, options.sheet, tuple(options.nodata), options.date_order)
 
 
-def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data:
+def read_data(options: Options, dialect: Dialect, model: Model | None) -> Data:
     """A saved `model` gives the coordinates if the options do not, and says what holds classes."""
     columns = [covariate.name for covariate in options.covariates if covariate.path is None]
     beside = options.noise or options.exposure  # They are never given together.
@@ -208,7 +203,9 @@ def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data
     classes = [j for j in map(table.find, columns) if _holds_classes(table, j, marked, model)]
     results, words = _values(table, options, model)
     found = [*coords, *map(table.find, others)]
-    rows = table.complete_rows(found, dates, classes, {found[-1]: results.values})
+    rows = table.complete_rows(
+        found, dates, classes, {found[-1]: results.values}, found[-1:] * options.gaps
+    )
     labels, count = list(rows.columns), len(coords)
     # A column given by its number has another number in another table, so its name is asked for.
     given = options.coords or labels[:count]
@@ -232,12 +229,10 @@ def read_data(options: Namespace, dialect: Dialect, model: Model | None) -> Data
         zone=table.zone(dates[-1]) if dates else None,
         inferred=results.inferred,
     )
-    if options.log:
-        need = "--log needs positive values"
-        _refuse_values(data, data.y <= 0, need, data.name, remedy_for_log(data.y.min()))
-    if data.noise is not None:
-        need = "--noise needs variances, which are zero or more"
-        _refuse_values(
-            data, data.noise < 0, need, labels[-2], "Correct them, or mark them with --nodata."
+    if data.noise is not None and (bad := data.noise < 0).any():
+        raise ValueError(
+            f"{option('noise')} needs variances, which are zero or more, but {bad.sum():,} of "
+            f"{labels[-2]!r} are not, the first on {data.name_row(int(bad.argmax()))} of "
+            f"{table.path}. Correct them, or mark them with {option('nodata')}."
         )
     return _in_frame_of_geometry(data.reordered(sorted(range(count), key=dated.__getitem__)))

@@ -1,26 +1,28 @@
-"""`skcovprec fill` on a station × time file."""
+"""Filling the gaps of an array of stations × times."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats, Ints
-from skcovprec.cli._doubts import doubt_stations
-from skcovprec.cli._fill_request import refuse_non_positive
-from skcovprec.cli._job import Job
-from skcovprec.cli._latent import Rows
-from skcovprec.cli._model_columns import model_order, require_same_counts
-from skcovprec.cli._places import assign_crs
 from skcovprec.io._dates import as_numbers, label_text
 from skcovprec.io._grid_mapping import crs_of
 from skcovprec.io._layout import matching
 from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._raster_reader import RasterFile
-from skcovprec.io._raster_writer import write_raster
+from skcovprec.io._raster_writer import output_format, write_raster
 from skcovprec.io._station_series import is_time, positions_among
 from skcovprec.io._table_writer import write_table
+from skcovprec.mapping._doubts import doubt_stations
+from skcovprec.mapping._job import Job
+from skcovprec.mapping._map import Map, finish
+from skcovprec.mapping._model_columns import model_order, require_same_counts
+from skcovprec.mapping._places import assign_crs
+from skcovprec.mapping._rows import Rows
 from skcovprec.rasters._fill import as_layers
 from skcovprec.rasters._plane import layer_times
 
@@ -36,31 +38,29 @@ def station_coordinates(raster: Any) -> list[Any] | None:
 
 def _check(job: Job, raster: Any, names: list[Any]) -> None:
     options = job.options
-    for refused, what in (
-        (job.format not in ("netCDF", "CSV"), f"a {job.format}"),
-        (options.covariates, "--covariates"),
-        (options.within, "--within"),
-        (options.max_distance, "--max-distance"),
-        (options.plot, "--plot"),
-        (options.chunk or options.scheduler, "--chunk or --scheduler"),
-        (options.across and not matching([str(names[2])], options.across), "that --across"),
-    ):
-        if refused:
-            raise ValueError(
-                f"{options.input} holds time series at stations, which rules out {what}. "
-                "`skcovprec krige` maps them, and its --gaps fills them as a table."
-            )
+    why = f"{options.input} holds time series at stations"
+    remedy = f"`skcovprec krige` maps them, and its {option('gaps', True)} fills them as a table."
+    job.take("stations", why, remedy)
+    if options.chunk or options.scheduler:
+        raise ValueError(
+            f"{why}, which rules out {option('chunk')} or {option('scheduler')}. {remedy}"
+        )
+    if options.across and not matching([str(names[2])], options.across):
+        raise ValueError(f"{why}, which rules out that {option('across')}. {remedy}")
     require_same_counts(job.model, 3, 0)
     found = positions_among(raster.coords, crs_of(raster))
     assert found is not None
     if options.lonlat and found[1].crs is not None and not found[1].is_geographic:
-        raise ValueError(f"The stations of {options.input} are not in degrees. Leave out --lonlat.")
+        raise ValueError(
+            f"The stations of {options.input} are not in degrees. Leave out "
+            f"{option('lonlat', True)}."
+        )
     flat_only = options.estimator in ("circulant", "markov") or job.model is not None
     options.lonlat |= found[1].is_geographic and not flat_only
 
 
 def _write(job: Job, raster: Any, names: list[Any], results: Floats, path: str) -> None:
-    if job.format == "netCDF":
+    if output_format(path) == "netCDF":
         return write_raster(job.outputs.dataset(results, raster), path)
     layers = as_layers(raster)
     labels = [*(k for k, v in layers.coords.items() if v.ndim and k not in names), *names]
@@ -69,14 +69,14 @@ def _write(job: Job, raster: Any, names: list[Any], results: Floats, path: str) 
     write_table(job.outputs.table(results.reshape(len(results), -1), shown), path)
 
 
-def fill_stations(job: Job, file: RasterFile, names: list[Any]) -> None:
+def fill_stations(job: Job, file: RasterFile, names: list[Any]) -> Map:
     """One model of space and time serves all the gaps. `names` are `station_coordinates`."""
     options = job.options
-    file.lazy = assign_crs(file.lazy, job.crs, options.input, "--crs")
+    file.lazy = assign_crs(file.lazy, job.crs, options.input, option("crs"))
     _check(job, file.lazy, names)
     raster = file.read()
     layers, name = as_layers(raster), str(raster.name)
-    refuse_non_positive(job, layers)
+    job.require_positive(layers, f"cells of {options.input}")
     columns = {
         str(k): layers[k].variable.set_dims(dict(layers.sizes)).values.ravel() for k in names
     }
@@ -114,15 +114,19 @@ def fill_stations(job: Job, file: RasterFile, names: list[Any]) -> None:
     job.say(f"Filling {len(gaps):,} of the {values.size:,} reports of {name!r}, in space and time.")
     if not len(gaps):
         if options.save_model:
-            raise ValueError(f"--save-model needs gaps to fill, and {options.input} has none.")
+            raise ValueError(
+                f"{option('save_model')} needs gaps to fill, and {options.input} has none."
+            )
         warnings.warn(
-            f"{options.input} has no gaps, so it is copied. If a value marks them, give --nodata.",
+            f"{options.input} has no gaps, so it is copied. If a value marks them, give "
+            f"{option('nodata')}.",
             stacklevel=2,
         )
-    elif options.family:
-        data = Rows.read(options.family, rows(sites), y, np.zeros(len(y)))
-        results[:, gaps] = job.krige_latent(data, rows(gaps), 3, name, name_row)
     else:
-        results[:, gaps] = job.krige(rows(sites), y, rows(gaps), 3, name, name_row)
+        results[:, gaps] = job.krige(Rows(rows(sites), y, 3, name_row), rows(gaps), name)
     results = results.reshape(-1, *layers.shape)
-    job.finish(lambda path: _write(job, raster, names, results, path), lambda: None, name)
+    data, write = (
+        partial(job.outputs.dataset, results, raster),
+        partial(_write, job, raster, names, results),
+    )
+    return finish(job, name, data, write, list)
