@@ -155,8 +155,20 @@ def _covariate_maps(job: Job, raster: Any) -> Covariates:
     return Covariates({names[k]: layers[names[k]] for k in order}, classes)
 
 
+def _written_maps(job: Job, n_layers: int) -> MapDisplay:
+    maps = []
+    for variable in ("mean", "std") if job.format == "netCDF" else (1, n_layers + 1):
+        file = RasterFile(job.options.output, variable)
+        dims, step = map_dims(file.lazy), slice(None, None, 1 + max(file.lazy.shape) // _MOST_DRAWN)
+        file.lazy = file.lazy.isel({dim: step if dim in dims else 0 for dim in file.lazy.dims})
+        maps.append(file.read())
+    return MapDisplay(maps[0], maps[1].where(maps[1] > 0))
+
+
 def _maps(job: Job, layers: Any, results: Any) -> list[MapDisplay]:
     """Of the first layer that was kriged. The error is drawn only in the gaps."""
+    if layers.chunks and job.format:  # They have been kriged once, and written.
+        return [_written_maps(job, math.prod(layers.shape[:-2]))]
     if layers.chunks:  # Every so many cells of the first, which may be too large to hold.
         step = slice(None, None, 1 + max(layers.shape[-2:]) // _MOST_DRAWN)
         some = (*[0] * (layers.ndim - 2), step, step)
@@ -282,7 +294,13 @@ def fill_raster(options: Options) -> Map:
         raise ValueError(
             f"A raster has no columns. Give {option('covariates', f'{columns[0]}=RASTER')}."
         )
-    file = RasterFile(options.input, options.variable, list(map(float, options.nodata)))
+    try:
+        codes = list(map(float, options.nodata))
+    except ValueError:
+        raise ValueError(
+            f"{option('nodata', options.nodata)}: a raster holds only numbers."
+        ) from None
+    file = RasterFile(options.input, options.variable, codes)
     is_lazy = isinstance(options.input, InMemory) and bool(file.lazy.chunks)
     options.input = file.path
     file.select(dict(options.select))

@@ -81,7 +81,8 @@ def _ways(fitted: Any, rows: Rows, targets: Any) -> list[Callable[[], HeldOut]]:
     model, chosen = fitted_model(fitted), getattr(fitted, "best_estimator_", fitted)
     data, latent = model.data, isinstance(fitted, LatentGP)
     exact = isinstance(chosen, DifferenceFilterGP) and chosen.kriging != "nearest"
-    few, place = Plan(len(data.sites)).exact_validation, places(data.sites.points)
+    plan, place = Plan(len(data.sites)), places(data.sites.points)
+    few = plan.exact_validation if exact else plan.few  # Beyond that, one refit tests enough.
 
     def held_out(name: str, splits: Any) -> HeldOut:
         folds = fair_folds(data, splits, is_scored(data) | latent)
@@ -115,7 +116,10 @@ def _ways(fitted: Any, rows: Rows, targets: Any) -> list[Callable[[], HeldOut]]:
     singly = np.mean(~alone) <= _FEW_TWINS and model.field is model.posterior
     singly = singly and np.sum(data.basis**2, axis=1).max() < 1 - 1e-9
     if latent:
-        return [*[partial(_latent_left_out, fitted, rows)] * bool(singly and few), like_the_targets]
+        return [
+            *[partial(_latent_left_out, fitted, rows)] * bool(singly and plan.exact_validation),
+            like_the_targets,
+        ]
     return [partial(left_out, model, alone) if singly else at_random, like_the_targets]
 
 

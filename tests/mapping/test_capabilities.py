@@ -83,7 +83,7 @@ ASKED = {
     "`.gpkg` output": "map.gpkg",
     "`.tif` output": "map.tif",
 }
-WITHOUT = {"error_bars": "model", "outliers": "keep"}  # These two are on by default.
+WITHOUT = {"error_bars": "model", "outliers": "keep", "bounds": "none"}  # They may be on unasked.
 
 
 def run(path, **changes):
