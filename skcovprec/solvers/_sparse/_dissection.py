@@ -1,7 +1,7 @@
 """Multilevel nested dissection, for platforms that have no wheel of METIS.
 
 A graph is coarsened by matching its heaviest edges. A separator of the coarsest graph is then
-improved on each finer one by moving vertices, as in Karypis and Kumar (1998).
+improved on each finer one by moving vertices, as METIS does.
 """
 
 import heapq
