@@ -31,6 +31,7 @@ from skcovprec.solvers._dense import DenseSolver
 
 _N_DEPTHS, _N_AT_EACH = 8, 24
 _FEWEST_SITES = 5
+_SILL_STD = 2.0  # The prior that steadies an estimate of the sill is no knowledge of it.
 _STEP = 0.02  # In standard errors. A longer one would leave the curved ridges of the likelihood.
 # A variance v in the logarithm of an error's variance raises the logarithm of its 95% point by this
 # times v. For a sample's variance v is 2 / n, and Student's t has the same first term.
@@ -87,7 +88,7 @@ class ParameterError:
     ) -> "ParameterError | None":
         """None if the exact model of `kernel` is singular."""
         kernel = _with_smoothness_free(kernel)
-        prior = default_prior(kernel, data.sites, data_variance(data))
+        prior = default_prior(kernel, data.sites, data_variance(data), _SILL_STD)
         exact = GaussianLikelihood.of(Problem(data, kernel, True, True, prior=prior), DenseSolver())
         places, theta = _places(data, roughness), kernel.theta
 
