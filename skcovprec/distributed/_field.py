@@ -1,6 +1,7 @@
 """One fitted model of more data than a task can hold, which kriges from any part of them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -36,6 +37,9 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def __getitem__(self, which: Any) -> "Rows":
+        return Rows(self.coordinates[which], self.covariates[which], self.values[which])
 
     @property
     def X(self) -> Floats:

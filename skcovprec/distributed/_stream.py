@@ -14,7 +14,7 @@ from skcovprec._runtime._parallel import spans
 from skcovprec._runtime._progress import advance
 
 
-def _results(tasks: list[Any]) -> Iterator[tuple[int, Any]]:
+def as_they_finish(tasks: list[Any]) -> Iterator[tuple[int, Any]]:
     """Each task's number and result. The cluster forgets a result once it has been taken."""
     client = None
     if distributed := sys.modules.get("distributed"):
@@ -61,7 +61,7 @@ def computed_chunks(dataset: Any) -> Iterator[tuple[Any, dict[Any, slice], Any]]
     for name, array in dataset.items():
         groups.setdefault(frozenset(array.dims), {})[name] = array.variable
     jobs = [(group, *chunk) for group in groups.values() for chunk in _gathered(group)]
-    for done, (number, arrays) in enumerate(_results([task for _, _, task in jobs]), 1):
+    for done, (number, arrays) in enumerate(as_they_finish([task for _, _, task in jobs]), 1):
         group, where, _ = jobs[number]
         for (name, variable), values in zip(group.items(), arrays, strict=True):
             yield name, {dim: where[dim] for dim in variable.dims}, values

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -209,18 +210,41 @@ def _json_objects(text: str, path: Path) -> list[str]:
     return parts
 
 
-def _read_parquet(path: Path) -> Features:
+@contextmanager
+def _parquet_file(path: Path) -> Iterator[Any]:
     arrow, parquet = optional("pyarrow"), optional("pyarrow.parquet")
+    try:
+        with path.open("rb") as raw, parquet.ParquetFile(raw) as file:
+            yield file
+    except (arrow.ArrowException, OSError) as error:
+        raise OSError(f"{path} is damaged or cut short: {error}") from None
+
+
+def parquet_groups(path: Path) -> list[int]:
+    """The number of rows in each row group."""
+    with _parquet_file(path) as file:
+        return [file.metadata.row_group(k).num_rows for k in range(file.num_row_groups)]
+
+
+def read_parquet(
+    path: Path, groups: list[int] | None = None, n_rows: int | None = None
+) -> Features:
+    """All of it, or some row `groups`, or its first `n_rows`."""
+    arrow = optional("pyarrow")
     optional("pandas").Series(
         [], dtype="period[D]"
     ).array.__arrow_array__()  # Tells Arrow the type.
-    try:
-        with path.open("rb") as raw, parquet.ParquetFile(raw) as file:
-            n_cells = file.metadata.num_rows * file.metadata.num_columns
-            require_memory(40.0 * n_cells, f"Reading {path}", "Keep fewer rows or columns.")
-            table = file.read()
-    except (arrow.ArrowException, OSError) as error:
-        raise OSError(f"{path} is damaged or cut short: {error}") from None
+    with _parquet_file(path) as file:
+        if n_rows:
+            table = arrow.Table.from_batches(
+                islice(file.iter_batches(n_rows), 1), file.schema_arrow
+            )
+        else:
+            about = file.metadata
+            count = sum(about.row_group(k).num_rows for k in groups) if groups else about.num_rows
+            remedy = "Write smaller row groups." if groups else "Keep fewer rows or columns."
+            require_memory(40.0 * count * about.num_columns, f"Reading {path}", remedy)
+            table = file.read_row_groups(groups) if groups else file.read()
     about = json.loads((table.schema.metadata or {}).get(b"geo", b"{}"))
     name, geometry, frame = about.get("primary_column"), None, Frame()
     if name in table.column_names:
@@ -250,7 +274,7 @@ def read_features(
 ) -> Features:
     """The `layer`, or the one of these `shapes`. `flag` is the option that names a layer."""
     if kind == "Parquet":
-        return _read_parquet(path)
+        return read_parquet(path)
     # pyogrio takes a path for an address, and GDAL puts the name of an archive in braces.
     place = str(plain_name(path, "!;?#{}\t\n\r"))
     if kind == "GeoPackage" and not sqlite_is_whole(path):

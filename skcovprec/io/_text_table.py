@@ -34,10 +34,15 @@ class TextTable(Table):
     def numbers(self, j: int) -> Floats:
         return self._parsed(self._cells(j))
 
-    def _parsed(self, column: Column) -> Floats:
+    def _mark(self, column: Column) -> str:
         separator = self._layout.data.separator
-        mark = self._dialect.decimal or column.decimal_mark(self._marks, separator)
-        return column.numbers(mark, self._dialect.nodata)
+        return self._dialect.decimal or column.decimal_mark(self._marks, separator)
+
+    def decimal_mark(self, j: int) -> str:
+        return self._mark(self._cells(j))
+
+    def _parsed(self, column: Column) -> Floats:
+        return column.numbers(self._mark(column), self._dialect.nodata)
 
     def everything(self) -> DataFrame:
         columns = {}

@@ -5,6 +5,7 @@ chance of repeating it, and that chance falls to zero halfway to the nearest oth
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -53,6 +54,11 @@ class HotSpots:
         distances, spots = KDTree(self.centres).query(points @ self.whitening)
         spots = spots.clip(max=len(self.radii) - 1)  # Where distances overflow, none is found.
         return spots, _CHANCE * (1 - distances / self.radii[spots]).clip(min=0.0)[:, None] ** 2
+
+    def mixed_into(self, usual: Any, points: Floats) -> JointPredictive:
+        """The `usual` distribution of the values at `points`, with the hot spots' chances."""
+        spots, weights = self.near(points)
+        return _Mixed(usual, spots, weights, self.values[spots]) if weights.any() else usual
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +113,7 @@ class WithHotSpots:
     hot_spots: HotSpots
 
     def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
-        usual, (spots, weights) = (
-            self.usual.at(targets, include_noise),
-            self.hot_spots.near(targets.points),
-        )
-        return (
-            _Mixed(usual, spots, weights, self.hot_spots.values[spots]) if weights.any() else usual
-        )
+        return self.hot_spots.mixed_into(self.usual.at(targets, include_noise), targets.points)
 
     def over(self, boxes: Boxes, covariates: Floats) -> Predictive:
         return self.usual.over(boxes, covariates)
