@@ -205,6 +205,10 @@ def _add_krige(parser: argparse.ArgumentParser) -> None:
     )
     parser._option_string_actions["--ex"] = parser._option_string_actions["--extrapolate"]
     add("--keep", default=[], metavar="A,B", help="columns of --at to copy to a table")
+    add("--scheduler", metavar="ADDRESS", help="krige by chunk on this Dask cluster")
+    add(
+        "--chunk", metavar="SIDE", help="krige by chunks of SIDE x SIDE points or places, up to 400"
+    )
     _add_shared(parser)
     parser._option_string_actions["--t"] = parser._option_string_actions["--trend"]
     add = _adder(parser.add_argument_group("reading tables (found out if not given)"))

@@ -130,9 +130,9 @@ class Census:
             raise ValueError("No row has both coordinates and a value.")
         return cls(tuple(kept), sum(counts), sum(skipped), _extremes(joined(list(ends))))
 
-    def sample(self, size: float = _SAMPLED) -> Floats:
-        """Of about `size` rows."""
-        dask, take = optional("dask"), partial(_sample, size / self.n_points)
+    def sample(self, size: float = 0) -> Floats:
+        """Of about `size` rows, or the usual number if that is more."""
+        dask, take = optional("dask"), partial(_sample, max(size, _SAMPLED) / self.n_points)
         return joined(dask.compute(*map(dask.delayed(take), self.parts)))
 
 
@@ -156,7 +156,7 @@ class Cloud:
     def of(cls, census: Census, metric: str, size: float) -> "Cloud":
         """With about `size` points in a tile."""
         dask, n = optional("dask"), census.n_points
-        delayed, sample = dask.delayed, census.sample(max(_SAMPLED, _SAMPLED_PER_TILE * n / size))
+        delayed, sample = dask.delayed, census.sample(_SAMPLED_PER_TILE * n / size)
         cut = Cut.of(points_of(sample, metric), size * len(sample) / n)
         dealt = dask.persist(*map(delayed(partial(_dealt, cut, metric)), census.parts))
         pieces: dict[int, list[Any]] = {}

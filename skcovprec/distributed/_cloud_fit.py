@@ -20,6 +20,7 @@ from skcovprec.distributed._fit import chunk_notes
 from skcovprec.distributed._settings import (
     fit_to_part,
     for_all_the_data,
+    in_memory,
     kriger,
     require_possible,
     require_servable,
@@ -51,7 +52,7 @@ def _sample(cloud: Cloud, targets: Rows) -> tuple[Floats, Rows]:
     dask, rng = optional("dask"), np.random.default_rng(0)
     if cloud.n_points <= _N_PATCHES * _PATCH + _N_COARSE:
         return joined(dask.compute(*cloud.tiles)), targets
-    places = targets.coordinates[:: 1 + len(targets) // _TARGETS_SEARCHED]
+    places = np.column_stack([targets.X, targets.values])[:: 1 + len(targets) // _TARGETS_SEARCHED]
     points, known = points_of(places, cloud.metric), points_of(cloud.sample, cloud.metric)
     centres = points[rng.permutation(len(points))[:_N_PATCHES]]
     tiles = cloud.tile_of(known[KDTree(known).query(centres)[1]])
@@ -61,7 +62,7 @@ def _sample(cloud: Cloud, targets: Rows) -> tuple[Floats, Rows]:
     near = KDTree(points, balanced_tree=False).query_ball_point(centres, np.divide(radii, 2))
     inside = places[np.concatenate([rng.permutation(x)[:_TARGETS_PER_PATCH] for x in near])]
     table = np.unique(np.vstack([*patches, cloud.sample[:_N_COARSE], cloud.extremes]), axis=0)
-    return table, Rows(inside, inside[:, :0], inside[:, 0] * np.nan)
+    return table, as_rows(inside)
 
 
 def _screened(
@@ -103,13 +104,17 @@ def _place_name(table: Floats, row: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class CloudModel:
-    """`fitted` was fitted to `rows` for `targets`. The `cloud` has no wild values or copies."""
+    """`fitted` was fitted to `rows` for `targets`, and `estimator` is the same model in memory.
+
+    The `cloud` has no wild values or copies.
+    """
 
     cloud: Cloud
     field: Field
     scale: LayerScale | None
     hot_spots: HotSpots | None
     fitted: DifferenceFilterGP
+    estimator: DifferenceFilterGP
     rows: Rows
     targets: Rows
 
@@ -155,4 +160,13 @@ def fit_cloud(cloud: Cloud, estimator: Any, targets: Rows) -> CloudModel:
         warnings.warn(message, stacklevel=2)
     local = estimator.error_bars == "local" and not few
     scale = _scale(cloud, field) if local else LayerScale.of(model.scale)
-    return CloudModel(cloud, field, scale, _together(spots), fitted, as_rows(table), near)
+    return CloudModel(
+        cloud,
+        field,
+        scale,
+        _together(spots),
+        fitted,
+        in_memory(field, fitted.bounds_, estimator),
+        as_rows(table),
+        near,
+    )

@@ -7,7 +7,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
@@ -22,6 +21,7 @@ from skcovprec.distributed._likelihood import SummedLikelihood
 from skcovprec.distributed._settings import (
     fit_to_part,
     for_all_the_data,
+    in_memory,
     independent_columns,
     kriger,
     require_possible,
@@ -321,10 +321,7 @@ def fit_layer(layer: Any, survey: Survey, pilot: Pilot, plane: Plane, estimator:
     )
     for message in [] if warp else unwarped_zeros(survey.sample):
         warnings.warn(message, stacklevel=2)
-    settings = {name: getattr(estimator, name) for name in ("error_bars", "outliers", "copies")}
-    same = clone(field.estimator).set_params(
-        warp=warp.setting if warp else None, bounds=bounds, **settings
-    )
+    same = in_memory(field, bounds, estimator)
     scale = None
     if estimator.error_bars == "local" and is_whole and Plan(len(pilot.y)).few:
         # The kernel's own error counts too, which takes a fit to all the cells.

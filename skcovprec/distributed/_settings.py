@@ -11,13 +11,14 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._terms import in_terms, setting
 from skcovprec._runtime._typing import Ints
-from skcovprec.distributed._field import Rows
+from skcovprec.distributed._field import Field, Rows
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._estimator import AutoKriging
 from skcovprec.estimators.base._access import check_parameters
 from skcovprec.estimators.report._last_check import CollapseWarning
 from skcovprec.inference.data._bounds import check_bounds, require_within
 from skcovprec.inference.data._dataset import Dataset
+from skcovprec.inference.data._warps import Bounds
 from skcovprec.inference.selection._candidates import default_bounds, default_warps
 from skcovprec.kernels._power_law import intrinsic_order
 from skcovprec.rasters._fill import fit_for
@@ -99,3 +100,10 @@ def kriger(chosen: DifferenceFilterGP, kernel: Kernel) -> DifferenceFilterGP:
     """An estimator that keeps `kernel`, and kriges the field as the `chosen` one would."""
     settings = {name: getattr(chosen, name) for name in _OF_KRIGING} | {"kernel": kernel}
     return DifferenceFilterGP(**settings, optimizer=None, random_state=0)
+
+
+def in_memory(field: Field, bounds: Bounds, asked: Any) -> DifferenceFilterGP:
+    """An estimator of the values that keeps the kernel of `field`, and screens as was `asked`."""
+    settings = {name: getattr(asked, name) for name in ("error_bars", "outliers", "copies")}
+    warp = field.warp.setting if field.warp else None
+    return clone(field.estimator).set_params(warp=warp, bounds=bounds, coords=[0, 1], **settings)

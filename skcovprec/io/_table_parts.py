@@ -39,6 +39,15 @@ class Parts:
     n_rows: float
     readers: Callable[[Sequence[int]], list[Reader]]
 
+    @classmethod
+    def whole(cls, table: Table) -> "Parts":
+        """A table that has been read, as one part."""
+
+        def readers(columns: Sequence[int]) -> list[Reader]:
+            return [partial(np.column_stack, [table.numbers(j) for j in columns])]
+
+        return cls(table, len(table.row_numbers), readers)
+
 
 def _read_groups(path: Path, dialect: Dialect, groups: list[int], columns: Sequence[int]) -> Floats:
     table = FeatureTable(path, dialect, read_parquet(path, groups))

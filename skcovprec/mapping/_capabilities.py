@@ -11,7 +11,17 @@ from typing import Any
 from skcovprec._runtime._terms import option
 from skcovprec.mapping._options import Options
 
-PATHS = ("Gaussian", "local", "latent", "classes", "cokriging", "stations", "stacks", "chunks")
+PATHS = (
+    "Gaussian",
+    "local",
+    "latent",
+    "classes",
+    "cokriging",
+    "stations",
+    "stacks",
+    "chunks",
+    "clouds",
+)
 
 
 @dataclass(frozen=True)
@@ -43,19 +53,23 @@ def _ends_in(*suffixes: str) -> Callable[[str], bool]:
 
 FEATURES = {
     "`--estimator` other than `auto` or `exact`": Feature(
-        "estimator", "latent classes cokriging chunks", lambda name: name not in ("auto", "exact")
+        "estimator",
+        "latent classes cokriging chunks clouds",
+        lambda name: name not in ("auto", "exact"),
     ),
     "`--kernel`": Feature("kernel"),
     "`--kernel` with several names": Feature("kernel", "latent classes", lambda x: len(x) > 1),
     "`--kernel power`": Feature(
-        "kernel", "local latent classes cokriging chunks", lambda x: "power" in x
+        "kernel", "local latent classes cokriging chunks clouds", lambda x: "power" in x
     ),
     "`--anisotropic`": Feature("anisotropic"),
     "`--trend`": Feature("trend"),
     "`--neighbors`": Feature("neighbors", "local latent classes cokriging"),
-    "`--family`": Feature("family", "local cokriging stacks chunks"),
-    "`--exposure`": Feature("exposure", "Gaussian local classes cokriging stations stacks chunks"),
-    "`--noise`": Feature("noise", "latent classes cokriging stations stacks chunks"),
+    "`--family`": Feature("family", "local cokriging stacks chunks clouds"),
+    "`--exposure`": Feature(
+        "exposure", "Gaussian local classes cokriging stations stacks chunks clouds"
+    ),
+    "`--noise`": Feature("noise", "latent classes cokriging stations stacks chunks clouds"),
     "`--log`, `--warp log`": Feature("warp", "classes", _one_of("log")),
     "other warps": Feature("warp", "latent classes", _one_of("boxcox", "normal-score")),
     "`--bounds`": Feature("bounds", "latent classes cokriging", lambda x: x != (None, None)),
@@ -64,7 +78,7 @@ FEATURES = {
     "`--covariates`": Feature("covariates", "stations"),
     "`--quantiles`": Feature("quantiles", "classes"),
     "`--above`": Feature("above", "classes"),
-    "`--draws`": Feature("draws", "stacks chunks"),
+    "`--draws`": Feature("draws", "stacks chunks clouds"),
     "`--within`": Feature("within", "stations"),
     "`--max-distance`": Feature("max_distance", "stations"),
     "`--model`": Feature("model", "stacks"),

@@ -1,6 +1,7 @@
 """The observations that `krige` reads: their values, their places and what those mean."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
 from typing import Any
@@ -29,7 +30,8 @@ class Data:
     puts the columns back in the user's order. `rows` are the positions of the rows in `table`.
     `sides` are those of `Column.without_signs`. Where the values are words, `y` has their places
     among `labels`, counted from one. `zone` is that of the last coordinate, if its dates have one.
-    `inferred` says what marks the limits, if their own cells do not.
+    `inferred` says what marks the limits, if their own cells do not. `columns` are those of `table`
+    that were read. If it is a sample, `in_any_part` applies a test to all the rows that it is of.
     """
 
     points: Floats
@@ -49,6 +51,8 @@ class Data:
     labels: tuple[str, ...] = ()
     zone: tzinfo | None = None
     inferred: str = ""
+    columns: Sequence[int] = ()
+    in_any_part: Callable[..., Bools] | None = None
 
     @property
     def is_map(self) -> bool:
@@ -187,13 +191,20 @@ def dialect_of(options: Options) -> Dialect:
     return Dialect(*marks, options.sheet, tuple(options.nodata), options.date_order)
 
 
-def read_data(options: Options, dialect: Dialect, model: Model | None) -> Data:
-    """A saved `model` gives the coordinates if the options do not, and says what holds classes."""
+def columns_wanted(options: Options) -> list[str]:
+    """Any coordinates, then the covariates, the noise or the exposure, and the value."""
     columns = [covariate.name for covariate in options.covariates if covariate.path is None]
     beside = options.noise or options.exposure  # They are never given together.
-    others = [*columns, *([beside] if beside else []), options.value]
-    wanted = [*(options.coords or []), *others]
-    table = open_table(options.input, dialect, wanted, needs_geometry=not options.coords)
+    return [*(options.coords or []), *columns, *([beside] if beside else []), options.value]
+
+
+def read_data(
+    options: Options, dialect: Dialect, model: Model | None, table: Table | None = None
+) -> Data:
+    """A saved `model` gives the coordinates if the options do not, and says what holds classes."""
+    columns = [covariate.name for covariate in options.covariates if covariate.path is None]
+    others = (wanted := columns_wanted(options))[len(options.coords or []) :]
+    table = table or open_table(options.input, dialect, wanted, needs_geometry=not options.coords)
     coords = _coordinate_columns(table, options.coords, model.coords if model else [])
     dated = [
         table.holds_dates(j, k > 1 or names_dates(table.names[j])) for k, j in enumerate(coords)
@@ -228,6 +239,7 @@ def read_data(options: Options, dialect: Dialect, model: Model | None) -> Data:
         labels=words,
         zone=table.zone(dates[-1]) if dates else None,
         inferred=results.inferred,
+        columns=found,
     )
     if data.noise is not None and (bad := data.noise < 0).any():
         raise ValueError(

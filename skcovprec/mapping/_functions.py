@@ -30,6 +30,8 @@ def krige(
     date_order: str | None = None,
     sheet: str | None = None,
     at_sheet: str | None = None,
+    scheduler: str | None = None,
+    chunk: int | None = None,
     estimator: str | None = None,
     kernel: Any = None,
     family: str | None = None,
@@ -96,6 +98,11 @@ def krige(
         What the columns mean.
     nodata, decimal, separator, encoding, date_order, sheet, at_sheet
         How to read a file.
+    scheduler : str, default=None
+        The address of a Dask cluster on which to krige :doc:`by chunk </clusters>`.
+    chunk : int, default=None
+        Krige by chunks of the square of this many rows or places. A file that would not fit in
+        memory goes by chunk anyway.
     quantiles, above, draws
         Further variables of the result.
     model, save_model, output, plot : path-like, default=None

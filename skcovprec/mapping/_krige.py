@@ -33,6 +33,7 @@ from skcovprec.mapping._data_crs import georeferenced
 from skcovprec.mapping._dated_places import at_times, places_of_gaps, without_time
 from skcovprec.mapping._doubts import doubt_covariates, doubt_data
 from skcovprec.mapping._job import Job
+from skcovprec.mapping._krige_chunks import Stream, streamed
 from skcovprec.mapping._map import Map, finish
 from skcovprec.mapping._model_columns import model_order, require_same_counts
 from skcovprec.mapping._options import Covariate, Options
@@ -131,9 +132,10 @@ def _check_values(job: Job, data: Data) -> None:
     job.expect(data.y, data.name, data.labels)
 
 
-def _read(job: Job, rasters: list[RasterCovariate]) -> tuple[Data, Places]:
+def _read(job: Job, rasters: list[RasterCovariate], stream: Stream | None) -> tuple[Data, Places]:
     options = job.options
-    data = read_data(options, dialect_of(options), job.model)
+    data = read_data(options, dialect_of(options), job.model, stream.table if stream else None)
+    data = replace(data, in_any_part=stream.in_any_part) if stream else data
     _check_values(job, data)
     at_raster = options.at is not None and bool(
         options.at.is_raster
@@ -297,7 +299,9 @@ def _maps(job: Job, data: Data, places: Places, results: Floats, shown: Bools) -
         data.frame.convert(data.points, places.frame), (x.min() + x.max()) / 2
     )
     names = getattr(job.first.estimator, "variable_names_", [])
-    veils = [uninformed(job.first, j) for j in list(map(names.index, job.options.values)) or [0]]
+    numbers = list(map(names.index, job.options.values)) or [0]
+    # A model that has seen only a sample cannot say where all the data tell little.
+    veils = [None if "clouds" in job.paths else uninformed(job.first, j) for j in numbers]
     each = zip(*np.atleast_2d(*job.outputs.shown(results[:, shown])), veils, strict=True)
     return [MapDisplay(mean, std, points, sites=sites, veil=veil) for mean, std, veil in each]
 
@@ -316,7 +320,12 @@ def krige_table(options: Options) -> Map:
         raise ValueError(f"{options.input} is a raster. `skcovprec fill` fills its gaps.")
     _add_covariates_of_model(job)
     rasters = raster_covariates(options, job.nodata)
-    data, places = _read(job, rasters)
+    with streamed(job) as stream:
+        return _krige(job, rasters, stream)
+
+
+def _krige(job: Job, rasters: list[RasterCovariate], stream: Stream | None) -> Map:
+    options, (data, places) = job.options, _read(job, rasters, stream)
     if job.format == "GeoTIFF":
         _require_geotiff(job, places)
     job.require_room(len(places.points), "Predict at fewer places.")
@@ -324,11 +333,15 @@ def krige_table(options: Options) -> Map:
     doubt_covariates(options, data, targets.covariates)
     X, X_target = _model_inputs(job, data, targets)
     rows, name = _rows(job, data, X), ", ".join(options.values) or data.name
-    job.say(f"Kriging {name!r} from {len(X):,} rows of {', '.join(X)} to {len(X_target):,} places.")
+    count = stream.n_rows if stream else len(X)
+    job.say(f"Kriging {name!r} from {count:,} rows of {', '.join(X)} to {len(X_target):,} places.")
     if places.frame.crs and data.frame.crs and not same_crs(places.frame.crs, data.frame.crs):
         job.say(f"The data are in {data.frame.name}, and the places in {places.frame.name}.")
     results = np.full((job.outputs.n_layers, len(places.points)), np.nan)
-    results[:, targets.wanted] = job.krige(rows, X_target, name)
+    if stream:
+        results[:, targets.wanted] = stream.krige(data, rows, X_target, rasters)
+    else:
+        results[:, targets.wanted] = job.krige(rows, X_target, name)
     if not (options.family or options.values):
         for remark in beyond_the_data(results[0, targets.wanted], data.y):
             job.say(

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,10 @@ def _with_raster_covariates(data: Data, rasters: list[RasterCovariate]) -> Data:
     return data
 
 
+def _covered(reach: Reach, own: Frame, frame: Frame, places: Floats, sites: Floats) -> Bools:
+    return reach.covers(own.convert(sites, frame), places)
+
+
 def _within_reach(job: Job, data: Data, places: Places, wanted: Bools) -> tuple[Bools, str]:
     """It is measured in a projected CRS if there is one, and that of the places comes first."""
     options, frame = job.options, places.frame
@@ -118,6 +123,9 @@ def _within_reach(job: Job, data: Data, places: Places, wanted: Bools) -> tuple[
     points = places.frame.convert(places.points[wanted], frame)[:, :n_axes]
     points = frame.wrapped(points, (np.nanmin(sites[:, 0]) + np.nanmax(sites[:, 0])) / 2)
     near, limit = reach.covers(sites, points), f"{options.max_distance.size:g} {unit}"
+    if data.in_any_part and not near.all():
+        test = partial(_covered, reach, data.frame, frame, points[~near])
+        near[~near] = data.in_any_part(data.names, test, np.count_nonzero(~near))
     if not near.any():
         raise ValueError(
             f"No place is within {limit} of the data. The data span {extent(sites)}, and the "

@@ -53,6 +53,7 @@ USUAL = {
     "stations": {"raster": STATIONS},
     "stacks": {"raster": STACK, "across": "time"},
     "chunks": {"raster": STACK[0], "chunk": 16},
+    "clouds": POINTS | {"chunk": 16},
 }
 ASKED = {
     "`--estimator` other than `auto` or `exact`": "tapered",
