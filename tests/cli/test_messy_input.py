@@ -101,7 +101,9 @@ def test_every_way_to_mark_limits_gives_one_map(run, cells):
         assert not printed.err and f"{low.sum()} value(s) of 'v' are limits" in printed.out
         means.append(pd.read_csv("o.csv")["mean"])
     np.testing.assert_allclose(means[1:], [means[0]] * 2)
-    assert "because of --neighbors" in run(f"{line} --neighbors 10 {QUICK}").err
+    assert not run(f"{line} --neighbors 10 {QUICK}").err
+    table.assign(**columns, w=table["v"] + table["x"]).to_csv("t.csv")
+    assert "because of the several columns" in run(f"{line} --value v,w {QUICK}").err
 
 
 @pytest.fixture
