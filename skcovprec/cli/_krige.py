@@ -1,0 +1,86 @@
+"""The arguments of `skcovprec krige`."""
+
+import argparse
+
+from skcovprec.cli._shared import add_shared, adder
+from skcovprec.mapping._options import (
+    MOST_GRID_CELLS,
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = adder(parser)
+    add(
+        "input",
+        metavar="TABLE",
+        help="delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON, KML, shapefile, or "
+        "netCDF time series",
+    )
+    add(
+        "--coords",
+        metavar="X,Y",
+        help="columns of numbers or dates, by name or number; default: the geometry",
+    )
+    add(
+        "--value",
+        required=True,
+        metavar="NAME",
+        help="the column to map; several, with commas, are cokriged",
+    )
+    add("--noise", metavar="NAME", help="the column of each row's known error variance")
+    add(
+        "--exposure",
+        metavar="NAME",
+        help="with --family, the column of time, area or trials; one unit's mean is then mapped",
+    )
+    where = adder(parser.add_mutually_exclusive_group(required=True))
+    where("--at", metavar="FILE", help="a table of places, or a raster whose cells are the places")
+    where(
+        "--cell",
+        metavar="SIZE",
+        help=f"a grid over the data, of at most {MOST_GRID_CELLS:,} cells; or a size for each axis",
+    )
+    where(
+        "--gaps",
+        action="store_true",
+        help="the dates on which each station has no value; the last coordinate is the time",
+    )
+    add(
+        "--times",
+        metavar="A,B",
+        help="map these dates, such as 2024-03-31, at places of --cell or --at that have no time",
+    )
+    add("--at-crs", metavar="CRS", help="that of the grid of --cell, or of an --at that has none")
+    add(
+        "--extrapolate",
+        action="store_true",
+        help="places, sites or covariates far outside the rest are meant",
+    )
+    parser._option_string_actions["--ex"] = parser._option_string_actions["--extrapolate"]
+    add("--keep", default=[], metavar="A,B", help="columns of --at to copy to a table")
+    add("--scheduler", metavar="ADDRESS", help="krige by chunk on this Dask cluster")
+    add(
+        "--chunk", metavar="SIDE", help="krige by chunks of SIDE x SIDE points or places, up to 400"
+    )
+    add_shared(parser)
+    parser._option_string_actions["--t"] = parser._option_string_actions["--trend"]
+    add = adder(parser.add_argument_group("reading tables (found out if not given)"))
+    add(
+        "--nodata",
+        action="extend",
+        default=[],
+        metavar="MARK",
+        help="marks a missing value, in any table or raster",
+    )
+    add(
+        "--nondetects",
+        default=[],
+        metavar="HOW",
+        help="a column of qualifiers or limits, the limit of cells such as ND, negative, or none",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--separator", metavar="CHAR", help="one character, tab or space")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="of such a date as 01/02/2024")
+    add("--sheet", "--layer", metavar="NAME", help="the sheet or layer of TABLE")
+    add("--at-sheet", "--at-layer", metavar="NAME", help="the sheet, layer or band of --at")
