@@ -34,8 +34,8 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 @cache
 def _explain_the_wait() -> None:
     logging.getLogger("skcovprec").warning(
-        "skcovprec is compiling its inner loops, which takes about 20 s. Later runs "
-        "find them in a cache, if there is a place to write one."
+        "skcovprec is compiling its inner loops, which takes about 20 s. Later runs find them in "
+        "a cache, if there is a place to write one. `skcovprec compile` fills it ahead of need."
     )
 
 
@@ -141,3 +141,9 @@ def borrowing(loop: Callable[..., Any]) -> Any:
 def inlined(step: Callable[..., Any]) -> Any:
     """Compile `step` as a part of the loops that call it, with no call overhead."""
     return njit(**_known(_OPTIONS | _INLINED))(step)
+
+
+def cache_folder() -> str | None:
+    """The folder under which compiled loops are kept, or None if there is no writable one."""
+    path = getattr(getattr(compiled(_known), "_cache", None), "cache_path", None)
+    return path and os.path.dirname(path).removesuffix(os.sep + "_runtime")

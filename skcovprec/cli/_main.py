@@ -65,7 +65,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # The console may lack ±, or a column's letters.
     try:
         with _plain_warnings(), _stopping_cleanly(), in_terms(command=True):
-            _run(**vars(options))
+            if options.command == "compile":
+                from skcovprec.cli._compile import compile_loops
+
+                compile_loops()
+            else:
+                _run(**vars(options))
     except KeyboardInterrupt:
         _report("error", "Interrupted. No file was left half written.")
         return 130

@@ -37,4 +37,7 @@ def parser() -> argparse.ArgumentParser:
                 name, help=about, description=about.capitalize() + ".", epilog=epilog
             )
         )
+    about = "compile the inner loops now, for an image or a cluster"
+    ahead = commands.add_parser("compile", help=about, description=about.capitalize() + ".")
+    ahead.add_argument("--debug", action="store_true", help="show where an error arose")
     return top

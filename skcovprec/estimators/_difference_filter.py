@@ -56,7 +56,8 @@ class DifferenceFilterGP(BaseGP):
     <coords>
     <metric>
     solver : {"auto", "dense", "pcg"} or Solver, default="auto"
-        "auto" is dense up to 2,000 sites.
+        "auto" is dense up to 2,000 sites. Beyond 500 it finds the likelihood's maximum to within a
+        quarter of a standard error, and "dense" to many digits.
     optimizer : "auto", callable or None, default="auto"
         None keeps the kernel as given. A callable is used as scikit-learn uses it:
         `theta, minimum = optimizer(obj_func, initial_theta, bounds)`.
@@ -211,7 +212,8 @@ class DifferenceFilterGP(BaseGP):
         )  # The solver frees it when it no longer serves.
         settled = not vecchia and is_settled(problem)
         if optimum and not (vecchia or settled or case is Case.LINE or callable(self.optimizer)):
-            optimum = exact_steps(exact, problem, optimum)
+            plan = replace(problem.plan, solver=self._solver_name)
+            optimum = exact_steps(exact, problem, optimum, plan.many_digits)
             kernel = fitted_kernel(kernel, optimum.theta)
         fit = Fit(
             kernel, self._conditioned(exact, kernel), solver, optimum, None, exact.probe_cov()

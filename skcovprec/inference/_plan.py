@@ -11,7 +11,7 @@ _MANY_SITES = 10_000  # Beyond this, each step that `thrifty` leaves out takes s
 
 
 class Effort(Enum):
-    ESTIMATE = "the maximum of the likelihood, to many digits and from several starts"
+    ESTIMATE = "the maximum of the likelihood, from several starts"
     MAP = "as near to it as a map can tell, from the estimate of a race"
 
 
@@ -25,7 +25,6 @@ class Plan:
     n_sites: int
     stationary: bool = True
     solver: str = "auto"
-    effort: Effort = Effort.ESTIMATE
 
     @property
     def dense(self) -> bool:
@@ -58,5 +57,6 @@ class Plan:
         return self.n_sites > _MANY_SITES
 
     @property
-    def may_skip_exact_steps(self) -> bool:
-        return self.effort is Effort.MAP and self.thrifty
+    def many_digits(self) -> bool:
+        """Whether a dense climb goes to the very top, or stops where an iterative one would."""
+        return self.dense_search or self.solver == "dense"

@@ -93,6 +93,10 @@ class Factorization(ABC):
         """
         return self.solve(rhs, guess), self.traces()
 
+    def trace_values(self) -> Floats:
+        """tr(K⁻¹ Kⱼ). Override it if they are cheaper without the information."""
+        return self.traces().values
+
     def information(self) -> Floats:
         """½ tr(K⁻¹ Kⱼ K⁻¹ Kₖ), accurate enough for standard errors."""
         return self.traces().information

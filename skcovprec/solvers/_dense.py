@@ -54,6 +54,11 @@ class _Cholesky(Factorization):
         inverse *= np.sqrt(self._matrix.total_noise.variances)
         return blas.dsyrk(1.0, inverse, lower=True).T
 
+    def trace_values(self) -> Floats:
+        half = lapack.dpotri(self._lower, lower=True)[0].T
+        half.flat[:: len(half) + 1] /= 2
+        return np.array([2 * np.vdot(half, slope) for slope in self._matrix.arrays()[1:]])
+
     def traces(self) -> Traces:
         # With Bⱼ = L⁻¹ Kⱼ L⁻ᵀ the information is a Gram matrix, so rounding cannot make it
         # indefinite. Only lower triangles are filled, and they are stored transposed.

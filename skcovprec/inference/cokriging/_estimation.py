@@ -13,7 +13,7 @@ from skcovprec.inference._plan import Plan
 from skcovprec.inference.cokriging._likelihoods import CoregionalVecchia, DenseLikelihood
 from skcovprec.inference.cokriging._parameters import ModelSpace, local_roughness
 from skcovprec.inference.cokriging._posterior import CoregionalPosterior
-from skcovprec.inference.cokriging._probed import ProbedLikelihood
+from skcovprec.inference.cokriging._probed import PROBED_TOL, ProbedLikelihood
 from skcovprec.inference.cokriging._search import (
     Likelihood,
     Top,
@@ -191,7 +191,9 @@ def fit_coregional(
     if order:
         top, stencils = _refined(variables, top, order)
     if not isinstance(solver, PCGSolver):
-        top = climb(DenseLikelihood(variables), top.space, top.optimum.theta, _DENSE_TOL)
+        tol, secants = _DENSE_TOL, top.optimum.secants if order else ()
+        tol = tol_for(top.space, PROBED_TOL) if order else tol  # Such steps are as dear as probes.
+        top = climb(DenseLikelihood(variables), top.space, top.optimum.theta, tol, secants=secants)
         kernels, covariance = _settled(variables, top)
         return CoregionalFit(kernels, _conditioned(variables, covariance, solver), solver, top)
     exact = ProbedLikelihood(variables, top, CoregionalSolver(solver, stencils))

@@ -12,7 +12,9 @@ from skcovprec.kernels._coregional import Coregional
 from skcovprec.operators._coregional_matrix import CoregionalMatrix
 from skcovprec.solvers._contract import Solver
 
-_TOL = 0.4  # In standard errors. The last step is taken unseen, and leaves about a third of that.
+PROBED_TOL = (
+    0.4  # In standard errors. The last step is taken unseen, and leaves about a third of that.
+)
 
 
 class ProbedLikelihood(GaussianLikelihood):
@@ -40,7 +42,7 @@ class ProbedLikelihood(GaussianLikelihood):
         def sharpen(_: Evaluation) -> Evaluation:
             return space.chained(self.with_full_traces(latest[0]))
 
-        theta, tol = start.optimum.theta, tol_for(space, _TOL)
+        theta, tol = start.optimum.theta, tol_for(space, PROBED_TOL)
         limits = tol, MOST_PROBED_STEPS, sharpen, start.optimum.secants
         return replace(start, optimum=fisher_scoring(objective, space.entries, theta, *limits))
 

@@ -90,7 +90,7 @@ class Problem:
     @cached_property
     def plan(self) -> Plan:
         stationary = self.covariance.stationary is not None
-        return Plan(len(self.data.sites), stationary, effort=self.effort)
+        return Plan(len(self.data.sites), stationary)
 
     def matrix(self) -> CovarianceMatrix:
         """That of the exact model."""

@@ -35,7 +35,7 @@ class GaussianLikelihood:
     """The objective of a matrix's own model, with the trend profiled out.
 
     With an iterative solver it gives the score equations alone. Each call starts from the
-    work of the one before.
+    work of the one before. A `stand_in` for the information spares a direct solver its own.
     """
 
     def __init__(
@@ -54,6 +54,7 @@ class GaussianLikelihood:
         self.solution: Floats | None = None
         self.traces: Traces | None = None
         self.prior: Prior | None = None
+        self.stand_in: Floats | None = None
 
     @classmethod
     def of(cls, problem: Problem, solver: Solver) -> "GaussianLikelihood":
@@ -88,7 +89,11 @@ class GaussianLikelihood:
 
     def __call__(self, theta: Floats) -> Evaluation:
         factorization = self.factor(self.covariance(theta))
-        solution, traces = factorization.solve_with_traces(self.columns, self.solution)
+        if self.stand_in is None or factorization.iterative:
+            solution, traces = factorization.solve_with_traces(self.columns, self.solution)
+        else:
+            solution, each = factorization.solve(self.columns), self.data.values.shape[1]
+            traces = Traces(factorization.trace_values(), self.stand_in / each)
         trend, self.traces = self.fit_trend(solution), replace(traces, products=None)
         products = traces.products
         if products is None:
@@ -110,12 +115,15 @@ class GaussianLikelihood:
         """Climb from a good start: to many digits, or to the level of the probes' error."""
         return self.maximise_from(self(theta), secants)
 
-    def maximise_from(self, first: Evaluation, secants: Secants) -> Optimum:
+    def maximise_from(
+        self, first: Evaluation, secants: Secants, many_digits: bool = True
+    ) -> Optimum:
         """As `maximise`, from the latest evaluation."""
         theta, entries = first.theta, parameters(self.kernel)
         objective = resumed(self, first)
         if first.value is not None:
-            return fisher_scoring(objective, entries, theta, _DIRECT_TOL, secants=secants)
+            tol = _DIRECT_TOL if many_digits else PROBED_TOL
+            return fisher_scoring(objective, entries, theta, tol, secants=secants)
         return fisher_scoring(
             objective,
             entries,

@@ -33,12 +33,20 @@ def _tilted(vecchia: Objective, exact: Evaluation) -> Objective:
     return objective
 
 
-def exact_steps(exact: GaussianLikelihood, problem: Problem, start: Optimum) -> Optimum:
-    """The root of the exact score, from the problem's kernel, a cheaper climb's top `start`."""
+def exact_steps(
+    exact: GaussianLikelihood, problem: Problem, start: Optimum, many_digits: bool = True
+) -> Optimum:
+    """The root of the exact score, from the problem's kernel, a cheaper climb's top `start`.
+
+    A direct solver finds it to `many_digits` if asked, and else as closely as probes would.
+    """
     data, entries, secants = exact.data, parameters(exact.kernel), start.secants
+    if data.sites.stencils and not many_digits:
+        curvature = problem.prior.terms(start.theta)[2] if problem.prior else 0.0
+        exact.stand_in = start.last.information - curvature
     at, stencils, count = exact(problem.kernel.theta), data.sites.stencils, 1
     if at.value is not None or stencils is None:
-        return exact.maximise_from(at, secants)
+        return exact.maximise_from(at, secants, many_digits)
     vecchia = resumed(VecchiaLikelihood(problem, stencils), start.last)
 
     def distance(at: Evaluation) -> float:

@@ -143,7 +143,7 @@ def is_settled(problem: Problem) -> bool:
     If 12 neighbours would hardly move it from where 30 put it, all of them will move it less.
     """
     data, kernel, stencils = problem.data, problem.kernel, problem.data.sites.stencils
-    if not (problem.plan.may_skip_exact_steps and stencils):
+    if problem.effort is not Effort.MAP or not stencils:
         return False
     at = VecchiaLikelihood(problem, stencils.narrowed())(kernel.theta)
     return Steps(parameters(kernel)).propose(at, WIDEST_STEP)[1] < _LITTLE_GAIN * data.values.size
