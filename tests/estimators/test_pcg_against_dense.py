@@ -118,6 +118,18 @@ def test_gappy_images(side, nu, nugget):
     assert_agrees_with_dense(gp, X, y, np.vstack([hidden, between_nodes]))
 
 
+@pytest.mark.study
+@pytest.mark.parametrize("width", [4, 8, 11, 14])
+@pytest.mark.parametrize(("nu", "length"), [(0.5, 100), (1.5, 60), (2.5, 12)])
+def test_std_under_clouds_of_any_width(width, nu, length):
+    clouds = gaussian_filter(np.random.default_rng(width).standard_normal((100, 100)), width)
+    X, hidden = np.argwhere(clouds < np.median(clouds)), np.argwhere(clouds > np.median(clouds))
+    kernel, y = model(nu, 2e-7, length), np.random.default_rng(0).normal(size=len(X))
+    std = DifferenceFilterGP(kernel, optimizer=None).fit(X, y).predict(hidden[::5], True)[1]
+    excess = std / np.sqrt(Dense(kernel, X, y).krige(hidden[::5])[1].diagonal()) - 1
+    assert excess.min() > -1e-3 and np.quantile(excess, 0.99) < 0.02
+
+
 @pytest.mark.slow_except("line")
 @pytest.mark.parametrize(
     ("shape", "kernel"),

@@ -21,7 +21,7 @@ PANEL = 4 * LANES
 _N_BEYOND, _N_COARSE, _N_AROUND = 64, 32, 10
 # The first round has half of the former two. If it gains this many times enough, the rest follow.
 _TELLING = 2
-# After a round that gains this much, as deep in a gap, gains fall off slowly: half is then enough.
+# After a round that gains this much, as deep in a gap, gains fall off slowly, so less is enough.
 _ONE_SIDED = 0.25
 LARGEST_SUBSET, _MOST_PANELS = 1000, 72
 _PICKS_PER_ROUND = 24
@@ -318,7 +318,7 @@ def grow_subset(
         if gain > _TELLING * enough and not widened:
             count, widened = _widen(ranking, centre, nearest, tile, count, s), True
         if gain > _ONE_SIDED:
-            usual_enough = field.enough / 2
+            usual_enough = field.enough / 5
         growing = gain > enough
     return size
 
