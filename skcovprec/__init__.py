@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from skcovprec.estimators._cokriging import Cokriging
     from skcovprec.estimators._difference_filter import DifferenceFilterGP
     from skcovprec.estimators._local import LocalKriging
+    from skcovprec.estimators._suggest import suggest_sites
     from skcovprec.estimators._tapered import TaperedMLE
     from skcovprec.estimators._taylor_matern import TaylorMaternGMRF
     from skcovprec.estimators.auto._estimator import AutoKriging
@@ -43,6 +44,7 @@ __all__ = [
     "plot",
     "simulate",
     "solvers",
+    "suggest_sites",
 ]
 
 # Each name is imported when it is first used. Those not listed here are modules.
@@ -60,6 +62,7 @@ _HOMES = {
     "fill": "mapping._functions",
     "fill_gaps": "filling._fill_gaps",
     "krige": "mapping._functions",
+    "suggest_sites": "estimators._suggest",
     "simulate": "inference.prediction._unconditional",
 }
 

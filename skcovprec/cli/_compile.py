@@ -32,7 +32,7 @@ def _raster() -> None:
     rng, (rows, columns) = np.random.default_rng(0), np.indices((150, 150))
     image = np.sin(rows / 9) + np.cos(columns / 7) + rng.normal(0, 0.1, rows.shape)
     image[np.sin(rows / 5) * np.sin(columns / 6) > 0.5] = np.nan
-    skcovprec.fill_gaps(image, return_std=True)
+    skcovprec.fill_gaps(image)
 
 
 JOBS: dict[str, Callable[[], None]] = {

@@ -28,7 +28,7 @@ def fitted_models(estimator: FieldEstimator) -> list[FittedModel]:
     return estimator._fitted_models()
 
 
-def split_rows(estimator: PredictingEstimator, X: ArrayLike) -> tuple[Floats, Floats]:
+def split_rows(estimator: FieldEstimator, X: ArrayLike) -> tuple[Floats, Floats]:
     """The coordinates and the covariates of new rows, checked as `predict` checks them."""
     return estimator._split(X)
 

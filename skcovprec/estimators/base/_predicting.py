@@ -1,7 +1,7 @@
 """The methods of prediction that all estimators share."""
 
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
@@ -26,6 +26,7 @@ from skcovprec.estimators.base._inputs import (
     check_threshold,
     refuse_masked,
 )
+from skcovprec.estimators.base._zones import ZonesMixin
 from skcovprec.estimators.report._data_notes import exploded
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.inference.prediction._predictive import JointPredictive, Predictive
@@ -36,7 +37,7 @@ def squeezed(array: Floats) -> Floats:
     return array[:, 0] if array.shape[1] == 1 else array
 
 
-class FieldEstimator(BaseEstimator, ABC):
+class FieldEstimator(ZonesMixin, BaseEstimator):
     """Checks new rows against the `FittedModel` that a subclass supplies."""
 
     _computed_on_demand: ClassVar[tuple[str, ...]] = ("theta_cov_",)

@@ -20,6 +20,7 @@ from skcovprec.estimators.report._summary import Report
 from skcovprec.inference.data._problem import Model
 from skcovprec.inference.laplace._measurements import Measurements
 from skcovprec.inference.laplace.families._links import LOGIT
+from skcovprec.inference.prediction._zones import Drawn
 from skcovprec.solvers._contract import Solver
 
 
@@ -247,13 +248,20 @@ class LatentGPClassifier(ClassifierMixin, LatentGP):
         labels : ndarray of shape (m, n_samples)
         """
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
-        rows, rng = self._split(X), generator_from(random_state)
+        chances, rng = self._predictive(X, False), generator_from(random_state)
         with self._running("sample_y"):
-            draws = np.stack(
-                [field.at(rows).draws(n_samples, rng)[:, 0] for field in self._fields], axis=1
-            )
-        below = _shares(LOGIT.mean(draws)).cumsum(axis=1)[:, :-1]
-        return self.classes_[np.sum(below < rng.random((len(draws), 1, n_samples)), axis=1)]
+            below = chances.draws(n_samples, rng).cumsum(axis=1)[:, :-1]
+        return self.classes_[np.sum(below < rng.random((len(below), 1, n_samples)), axis=1)]
+
+    def _predictive(self, X: ArrayLike, include_noise: bool) -> Drawn:
+        """Of the classes' chances."""
+        rows = self._split(X)
+
+        def draws(count: int, rng: np.random.Generator) -> Floats:
+            fields = [field.at(rows).draws(count, rng)[:, 0] for field in self._fields]
+            return _shares(LOGIT.mean(np.stack(fields, axis=1)))
+
+        return Drawn(lambda: self.predict_proba(X), draws)
 
     def summary(self) -> str:
         """Estimates with 95% intervals, each approximation made, and where that may be poor."""

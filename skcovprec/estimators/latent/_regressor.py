@@ -27,6 +27,7 @@ from skcovprec.inference.laplace._mixture import Mixture
 from skcovprec.inference.laplace.families._contract import Family
 from skcovprec.inference.laplace.families._links import IDENTITY
 from skcovprec.inference.laplace.families._table import FAMILIES
+from skcovprec.inference.prediction._zones import Drawn
 from skcovprec.solvers._contract import Solver
 
 
@@ -237,6 +238,13 @@ class LatentGPRegressor(RegressorMixin, LatentGP):
         field = self._fields[0]
         with self._running("predict"):
             return Mixture(field.fit.model.family, *field.moments(rows), each, include_noise)
+
+    def _predictive(self, X: ArrayLike, include_noise: bool) -> Drawn:
+        """For one unit of exposure."""
+        return Drawn(
+            lambda: self.predict(X)[:, None],
+            lambda count, rng: self.sample_y(X, count, rng, include_noise)[:, None],
+        )
 
     def _left_out(self) -> Mixture:
         """Of each row of the data given the others, with its own exposure."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.sparse import csr_array
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._parallel import spans, thread_map
@@ -172,6 +173,9 @@ class _JointlyScaled(Scaled, JointPredictive):
     def covariance(self) -> Floats:
         factor = self._factor()
         return self._model.covariance() * np.outer(factor, factor)[..., None]
+
+    def variances_of(self, averages: csr_array) -> Floats | None:
+        return self._model.variances_of(csr_array(averages * self._factor()))
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         draws, mean = self._model.draws(count, rng), self.mean()[..., None]

@@ -86,6 +86,16 @@ class MarkovPosterior(Posterior):
             advance("variances")
         return out
 
+    def average_variances(self, targets: Targets, averages: csr_array) -> Floats | None:
+        """Beyond the lattice they are left to draws."""
+        points = targets.points
+        at, share, fine = self._locate(points)
+        if np.any(at.fade < 1):
+            return None
+        unexplained = targets.basis - self.matrix.cross_product(points, self._solved_basis)
+        of_nodes = self._node_variances(csr_array(averages * share) @ at.matrix)
+        return of_nodes + averages**2 @ fine + self.trend.variance(averages @ unexplained)
+
     def _node_errors(self, count: int, rng: np.random.Generator) -> Floats:
         if isinstance(self.factorization, MarkovCholesky):
             return self.factorization.draw_nodes(count, rng)

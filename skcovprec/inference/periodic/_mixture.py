@@ -5,6 +5,7 @@ from functools import reduce
 from operator import add
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from skcovprec._runtime._parallel import worker_map
 from skcovprec._runtime._progress import advance
@@ -77,6 +78,9 @@ class MixturePosterior(Posterior):
             within = within + one.covariance(targets, include_noise)
         apart = means - np.mean(means, axis=0)
         return (within[..., None] + np.einsum("cik,cjk->ijk", apart, apart)) / len(means)
+
+    def average_variances(self, targets: Targets, averages: csr_array) -> None:
+        """A mixture is not Gaussian."""
 
     def sample(
         self, targets: Targets, include_noise: bool, n_samples: int, rng: np.random.Generator

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._parallel import spans
@@ -104,6 +105,10 @@ class Conditioned(ABC):
         np.fill_diagonal(covariance, covariance.diagonal().clip(min=0.0) + nugget)
         return covariance
 
+    def average_variances(self, targets: Targets, averages: csr_array) -> Floats | None:
+        """Of combinations of the field at `targets`. None leaves them to draws."""
+        return None
+
     def _beyond_extent(self, points: Floats) -> bool:
         """Whether an intrinsic field is wanted outside the box where it is a proper one."""
         sites = self.data.sites
@@ -165,6 +170,10 @@ class _AtTargets(Normal, JointPredictive):
     def covariance(self) -> Floats:
         matrix = self.posterior.covariance(self.targets, self.include_noise)
         return matrix.reshape(len(matrix), len(matrix), -1)
+
+    def variances_of(self, averages: csr_array) -> Floats | None:
+        assert not self.include_noise
+        return self.posterior.average_variances(self.targets, averages)
 
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         require_draws(count * self.posterior.data.values.shape[1], len(self.targets.points))

@@ -6,6 +6,7 @@ from operator import call
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from skcovprec._runtime._parallel import spans, thread_map
 from skcovprec._runtime._progress import advance
@@ -13,6 +14,7 @@ from skcovprec._runtime._seeds import draw_in_batches
 from skcovprec._runtime._sizes import DENSE_LIMIT
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._pooling import pool_columns, pool_noisy_sites
+from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.gaussian._least_squares import GeneralisedLeastSquares
 from skcovprec.inference.prediction._blocks import Blocks
@@ -244,6 +246,25 @@ class Posterior(Conditioned):
             covariance[:, span] -= self.matrix.cross_product(points, solved)
         unexplained = targets.basis - self.matrix.cross_product(points, self._solved_basis)
         return covariance + unexplained @ self.trend.coef_cov @ unexplained.T
+
+    def _average_terms(self, points: Floats, average: csr_array) -> tuple[float, Floats]:
+        """One combination's prior variance, and its covariances with the sites."""
+        own, weights = Sites(points[average.indices], self.data.sites.axes), average.data[:, None]
+        among = CovarianceMatrix(own, self.matrix.covariance, np.zeros(len(own)))
+        prior = average.data @ among.cross_product(own.points, weights)[:, 0]
+        return prior, among.cross_product(self.data.sites.points, weights)[:, 0]
+
+    def average_variances(self, targets: Targets, averages: csr_array) -> Floats | None:
+        """It takes one solve for each."""
+        out, terms = np.empty(averages.shape[0]), partial(self._average_terms, targets.points)
+        for span in spans(len(out), max(16, 2**22 // len(self.data.sites))):
+            rows = [averages[k : k + 1] for k in range(span.start, span.stop)]
+            prior, cross = map(np.array, zip(*thread_map(terms, rows), strict=True))
+            unexplained = averages[span] @ targets.basis - cross @ self._solved_basis
+            out[span] = prior - self.factorization.quadratic_forms(cross.T)
+            out[span] += self.trend.variance(unexplained)
+            advance("zones")
+        return out.clip(min=0.0)
 
     def _kriged_draws(self, targets: Targets, at_data: Floats) -> Floats:
         """Universal kriging of each column of simulated data."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from skcovprec._runtime._typing import Floats
@@ -62,6 +63,10 @@ class JointPredictive(Predictive):
     @abstractmethod
     def draws(self, count: int, rng: np.random.Generator) -> Floats:
         """Joint draws, of shape (m, k, count)."""
+
+    def variances_of(self, averages: csr_array) -> Floats | None:
+        """Of each row's combination of the values, if that is Gaussian and solves can give it."""
+        return None
 
 
 class Predictor(Protocol):

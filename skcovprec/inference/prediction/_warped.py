@@ -19,10 +19,11 @@ from skcovprec.inference.prediction._predictive import (
     Predictor,
     Targets,
 )
+from skcovprec.inference.prediction._support import block_variance, hermite_terms
 from skcovprec.kernels._contract import AnyCovariance
 
 _HERMITE_TERMS = 16
-_BISECTIONS = 60
+_BISECTIONS, _SUPPORT_STEPS = 60, 3
 
 
 class WarpedNormal(Predictive):
@@ -127,18 +128,47 @@ class Warped:
 
     def over(self, boxes: Boxes, covariates: Floats) -> Predictive:
         """The mean is the average of the points' means."""
-        averages = KnownNormal(*self.field.over(boxes, covariates).stretched_moments())
-        mean, std, _ = averages.stretched_moments()
-        expected, total = np.empty(mean.shape), np.empty(mean.shape)
-        blocks = plan_blocks(boxes, covariates, self.data.sites, self.covariance).for_means()
-        for batch in blocks.batches(2**18):
+        mean, std, factor = self.field.over(boxes, covariates).stretched_moments()
+        expected, total, variance = np.empty((3, *mean.shape))
+        blocks = plan_blocks(boxes, covariates, self.data.sites, self.covariance)
+        sill = self.covariance.prior_variance(boxes.points, False).clip(min=1e-300)
+        surface = blocks.prior_variances(self.covariance) / sill
+        for batch in blocks.for_means().batches(2**16):
+            rows, averages = batch.rows, batch.averages
             targets = Targets(
                 batch.nodes, self.data.trend.basis(batch.nodes, covariates[batch.owners])
             )
             at, deviation, _ = self.field.at(targets, True).stretched_moments()
-            expected[batch.rows] = batch.averages @ self.warp.blurred_inverse(at, deviation**2)
-            total[batch.rows] = batch.averages @ (deviation**2 + (at - mean[batch.owners]) ** 2)
-        return WarpedNormal(self.warp, averages, (total - std**2).clip(min=0.0), expected)
+            expected[rows] = averages @ self.warp.blurred_inverse(at, deviation**2)
+            total[rows] = averages @ (deviation**2 + (at - mean[batch.owners]) ** 2)
+            nugget = self.covariance.nugget_at(batch.nodes)[:, None]
+            own = np.sqrt((deviation**2 - nugget).clip(min=0.0))
+            errors = (std[rows] / (averages @ own).clip(min=1e-150)) ** 2
+            terms, n_sides = (
+                hermite_terms(self.warp, at, deviation, own),
+                int(np.sum(boxes.size > 0)),
+            )
+            variance[rows] = block_variance(terms, averages, errors, surface[rows, None], n_sides)
+        total = np.maximum(total, std**2)
+        std = self._std_for(variance, expected, KnownNormal(mean, std), total)
+        return WarpedNormal(
+            self.warp, KnownNormal(mean, std, factor), (total - std**2).clip(min=0.0), expected
+        )
+
+    def _std_for(
+        self, variance: Floats, expected: Floats, average: KnownNormal, total: Floats
+    ) -> Floats:
+        """The root of the part of `total` that gives a block's value this `variance`."""
+        mean, std = average.moments()
+        centre = self.warp.centre_for(expected, mean, total)
+        for _ in range(_SUPPORT_STEPS):
+            found = self.warp.moments(centre, std, (total - std**2).clip(min=0.0))[1]
+            ratio = np.divide(np.sqrt(variance), found, out=np.ones(std.shape), where=found > 0)
+            # The value's std grows at least in proportion to this one, and faster when it is large.
+            std = np.minimum(
+                std * ratio ** (1 / (1 + std**2 / total.clip(min=1e-300) / 2)), total**0.5
+            )
+        return std
 
     def left_out(self) -> Predictive:
         return WarpedNormal(self.warp, self.field.left_out())
