@@ -37,5 +37,7 @@ def log_microergodic(kernel: Kernel, sites: Sites, theta_cov: Floats) -> tuple[f
         return _logarithm(covariance, sites.points.shape[1])
 
     theta, steps = kernel.theta, 1e-5 * np.eye(kernel.n_dims)
+    if np.isnan(at(theta)):  # Another kernel may have no meaning a step beyond its bounds.
+        return np.nan, np.nan
     slopes = np.array([at(theta + step) - at(theta - step) for step in steps]) / 2e-5
     return at(theta), float(np.sqrt(np.abs(slopes @ theta_cov @ slopes)))

@@ -7,6 +7,8 @@ from math import factorial
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
+from skcovprec.inference.prediction._predictive import NORMAL_TAILS, Tails
+from skcovprec.inference.data._bounds import Indicator
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
 from skcovprec.inference.data._observations import Observations
@@ -58,6 +60,11 @@ class WarpedNormal(Predictive):
         mean, std, expected = self._normal
         return self._warp.centre_for(expected, mean, std**2 + self._within)
 
+    @property
+    def _tails(self) -> Tails:
+        """An indicator's mean is its whole distribution, and calibration keeps the mean."""
+        return NORMAL_TAILS if isinstance(self._warp, Indicator) else self._field.tails
+
     def _values(self, z: Floats) -> Floats:
         """At values of z of shape (m, k, any)."""
         return self._warp.blurred_inverse(z, np.asarray(self._within)[..., None])
@@ -73,10 +80,10 @@ class WarpedNormal(Predictive):
         return expected, self._warp.moments(self._centre, std, self._within)[1]
 
     def quantiles(self, levels: Floats) -> Floats:
-        return self._at_scores(self._field.tails.scores(levels))
+        return self._at_scores(self._tails.scores(levels))
 
     def exceedance(self, threshold: Floats) -> Floats:
-        warp, std, tails = self._warp, self._normal[1], self._field.tails
+        warp, std, tails = self._warp, self._normal[1], self._tails
         if np.any(self._within):
             low, high = np.full(std.shape, -40.0), np.full(std.shape, 40.0)
             for _ in range(_BISECTIONS):
