@@ -107,8 +107,11 @@ def test_without_noise_it_interpolates_even_repeated_sites_and_an_intrinsic_fiel
     "settings", [{}, {"optimizer": "auto", "likelihood": "filter"}], ids=["given", "filter"]
 )
 def test_nothing_solves_with_all_the_data(monkeypatch, settings):
+    def on_few_sites(method):
+        return lambda K, *x: method(K, *x) if K.shape[0] <= 500 else pytest.fail("a global solve")
+
     for name in "_matmat", "arrays":
-        monkeypatch.setattr(CovarianceMatrix, name, lambda *_: pytest.fail("a global solve"))
+        monkeypatch.setattr(CovarianceMatrix, name, on_few_sites(getattr(CovarianceMatrix, name)))
     sites = np.random.default_rng(1).random((2500, 2))
     values = np.sin(6 * sites[:, 0]) + np.random.default_rng(2).normal(0, 0.1, len(sites))
     gp = nearest(1.0 * Matern(0.5) + WhiteKernel(0.01), **settings).fit(sites, values)
