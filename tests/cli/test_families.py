@@ -130,7 +130,9 @@ def test_a_raster_of_classes_is_filled_with_classes(run, marked):
     assert_array_equal(layers[0], COVER)
     assert_array_equal(layers[1:, ~GAP], COVER[~GAP] == np.c_[[11, 42, 82]])
     assert_allclose(layers[1:].sum(axis=0), 1, atol=1e-6)
-    mean, doubt = fill_gaps(np.where(GAP, np.nan, COVER), LatentGPClassifier())
+    centres = {"y": 52e5 - 50 - 100 * np.arange(14), "x": 5e5 + 50 + 100 * np.arange(16)}
+    cover = xr.DataArray(np.where(GAP, np.nan, COVER), centres)
+    mean, doubt = fill_gaps(cover, LatentGPClassifier())
     assert_array_equal(mean, COVER)
     assert_allclose(doubt, 1 - layers[1:].max(axis=0), atol=1e-3)
 
