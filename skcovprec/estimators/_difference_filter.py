@@ -225,6 +225,12 @@ class DifferenceFilterGP(BaseGP):
         self.theta_probe_cov_ = no_probes if fit.probe_cov is None else fit.probe_cov
         return replace(fit, notes=self._notes(fit, settled))
 
+    def _with_final_limits(self, fit: Fit, pose_again: Callable[[], Problem]) -> Fit:
+        problem = pose_again()
+        data = replace(problem.data, sites=fit.posterior.data.sites)
+        exact = GaussianLikelihood.of(replace(problem, data=data), fit.solver)
+        return replace(fit, posterior=self._conditioned(exact, fit.kernel))
+
     def _conditioned(self, exact: GaussianLikelihood, kernel: Kernel) -> Conditioned:
         covariance = translate(kernel, exact.data.sites.axes).fixed()
         if self.kriging == "nearest":

@@ -1,8 +1,9 @@
 """Fitting and reporting, for every estimator of one Gaussian field."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -106,6 +107,13 @@ class BaseGP(PredictingEstimator, Driver):
     def _theta_cov(self) -> Floats:
         """The covariance of `kernel_.theta`, where `_fit` did not give it."""
 
+    def _with_final_limits(self, fit: Fit, pose_again: Callable[[], Problem]) -> Fit:
+        """Conditioned on the working values of the final kernel, which a saved model will have.
+
+        Those of an earlier kernel differ by a small share of their error.
+        """
+        return fit
+
     def _derived_lines(self) -> list[str]:
         """What `summary()` shows under the table of the kernel's parameters."""
         fit = self._fitted
@@ -195,8 +203,11 @@ class BaseGP(PredictingEstimator, Driver):
         dataset = dataset.screened(model.copies, model.outliers, inputs.raced_warp or model.warp)
         model = replace(model, has_priors=inputs.raced)
         effort = Effort.MAP if inputs.start else Effort.ESTIMATE
-        problem = self._pose(self._arranged(dataset), model, inputs.start)
+        problem = self._pose(arranged := self._arranged(dataset), model, inputs.start)
         fit = self._fit(replace(problem, effort=effort), seed)
+        if fit.optimum and problem.data.limits:
+            final = replace(model, kernel=fit.kernel, estimate=False)
+            fit = self._with_final_limits(fit, partial(self._pose, arranged, final, None))
         posterior, warp = fit.posterior, problem.warp
         fit.prior = problem.prior
         judged = posterior.data, fit.kernel, warp

@@ -178,8 +178,6 @@ def pose(dataset: Dataset, model: Model, start: Start | None = None) -> tuple[Da
             state.sweep(_SWEEPS_A_ROUND)
             if state.step():
                 break
-        # Afresh, so that a saved kernel leads to the very same working values.
-        state = _Propagation(replace(problem, kernel=state.problem.kernel))
     state.sweep(_MOST_SWEEPS)
     found, dataset = state.problem, dataset.with_working_values(state.problem.data)
     data = dataset.pose(model).data

@@ -7,18 +7,19 @@ from math import factorial
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
-from skcovprec.inference.prediction._predictive import NORMAL_TAILS, Tails
-from skcovprec.inference.data._bounds import Indicator
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
+from skcovprec.inference.data._bounds import Indicator
 from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import Warp, normal_quadrature
 from skcovprec.inference.prediction._blocks import plan_blocks
 from skcovprec.inference.prediction._predictive import (
+    NORMAL_TAILS,
     JointPredictive,
     KnownNormal,
     Predictive,
     Predictor,
+    Tails,
     Targets,
 )
 from skcovprec.inference.prediction._support import block_variance, hermite_terms
