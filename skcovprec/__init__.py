@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from skcovprec.estimators.latent._classifier import LatentGPClassifier
     from skcovprec.estimators.latent._regressor import LatentGPRegressor
     from skcovprec.filling._fill_gaps import fill_gaps
+    from skcovprec.inference.data._variogram import variogram
     from skcovprec.inference.prediction._unconditional import simulate
     from skcovprec.mapping._functions import fill, krige
     from skcovprec.mapping._map import Map
@@ -45,6 +46,7 @@ __all__ = [
     "simulate",
     "solvers",
     "suggest_sites",
+    "variogram",
 ]
 
 # Each name is imported when it is first used. Those not listed here are modules.
@@ -64,6 +66,7 @@ _HOMES = {
     "krige": "mapping._functions",
     "suggest_sites": "estimators._suggest",
     "simulate": "inference.prediction._unconditional",
+    "variogram": "inference.data._variogram",
 }
 
 

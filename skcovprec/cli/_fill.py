@@ -43,4 +43,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="fill by chunk on this Dask cluster")
     add("--chunk", metavar="CELLS", help="fill by chunks of this side, up to 512")
     add_shared(parser)
+    parser._option_string_actions["--v"] = parser._option_string_actions["--variable"]
     parser._option_string_actions["--b"] = parser._option_string_actions["--band"]

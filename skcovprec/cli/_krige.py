@@ -2,7 +2,7 @@
 
 import argparse
 
-from skcovprec.cli._shared import add_shared, adder
+from skcovprec.cli._shared import add_reading, add_shared, add_table, adder
 from skcovprec.mapping._options import (
     MOST_GRID_CELLS,
 )
@@ -10,17 +10,7 @@ from skcovprec.mapping._options import (
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = adder(parser)
-    add(
-        "input",
-        metavar="TABLE",
-        help="delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON, KML, shapefile, or "
-        "netCDF time series",
-    )
-    add(
-        "--coords",
-        metavar="X,Y",
-        help="columns of numbers or dates, by name or number; default: the geometry",
-    )
+    add_table(parser)
     add(
         "--value",
         required=True,
@@ -63,24 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--chunk", metavar="SIDE", help="krige by chunks of SIDE x SIDE points or places, up to 400"
     )
     add_shared(parser)
+    parser._option_string_actions["--v"] = parser._option_string_actions["--value"]
     parser._option_string_actions["--t"] = parser._option_string_actions["--trend"]
-    add = adder(parser.add_argument_group("reading tables (found out if not given)"))
-    add(
-        "--nodata",
-        action="extend",
-        default=[],
-        metavar="MARK",
-        help="marks a missing value, in any table or raster",
-    )
-    add(
-        "--nondetects",
-        default=[],
-        metavar="HOW",
-        help="a column of qualifiers or limits, the limit of cells such as ND, negative, or none",
-    )
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    add("--separator", metavar="CHAR", help="one character, tab or space")
-    add("--encoding", metavar="NAME", help="such as cp1251")
-    add("--date-order", choices=["dmy", "mdy", "ymd"], help="of such a date as 01/02/2024")
-    add("--sheet", "--layer", metavar="NAME", help="the sheet or layer of TABLE")
+    add = add_reading(parser)
     add("--at-sheet", "--at-layer", metavar="NAME", help="the sheet, layer or band of --at")

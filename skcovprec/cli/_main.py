@@ -69,6 +69,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from skcovprec.cli._compile import compile_loops
 
                 compile_loops()
+            elif options.command == "explore":
+                from skcovprec.mapping._explore import explore
+
+                explore(**{k: x for k, x in vars(options).items() if k not in ("command", "debug")})
             else:
                 _run(**vars(options))
     except KeyboardInterrupt:

@@ -5,7 +5,7 @@ import re
 from typing import Any, NoReturn
 
 import skcovprec
-from skcovprec.cli import _fill, _krige
+from skcovprec.cli import _explore, _fill, _krige
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,11 +27,17 @@ def parser() -> argparse.ArgumentParser:
             "krige",
             _krige.add_arguments,
             "map a table of points",
-            "soil.csv --coords x,y --value zinc --cell 40",
+            "soil.csv --coords x,y --value zinc --cell 40 -o map.tif",
         ),
-        ("fill", _fill.add_arguments, "fill the gaps of a raster", "cloudy.tif"),
+        ("fill", _fill.add_arguments, "fill the gaps of a raster", "cloudy.tif -o map.tif"),
+        (
+            "explore",
+            _explore.add_arguments,
+            "look at a table before any model",
+            "soil.csv --coords x,y --value zinc -o zinc.png",
+        ),
     ):
-        epilog = f"example: skcovprec {name} {example} -o map.tif"
+        epilog = f"example: skcovprec {name} {example}"
         build(
             commands.add_parser(
                 name, help=about, description=about.capitalize() + ".", epilog=epilog

@@ -1,4 +1,4 @@
-"""The arguments that every subcommand has."""
+"""The arguments that several subcommands have."""
 
 import argparse
 from collections.abc import Callable
@@ -27,6 +27,45 @@ def adder(group: Any) -> Callable[..., None]:
         action.choices = CHOICES.get(action.dest, action.choices)
         action.type = action.type or (parse if action.dest in PARSERS else None)
 
+    return add
+
+
+def add_table(parser: argparse.ArgumentParser) -> None:
+    add = adder(parser)
+    add(
+        "input",
+        metavar="TABLE",
+        help="delimited text, Excel, Geo-EAS, Parquet, GeoPackage, GeoJSON, KML, shapefile, or "
+        "netCDF time series",
+    )
+    add(
+        "--coords",
+        metavar="X,Y",
+        help="columns of numbers or dates, by name or number; default: the geometry",
+    )
+
+
+def add_reading(parser: argparse.ArgumentParser) -> Callable[..., None]:
+    """Returns the `adder` of the group."""
+    add = adder(parser.add_argument_group("reading tables (found out if not given)"))
+    add(
+        "--nodata",
+        action="extend",
+        default=[],
+        metavar="MARK",
+        help="marks a missing value, in any table or raster",
+    )
+    add(
+        "--nondetects",
+        default=[],
+        metavar="HOW",
+        help="a column of qualifiers or limits, the limit of cells such as ND, negative, or none",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--separator", metavar="CHAR", help="one character, tab or space")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="of such a date as 01/02/2024")
+    add("--sheet", "--layer", metavar="NAME", help="the sheet or layer of TABLE")
     return add
 
 
@@ -134,6 +173,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     add("--seed", default=0, metavar="N", help="default: 0")
     add("--jobs", metavar="N", help="cores to use; default: all")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("--verbose", action="store_true", help="print the race, the estimates and the details")
     add("--debug", action="store_true", help="show the traceback of an error")
     # These abbreviations worked before there were other flags that start in the same way.
     actions = parser._option_string_actions

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,7 @@ from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._raster_writer import write_raster
 from skcovprec.io._regions import Region, hull_of
 from skcovprec.io._suspects import warn_of_zeros
+from skcovprec.mapping._brief import length_unit
 from skcovprec.mapping._covariates import class_labels, raster_covariates
 from skcovprec.mapping._doubts import doubt_codes
 from skcovprec.mapping._fill_chunks import fill_by_chunk
@@ -316,7 +317,10 @@ def fill_raster(options: Options) -> Map:
     settle_across(job, file)
     file.lazy = raster = assign_crs(file.lazy, job.crs, options.input, option("crs"))
     _check_geometry(job, raster)
-    name = str(raster.name or "value")
+    name, job.value_unit = str(raster.name or "value"), str(raster.attrs.get("units", ""))
+    job.length_unit = "" if has_axes(raster) else "cells"
+    with suppress(ValueError):  # An unknown unit is refused only where it matters.
+        job.length_unit = job.length_unit or length_unit(placement_of(raster).frame, options.lonlat)
     if not (why := _why_by_chunk(job, raster, is_lazy)):
         job.require_room(raster.size if options.draws else 0, "")
     with _chunks(job, file, why) if why else nullcontext(file.read()) as raster:

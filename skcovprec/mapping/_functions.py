@@ -64,6 +64,7 @@ def krige(
     seed: int = 0,
     jobs: int | None = None,
     quiet: bool = True,
+    verbose: bool = False,
 ) -> Map:
     """Map a table of points, as the command `skcovprec krige` does.
 
@@ -111,6 +112,8 @@ def krige(
         How to run.
     quiet : bool, default=True
         False prints what the command prints.
+    verbose : bool, default=False
+        Print the whole of `Map.summary` in place of the model's outline, unless `quiet`.
 
     Returns
     -------
@@ -171,6 +174,7 @@ def fill(
     seed: int = 0,
     jobs: int | None = None,
     quiet: bool = True,
+    verbose: bool = False,
 ) -> Map:
     """Fill the gaps of a raster, as the command `skcovprec fill` does.
 

@@ -18,11 +18,14 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._access import report
 from skcovprec.estimators.report._cautions import BoundWarning
 from skcovprec.estimators.report._data_notes import ZerosWarning
+from skcovprec.estimators.report._overview import labelled
+from skcovprec.estimators.report._summary import items_under
 from skcovprec.inference.prediction._scores import HeldOut
 from skcovprec.io._frames import parse_crs
 from skcovprec.io._numbers import numeric_codes
 from skcovprec.io._raster_writer import output_format
 from skcovprec.io._regions import read_region
+from skcovprec.mapping._brief import brief_lines
 from skcovprec.mapping._capabilities import require_served
 from skcovprec.mapping._estimator import make_estimator, saved_model
 from skcovprec.mapping._files import check_files, input_files
@@ -48,6 +51,14 @@ class Fitted:
     @cached_property
     def held_out(self) -> list[HeldOut]:
         return self.validate()
+
+    @cached_property
+    def description(self) -> str:
+        return self.describe()
+
+    @property
+    def cautions(self) -> list[str]:
+        return items_under("Cautions:", self.description)
 
     def scores(self) -> str:
         if not self.held_out:
@@ -96,6 +107,8 @@ class Job:
         self.outputs = Outputs.asked_for(options)
         self.first: Fitted | None = None
         self._kriged = 0
+        self.said: list[str] = []
+        self.length_unit = self.value_unit = ""
         self.crs, self.at_crs = (x and parse_crs(x) for x in (options.crs, options.at_crs))
         if options.lonlat and self.crs and not self.crs.is_geographic:
             raise ValueError(
@@ -110,6 +123,7 @@ class Job:
 
     def say(self, text: str) -> None:
         """Print, and carry on with the work if the reader has gone, as `head` does."""
+        self.said += [] if self.first else [text.strip()]
         try:
             if not self.options.quiet:
                 print(text, flush=True)
@@ -188,22 +202,40 @@ class Job:
             name, describe, list if options.no_validation else check, estimator, rows, targets
         )
 
+    def brief(self, fit: Fitted) -> list[str]:
+        """The model in a few lines, with units."""
+        if fit.estimator is None:
+            return [labelled("model", "one for each layer, which the other layers inform")]
+        names, units = list(fit.rows.coordinates), []
+        for k, (name, dtype) in enumerate(fit.rows.coordinates.dtypes.items()):
+            on_map = k < 2 <= len(names) and (self.length_unit or len(names) == 2)
+            plain = (self.length_unit or "map units") if on_map else f"in {name}"
+            units.append("days" if dtype.kind == "M" else plain)
+        return brief_lines(fit.estimator, units, self.value_unit, self.options.log)
+
+    def _in_short(self, fit: Fitted) -> str:
+        cautions = [labelled("caution", text.split(". ")[0].rstrip(".")) for text in fit.cautions]
+        rest = f"{option('verbose', True)} shows the estimates, their intervals and the details."
+        return "\n".join([*self.brief(fit), *cautions, labelled("", rest)])
+
     def record(self, fit: Fitted) -> None:
         """Print a model and its validation. The first is kept, for the picture and the file."""
+        earlier, self.first = self.first, self.first or fit
         if not self.options.quiet:
-            if self.first:
+            if fit.estimator is not None and not self.options.verbose:
+                self.say("\n".join(self.brief(fit)) if earlier else "\n" + self._in_short(fit))
+            elif earlier:
                 warp = getattr(fit.estimator, "warp_", None)
                 self.say(
                     f"kernel: {fit.estimator.kernel_}"
                     + f", under the warp {warp}" * (warp is not None)
                 )
             elif fit.estimator is not None:
-                self.say("\n" + fit.describe())
+                self.say("\n" + fit.description)
             with progress("validating", self.bars):
                 scores = fit.scores()
             if scores:
                 self.say("\n" + scores)
-        self.first = self.first or fit
 
     def krige(self, rows: Rows, targets: Any, name: str) -> Floats:
         """Fit, report and predict. The results have a row for each layer of the outputs."""

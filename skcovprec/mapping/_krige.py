@@ -27,6 +27,7 @@ from skcovprec.io._raster_writer import output_format, write_raster
 from skcovprec.io._table import unique_names
 from skcovprec.io._table_writer import write_table
 from skcovprec.io._tables import open_table
+from skcovprec.mapping._brief import length_unit
 from skcovprec.mapping._covariates import RasterCovariate, raster_covariates
 from skcovprec.mapping._data import Data, dialect_of, read_data
 from skcovprec.mapping._data_crs import georeferenced
@@ -326,6 +327,7 @@ def krige_table(options: Options) -> Map:
 
 def _krige(job: Job, rasters: list[RasterCovariate], stream: Stream | None) -> Map:
     options, (data, places) = job.options, _read(job, rasters, stream)
+    job.length_unit = length_unit(data.frame, options.lonlat)
     if job.format == "GeoTIFF":
         _require_geotiff(job, places)
     job.require_room(len(places.points), "Predict at fewer places.")

@@ -8,14 +8,12 @@ from typing import Any
 from skcovprec._runtime._extras import optional
 from skcovprec.estimators.report._summary import Report
 from skcovprec.io._models import write_model
-from skcovprec.io._paths import PathLike, atomic
+from skcovprec.io._paths import PathLike
 from skcovprec.mapping._capabilities import require_served
 from skcovprec.mapping._files import check_files
 from skcovprec.mapping._job import Job
-from skcovprec.mapping._picture import draw
+from skcovprec.mapping._picture import PLAIN_TEXT, draw, figure_for
 from skcovprec.plot import MapDisplay
-
-_PLAIN_TEXT = {"text.parse_math": False}  # A name may hold a $.
 
 
 class Map:
@@ -73,10 +71,10 @@ class Map:
         return table.rename_axis("held out")
 
     def summary(self) -> str:
-        """The model and its cross-validation, as the command prints them."""
+        """The model and its cross-validation, as the command prints them with `--verbose`."""
         fit = self._job.first
         return Report(
-            f"{fit.describe()}\n\n{fit.scores()}".strip() if fit else "No gap was filled."
+            f"{fit.description}\n\n{fit.scores()}".strip() if fit else "No gap was filled."
         )
 
     def _require(self, **changes: Any) -> None:
@@ -93,7 +91,7 @@ class Map:
         The mean is pale where the data say little.
         """
         self._require(plot=True)
-        with optional("matplotlib").rc_context(_PLAIN_TEXT):
+        with optional("matplotlib").rc_context(PLAIN_TEXT):
             figure = optional("matplotlib.pyplot").figure(layout="constrained")
             draw(figure, self._job, self._displays(), self._title)
         return figure
@@ -121,10 +119,8 @@ def finish(
     options, fit = job.options, job.first
 
     def picture(path: str) -> None:
-        with atomic(path) as scratch, optional("matplotlib").rc_context(_PLAIN_TEXT):
-            figure = optional("matplotlib.figure").Figure(layout="constrained")
+        with figure_for(path) as figure:
             draw(figure, job, maps(), name)
-            figure.savefig(scratch, dpi=100)
 
     def model(path: str) -> None:
         if fit is None:

@@ -186,6 +186,7 @@ PARSERS: dict[str, Callable[[Any], Any]] = {
     "select": lambda given: [(name, str(label)) for name, label in _pairs(given)],
     "nodata": lambda given: [given] if isinstance(given, str) else list(map(str, _items(given))),
     "cell": lambda x: _floats(x, lambda n: 0 < n < math.inf, "positive sizes such as 40 or 0.5"),
+    "max_lag": lambda x: _floats([x], lambda n: 0 < n < math.inf, "a positive distance")[0],
     "above": lambda x: _floats(x, math.isfinite, "numbers, such as 100,500"),
     "quantiles": lambda x: _floats(x, lambda n: 0 < n < 1, "levels between 0 and 1, such as 0.9"),
 }

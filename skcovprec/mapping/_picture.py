@@ -1,5 +1,7 @@
 """The figure of a map."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from skcovprec._runtime._extras import optional
 from skcovprec._runtime._typing import Bools
 from skcovprec.estimators.base._access import fitted_models, running, split_rows
 from skcovprec.inference.prediction._predictive import Targets
+from skcovprec.io._paths import atomic
 from skcovprec.kernels._translate import translate
 from skcovprec.mapping._job import Fitted, Job
 from skcovprec.mapping._outputs import ClassOutputs
@@ -17,6 +20,16 @@ from skcovprec.plot._calibration import coverage_curve
 
 _UNEXPLAINED = 0.75  # The data say little where kriging leaves this share of the field's variance.
 _MOST_JUDGED = 20_000  # Any further places are veiled as the nearest of these is.
+PLAIN_TEXT = {"text.parse_math": False}  # A name may hold a $.
+
+
+@contextmanager
+def figure_for(path: str) -> Iterator[Any]:
+    """A new figure, which is saved there when the block ends."""
+    with atomic(path) as scratch, optional("matplotlib").rc_context(PLAIN_TEXT):
+        figure = optional("matplotlib.figure").Figure(layout="constrained")
+        yield figure
+        figure.savefig(scratch, dpi=100)
 
 
 def uninformed(fit: Fitted, variable: int = 0) -> Bools:

@@ -10,8 +10,9 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._cokriging import Cokriging, marginal_of
 from skcovprec.estimators.base._access import fitted_models
 from skcovprec.inference.cokriging._posterior import CoregionalPosterior
+from skcovprec.inference.data._variogram import Pairs, reach_of, space_of
 from skcovprec.plot._axes import axes_for
-from skcovprec.plot._variogram import lag_bins, model_curve, pairs_within, reach_of
+from skcovprec.plot._variogram import PAIRS_DRAWN, model_curve
 
 _FEWEST_SHARED = 30  # Samples that have both variables, below which differences give too few pairs.
 
@@ -19,15 +20,15 @@ _FEWEST_SHARED = 30  # Samples that have both variables, below which differences
 def _panel(
     posterior: CoregionalPosterior, i: int, j: int, reach: float, n_bins: int, at: Floats
 ) -> tuple[Floats, Floats]:
-    """The bins' counts, sums of lags and sums of semivariances; and the model at the lags `at`."""
+    """The bins' lags, semivariances and counts; and the model at the lags `at`."""
     variables, data, model = posterior.variables, posterior.data, posterior.matrix.covariance
     sites, measured = variables.sites, variables.samples.measured
     residuals = variables.samples.tabulated(data.values - data.basis @ posterior.trend.coef)[..., 0]
-    space = sites.points[:, :3] if sites.axes.sphere else sites.points
     both = measured[:, i] & measured[:, j]
     differenced = i == j or both.sum() >= _FEWEST_SHARED
     used = np.flatnonzero(both if differenced else measured[:, i] | measured[:, j])
-    a, b = used[pairs_within(space[used], reach).T]
+    near = Pairs.within(sites.take(used), reach, PAIRS_DRAWN)
+    a, b = used[near.a], used[near.b]
     covariance = model.weighted(model.sills[:, i, j])
     if differenced:
         differences = residuals[a] - residuals[b]
@@ -36,12 +37,10 @@ def _panel(
         a, b = np.r_[a, b], np.r_[b, a]
         a, b = (x[measured[a, i] & measured[b, j]] for x in (a, b))
         halves = covariance.variance + covariance.nugget - residuals[a, i] * residuals[b, j]
-    distance, unit = np.linalg.norm(space[a] - space[b], axis=1), variables.units[[i, j]].prod()
-    bins = lag_bins(distance, reach, n_bins)
-    sums = [np.bincount(bins, x, n_bins) for x in (np.ones(len(a)), distance, unit * halves)]
-    curve = model_curve(covariance, sites.points[a] - sites.points[b], space.shape[1], at)
+    pairs, unit = Pairs(sites, a, b), variables.units[[i, j]].prod()
+    found = pairs.binned(unit * halves, np.linspace(0, reach, n_bins + 1))
     known = data.noise[variables.positions[i]].mean() if i == j else 0.0
-    return np.array(sums), unit * (curve + known)
+    return np.vstack(found), unit * (model_curve(covariance, pairs, at) + known)
 
 
 class CrossVariogramDisplay:
@@ -132,15 +131,12 @@ class CrossVariogramDisplay:
         if not first.matrix.covariance.stationary:
             raise ValueError(f"A variogram needs stationary kernels, not {estimator.kernel_}.")
         sites, p = first.joint.variables.sites, len(estimator.variable_names_)
-        reach = reach_of(sites.points[:, :3] if sites.axes.sphere else sites.points, max_lag)
+        reach = reach_of(space_of(sites), max_lag)
         at = reach * np.linspace(0, 1, 101) ** 2
-        sums, model = np.empty((p, p, 3, n_bins)), np.empty((p, p, len(at)))
+        bins, model = np.empty((p, p, 3, n_bins)), np.empty((p, p, len(at)))
         for i, j in np.argwhere(np.tri(p)).tolist():
-            sums[i, j], model[i, j] = sums[j, i], model[j, i] = _panel(
+            bins[i, j], model[i, j] = bins[j, i], model[j, i] = _panel(
                 first.joint, i, j, reach, n_bins, at
             )
-        counts, lags, totals = np.moveaxis(sums, 2, 0)
-        pairs = np.where(counts > 0, counts, np.nan)
-        return cls(lags / pairs, totals / pairs, counts, at, model, estimator.variable_names_).plot(
-            ax
-        )
+        lags, means, counts = np.moveaxis(bins, 2, 0)
+        return cls(lags, means, counts, at, model, estimator.variable_names_).plot(ax)

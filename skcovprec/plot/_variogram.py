@@ -5,65 +5,36 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import cKDTree
 from sklearn.utils import check_array, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from skcovprec._runtime._typing import Floats, Ints
+from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._access import fitted_model, fitted_models, split_rows
 from skcovprec.estimators.base._inputs import refuse_masked
+from skcovprec.geometry._sites import Sites
+from skcovprec.inference.data._variogram import Pairs, chords, reach_of, space_of, variogram
 from skcovprec.kernels._covariance import Covariance
 from skcovprec.kernels._translate import translate
 from skcovprec.plot._axes import axes_for
 
-_MOST_PAIRS, _PILOT = 1_000_000, 1500
+PAIRS_DRAWN = 1_000_000
 
 
-def pairs_within(space: Floats, max_lag: float) -> Ints:
-    """All pairs within `max_lag`, or if they are too many those of a random sample of sites."""
-    order = np.random.default_rng(0).permutation(len(space))
-    size = min(_PILOT, len(space))
-    while True:
-        pairs = order[cKDTree(space[order[:size]]).query_pairs(max_lag, output_type="ndarray")]
-        if size == len(space) or len(pairs) > _MOST_PAIRS / 4:
-            return pairs
-        size = min(2 * size, len(space))
-
-
-def reach_of(space: Floats, max_lag: float | None) -> float:
-    """`max_lag`, or a third of the diagonal of the data."""
-    reach = float(np.linalg.norm(np.ptp(space, axis=0)) / 3 if max_lag is None else max_lag)
-    if not 0 < reach < np.inf:
-        raise ValueError(f"max_lag must be positive, and the sites apart; got {reach}.")
-    return reach
-
-
-def lag_bins(distance: Floats, reach: float, n_bins: int) -> Ints:
-    return (np.ceil(distance / reach * n_bins).astype(int) - 1).clip(0, n_bins - 1)
-
-
-def _bearings(coordinates: Floats, a: Ints, b: Ints, sphere: bool) -> Floats:
-    """Degrees anticlockwise from the first axis, which on the sphere is east."""
-    east, north = (coordinates[a, :2] - coordinates[b, :2]).T
-    if sphere:
-        middle = np.radians(coordinates[a, 1] + coordinates[b, 1]) / 2
-        east = ((east + 180) % 360 - 180) * np.cos(middle)
-    return np.degrees(np.arctan2(north, east))
-
-
-def model_curve(covariance: Covariance, lags: Floats, n_spatial: int, at: Floats) -> Floats:
+def model_curve(covariance: Covariance, pairs: Pairs, at: Floats) -> Floats:
     """The model's semivariance at the distances `at`, averaged over the pairs' directions."""
-    lags = lags[np.any(lags[:, :n_spatial], axis=1)]
-    if not len(lags):
+    sites, apart = pairs.sites, np.flatnonzero(pairs.distances)
+    if not len(apart):
         return np.full(len(at), np.nan)
-    lags = lags[np.random.default_rng(0).integers(len(lags), size=500)]
-    stretch = at[:, None] / np.linalg.norm(lags[:, :n_spatial], axis=1)
+    some = pairs[apart[np.random.default_rng(0).integers(len(apart), size=500)]]
+    lags, n_spatial = some.differences(sites.points), space_of(sites).shape[1]
+    straight = chords(at) if sites.axes.sphere else at
+    stretch = straight[:, None] / np.linalg.norm(lags[:, :n_spatial], axis=1)
     moved = [h * stretch if axis < n_spatial else h for axis, h in enumerate(lags.T)]
     return covariance.nugget + covariance.variance - covariance.at(moved).mean(axis=1)
 
 
 class VariogramDisplay:
-    """The empirical variogram of the residuals from the trend, against the fitted model's.
+    """The sample variogram, of data alone or of a model's residuals beside the model's own.
 
     The model is fitted by likelihood, not to these points. It follows the short lags, which
     matter to kriging, and may part from the long ones, which are noisy.
@@ -72,9 +43,9 @@ class VariogramDisplay:
     ----------
     lags, semivariance, counts : ndarray of shape (n_directions, n_bins)
         Each bin's mean distance, half its mean squared difference, and its pairs.
-    model_lags : ndarray of shape (n_lags,)
-    model : ndarray of shape (n_directions, n_lags)
-    directions : list of float, default=None
+    model_lags : ndarray of shape (n_lags,) or None
+    model : ndarray of shape (n_directions, n_lags) or None
+    directions : list of float or "vertical", default=None
 
     Attributes
     ----------
@@ -96,9 +67,9 @@ class VariogramDisplay:
         lags: Floats,
         semivariance: Floats,
         counts: Floats,
-        model_lags: Floats,
-        model: Floats,
-        directions: Sequence[float] | None = None,
+        model_lags: Floats | None,
+        model: Floats | None,
+        directions: Sequence[float | str] | None = None,
     ) -> None:
         self.lags, self.semivariance, self.counts = lags, semivariance, counts
         self.model_lags, self.model, self.directions = model_lags, model, directions
@@ -108,10 +79,15 @@ class VariogramDisplay:
         self.ax_ = ax = axes_for(ax)
         self.lines_, self.points_ = [], []
         sizes = 6 + 40 * self.counts / max(self.counts.max(), 1)
-        isotropic = np.allclose(self.model, self.model[0], rtol=1e-6, atol=0)
-        for k, curve in enumerate(self.model):
-            label = "data" if self.directions is None else f"{self.directions[k]:g}°"
-            self.lines_ += ax.plot(self.model_lags, curve)
+        model = self.model
+        isotropic = model is not None and np.allclose(model, model[0], rtol=1e-6, atol=0)
+        for k, direction in enumerate(["data"] if self.directions is None else self.directions):
+            label = direction if isinstance(direction, str) else f"{direction:g}°"
+            if model is None:
+                known = self.counts[k] > 0
+                self.lines_ += ax.plot(self.lags[k][known], self.semivariance[k][known], lw=0.8)
+            else:
+                self.lines_ += ax.plot(self.model_lags, model[k])
             style = {"color": self.lines_[-1].get_color(), "label": label}
             if isotropic:  # One curve serves all the directions.
                 self.lines_[-1].set(color="black", label="_model" if k else "model")
@@ -122,13 +98,28 @@ class VariogramDisplay:
         return self
 
     @classmethod
+    def from_data(cls, X: ArrayLike, y: ArrayLike, *, ax: Any = None, **settings: Any) -> Self:
+        """Draw the sample variogram, with no model. `settings` are those of `skcovprec.variogram`.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).random((100, 2))
+        >>> VariogramDisplay.from_data(X, X[:, 0], directions=[0, 90]).semivariance.shape
+        (2, 15)
+        """
+        found, asked = variogram(X, y, **settings), settings.get("directions")
+        lags, means, counts = np.atleast_2d(found.lags, found.semivariance, found.counts)
+        directions = None if asked is None else list(np.ravel(np.array(asked, object)))
+        return cls(lags, means, counts, None, None, directions).plot(ax)
+
+    @classmethod
     def from_estimator(
         cls,
         estimator: Any,
         X: ArrayLike,
         y: ArrayLike,
         *,
-        directions: Sequence[float] | None = None,
+        directions: Sequence[float | str] | None = None,
         tolerance: float = 22.5,
         n_bins: int = 15,
         max_lag: float | None = None,
@@ -141,7 +132,7 @@ class VariogramDisplay:
         estimator : fitted estimator of skcovprec
         X : array-like of shape (n_samples, n_features)
         y : array-like of shape (n_samples,) or (n_samples, n_replicates)
-        directions : list of float, default=None
+        directions : list of float or "vertical", default=None
             Degrees anticlockwise from the first coordinate axis. None pools all directions.
         tolerance : float, default=22.5
             Degrees to either side of a direction.
@@ -166,25 +157,10 @@ class VariogramDisplay:
         values = check_array(y, ensure_2d=False, input_name="y").reshape(len(points), -1)
         values = fitted.warp.forward(values) if fitted.warp else values
         residuals = values - targets.basis @ (posterior.data.offset + posterior.trend.coef)
-        space = points[:, :3] if axes.sphere else points
-        reach = reach_of(space, max_lag)
-        a, b = pairs_within(space, reach).T
-        distance = np.linalg.norm(space[a] - space[b], axis=1)
-        halves = np.mean((residuals[a] - residuals[b]) ** 2, axis=1) / 2
-        bins = lag_bins(distance, reach, n_bins)
-        groups = [np.ones(len(a), bool)]
-        if directions is not None:
-            if points.shape[1] < 2 or not len(directions):
-                raise ValueError("directions needs at least one angle, and two coordinates.")
-            bearing = _bearings(coordinates, a, b, axes.geographic)
-            groups = [np.abs((bearing - d + 90) % 180 - 90) <= tolerance for d in directions]
-        counts, lags, sums = (
-            np.array([np.bincount(bins[g], weights[g], n_bins) for g in groups], float)
-            for weights in (np.ones(len(a)), distance, halves)
-        )
-        pairs, at = np.where(counts > 0, counts, np.nan), reach * np.linspace(0, 1, 101) ** 2
-        noise, width = posterior.data.noise.mean(), space.shape[1]
-        model = [model_curve(covariance, points[a[g]] - points[b[g]], width, at) for g in groups]
-        return cls(
-            lags / pairs, sums / pairs, counts, at, noise + np.array(model), directions
-        ).plot(ax)
+        sites = Sites(points, axes)
+        reach = reach_of(space_of(sites), max_lag)
+        pairs = Pairs.within(sites, reach, PAIRS_DRAWN)
+        groups, at = pairs.groups(directions, tolerance), reach * np.linspace(0, 1, 101) ** 2
+        found = pairs.binned(pairs.halves(residuals), np.linspace(0, reach, n_bins + 1), groups)
+        model = np.array([model_curve(covariance, pairs[group], at) for group in groups])
+        return cls(*found, at, posterior.data.noise.mean() + model, directions).plot(ax)

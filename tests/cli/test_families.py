@@ -55,7 +55,9 @@ def test_the_command_offers_every_family():
 def test_rates_are_the_estimators_and_a_saved_model_repeats_them(run, value, family):
     line = f"{KRIGE} --value {value} --exposure hours --quantiles 0.9 --above 0.5 --draws 2"
     printed = run(f"{line} --family {family} --save-model model.json")
-    assert "Laplace" in printed.out and "log score" in printed.out and not printed.err
+    assert (
+        f"behind {family} values" in printed.out and "log score" in printed.out and not printed.err
+    )
     first = pd.read_csv("out.csv")
     gp = LatentGPRegressor(family=family).fit(XY, SITES[value], SITES["hours"])
     expected = [

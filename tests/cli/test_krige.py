@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -34,8 +35,8 @@ def inputs(run):
     GRID.to_csv("grid.csv", index=False)
 
 
-def test_the_default_prints_the_race_and_scores_and_draws(run):
-    printed = run(f"{BASE} --at grid.csv -o out.csv --plot out.png --save-model m.json")
+def test_the_default_races_and_scores_and_draws(run):
+    printed = run(f"{BASE} --at grid.csv -o out.csv --plot out.png --save-model m.json --verbose")
     for part in ("60 rows", "AutoKriging", "chosen", "one at a time", "as far as", "Wrote out.png"):
         assert part in printed.out
     out, gp = pd.read_csv("out.csv"), load_model("m.json").fit(DATA[["x", "y"]], DATA["zinc"])
@@ -103,6 +104,17 @@ def test_a_grid_on_the_sphere_crosses_the_date_line(run):
     assert load_model("m.json").metric == "lonlat"
 
 
+def test_the_summary_is_short_and_in_the_words_and_units_of_the_data(run):
+    line = (
+        f"{BASE} --at grid.csv --kernel exponential --log --crs EPSG:28992 --save-model m -o a.csv"
+    )
+    printed = run(line).out
+    assert len(printed.splitlines()) <= 20 and "k1__" not in printed
+    assert "exponential covariance" in printed and "of the logarithms" in printed
+    (reach,) = re.findall(r"^range +([\d.]+) m ", printed, re.MULTILINE)
+    assert_allclose(float(reach), np.log(20) * load_model("m").kernel.k1.k2.length_scale, rtol=0.01)
+
+
 @pytest.mark.parametrize(
     ("options", "shown"),
     [
@@ -115,7 +127,7 @@ def test_a_grid_on_the_sphere_crosses_the_date_line(run):
     ],
 )
 def test_estimators_and_kernels(run, options, shown):
-    assert shown in run(f"{BASE} --at grid.csv {options} --no-validation -o a.csv").out
+    assert shown in run(f"{BASE} --at grid.csv {options} --no-validation --verbose -o a.csv").out
     assert pd.read_csv("a.csv")["mean"].between(0, DATA["zinc"].max()).all()
 
 

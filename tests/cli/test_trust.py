@@ -97,7 +97,7 @@ def test_a_wild_value_is_named_once_by_its_line_and_is_not_scored(run):
     values = FIELD.copy()
     values[[0, 7]] = np.nan, 500
     write(values)
-    printed = run(f"{LINE} --kernel matern32")
+    printed = run(f"{LINE} --kernel matern32 --verbose")
     assert printed.err.count("wild") == 1 and "line 9 (500)" in printed.err
     assert "--outliers keep" in printed.err and "line 9" in printed.out
     scores = next(x for x in printed.out.splitlines() if "one at a time" in x).split()[4:]
@@ -144,7 +144,7 @@ def test_text_is_a_covariate_of_classes(run, refusal):
 def test_local_kriging_is_saved_and_gives_the_same_map(run, options):
     write(np.exp(FIELD))
     printed = run(f"{LINE} --estimator local --set window=60 {options} --save-model m --plot a.png")
-    assert "LocalKriging" in printed.out and "at random" in printed.out
+    assert "local windows" in printed.out and "at random" in printed.out
     out = pd.read_csv("out.csv")
     run(f"{LINE} --model m -q")
     assert_allclose(pd.read_csv("out.csv"), out, rtol=1e-4)

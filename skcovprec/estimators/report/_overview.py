@@ -75,13 +75,19 @@ def _turned(texts: Sequence[str], axes: Axes, directions: Floats) -> str:
     return f"{' by '.join(texts)}{unit}, the longest {angle:.0f}° anticlockwise from the first axis"
 
 
-def _ranges(covariance: Covariance, sites: Sites) -> str:
+def _ranges(covariance: Covariance, sites: Sites, units: Sequence[str]) -> str:
     whitening, axes = covariance.whitening(sites.points), sites.axes
     turned = np.abs(whitening - np.diag(whitening.diagonal())).max() > 1e-6 * whitening.min(
         initial=1.0, where=np.eye(len(whitening), dtype=bool)
     )
     directions = np.linalg.eigh(whitening)[1].T if turned else np.eye(len(whitening))
     found = _practical_ranges(covariance, sites.points, directions)
+    if units:  # Kilometres on the globe are named below.
+        own = [""] * (2 + axes.sphere) + [*units[2:]] if axes.geographic else units
+        found = [
+            (f"{text} {own[k]}".rstrip(), tail)
+            for (text, tail), k in zip(found, np.abs(directions).argmax(axis=1), strict=True)
+        ]
     texts, tails = zip(*(found if turned else found[axes.sphere :]), strict=True)
     text = _turned(texts, axes, directions) if turned else _along(texts, axes)
     left = " and ".join(dict.fromkeys(filter(None, tails)))
@@ -94,8 +100,10 @@ def across_half(covariance: Covariance, sites: Sites) -> float:
     return float(covariance.at(list(np.diag(np.ptp(sites.points, axis=0) / 2))).min())
 
 
-def variogram_lines(covariance: Covariance | None, sites: Sites, scale: str = "") -> list[str]:
-    """`scale` says what the variances are of, if that is not the values themselves."""
+def variogram_lines(
+    covariance: Covariance | None, sites: Sites, scale: str = "", units: Sequence[str] = ()
+) -> list[str]:
+    """`scale` says what the variances are of, and `units` are those of the coordinates."""
     if covariance is None:
         return [labelled("sill, range", "none, as the kernel is not stationary")]
     nugget, field = covariance.nugget, covariance.variance
@@ -104,7 +112,7 @@ def variogram_lines(covariance: Covariance | None, sites: Sites, scale: str = ""
         return [*lines, labelled("nugget", _number(nugget) + scale)]
     lines = [labelled("sill", f"{_number(field + nugget)}{scale}")]
     if field > 0:
-        lines.append(labelled("range", _ranges(covariance, sites)))
+        lines.append(labelled("range", _ranges(covariance, sites, units)))
     across, sill, name = across_half(covariance, sites), field + nugget, "the sill"
     if _UNREACHED * field < across < field:
         sill, name = sill - across, "that"

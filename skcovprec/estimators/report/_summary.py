@@ -1,5 +1,6 @@
 """The text of `summary()`."""
 
+import re
 from collections.abc import Sequence
 from textwrap import fill
 
@@ -125,3 +126,10 @@ def listed(title: str, items: Sequence[str]) -> list[str]:
     """A blank line, the title and a bullet for each item; or nothing if there are none."""
     bullets = [fill(item, 88, initial_indent="- ", subsequent_indent="  ") for item in items]
     return ["", title, *bullets] if items else []
+
+
+def items_under(title: str, text: str) -> list[str]:
+    """Those that `listed` has put into the text under this title, each once."""
+    lists = re.findall(rf"^{re.escape(title)}\n((?:[- ] .*\n?)+)", text, re.MULTILINE)
+    items = (item for found in lists for item in re.split(r"^- ", found, flags=re.MULTILINE)[1:])
+    return list(dict.fromkeys(" ".join(item.split()) for item in items))
