@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from sklearn.gaussian_process.kernels import Kernel
@@ -11,10 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._sklearn import Interval, StrOptions
+from skcovprec._runtime._terms import option, setting
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators._fit import Fit
 from skcovprec.estimators.base._gp import BaseGP
+from skcovprec.estimators.base._inputs import Inputs
 from skcovprec.estimators.base._lattice import LatticeGP
+from skcovprec.estimators.report._barrier_notes import barrier_notes, closed_channels, estimate_note
 from skcovprec.estimators.report._loss_notes import given_up
 from skcovprec.estimators.report._markov_notes import (
     CLIMBED,
@@ -24,11 +28,22 @@ from skcovprec.estimators.report._markov_notes import (
     shifted_estimate,
 )
 from skcovprec.estimators.report._summary import microergodic_lines, parameter_table
+from skcovprec.geometry._barriers import Barriers, as_lines
 from skcovprec.geometry._sites import Sites
 from skcovprec.inference._plan import Plan
 from skcovprec.inference._working_memory import LEAST_PER_SITE, iterative_fit_bytes
+from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Problem
 from skcovprec.inference.gaussian._exact import GaussianLikelihood
+from skcovprec.inference.markov._barriers import (
+    Domains,
+    TrendByDomain,
+    cut_off_sites,
+    cut_scheme,
+    estimate_among,
+    seen_likelihood,
+)
+from skcovprec.inference.markov._cut_field import CutPosterior
 from skcovprec.inference.markov._kriging import MarkovPosterior
 from skcovprec.inference.markov._likelihood import MarkovLikelihood
 from skcovprec.inference.markov._scheme import Settings
@@ -107,6 +122,9 @@ class TaylorMaternGMRF(LatticeGP):
         times the extent of the data. With `spacing=None` a large lattice gets less.
     <n_jobs, random_state and verbose>
     <error_bars, warp, outliers and copies>
+    barriers : arrays of vertices, shapely geometries, or None, default=None
+        Lines that the field does not cross, in the units of two coordinates. A polygon stands for
+        its outline. The approximation is then "fitted", unless "rational" or an `order` is given.
 
     Attributes
     ----------
@@ -124,7 +142,7 @@ class TaylorMaternGMRF(LatticeGP):
         a sum of fields it has one diagonal block for each.
     covariance_error_ : float
         The largest difference between the field's covariance and that of `kernel_`, at lags
-        between nodes among the data, as a share of the variance.
+        between nodes among the data, as a share of the variance. It is None with barriers.
     theta_cov_ : ndarray of shape (p, p)
         The covariance of `kernel_.theta`, under the model that it was estimated by.
     <attributes of every estimator>
@@ -150,10 +168,13 @@ class TaylorMaternGMRF(LatticeGP):
         "approximation": [StrOptions({"auto", "taylor", "rational", "fitted", "none"})],
         "spacing": [Interval(Real, 0, None, closed="neither"), "array-like", None],
         "padding": [StrOptions({"auto"}), Interval(Real, 0, None, closed="left"), "array-like"],
+        "barriers": [object],
     }
     _memory_remedy = "Use a larger spacing, a smaller padding or a lower order."
     _computed_on_demand = ("theta_cov_", "precision_")
     _fitted: _MarkovFit
+    barriers: Any = None  # For an estimator that was pickled without it.
+    _domains: Domains | None = None
 
     def __init__(
         self,
@@ -177,6 +198,7 @@ class TaylorMaternGMRF(LatticeGP):
         outliers: str = "keep",
         copies: str = "keep",
         bounds: Any = None,
+        barriers: Any = None,
     ) -> None:
         self.kernel = kernel
         self.trend = trend
@@ -197,6 +219,54 @@ class TaylorMaternGMRF(LatticeGP):
         self.outliers = outliers
         self.copies = copies
         self.bounds = bounds
+        self.barriers = barriers
+
+    def _arranged(self, dataset: Dataset) -> Dataset:
+        dataset, self._domains = super()._arranged(dataset), None
+        if self.barriers is None or not (lines := as_lines(self.barriers)):
+            return dataset
+        self._require_barriers_served(sites := dataset.sites)
+        barriers = Barriers.around([sites.axes.flattened(x) for x in lines], sites.points)
+        if not barriers.in_reach:
+            return dataset
+        domains = Domains.of(barriers, sites.points)
+        self._domains = domains if self.trend else replace(domains, numbers=domains.numbers[:1])
+        return self._domains.added_to(dataset) if len(self._domains.numbers) > 1 else dataset
+
+    def _require_barriers_served(self, sites: Sites) -> None:
+        if sites.points.shape[1] != 2 or not np.ptp(sites.points, axis=0).all():
+            raise ValueError(f"{option('barriers')} needs sites that span two coordinates.")
+        for name, value in ("error_bars", "local"), ("approximation", "none"):
+            if getattr(self, name) == value:
+                raise ValueError(
+                    f"{setting(name, value)} would reach across {option('barriers')}. Drop one."
+                )
+        if self._solver_name not in ("auto", "cholesky"):
+            raise ValueError(f"{option('barriers')} needs the solver 'auto' or 'cholesky'.")
+
+    def _among_barriers(self, problem: Problem, domains: Domains) -> _MarkovFit:
+        """The kernel is a Matérn's own, so the field is one that is close to a Matérn."""
+        data, kernel, settings = problem.data, problem.kernel, self._settings()
+        if settings.approximation == "taylor" and not settings.order:
+            settings = replace(settings, approximation="fitted")
+        if len(domains.numbers) > 1:
+            data = replace(data, trend=TrendByDomain(data.trend, domains))
+        optimum, self._loss = None, Loss()
+        if problem.estimate:
+            optimum, scheme = estimate_among(problem, settings, domains.barriers)
+            kernel = fitted_kernel(kernel, optimum.theta)
+        else:
+            scheme = cut_scheme(data, kernel, settings, domains.barriers)
+        notes = barrier_notes(len(domains.numbers), bool(data.limits))
+        notes += (estimate_note(problem.plan.dense),) * problem.estimate
+        fit = _MarkovFit(kernel, CutPosterior.of(data, kernel, scheme), MarkovSolver(), optimum)
+        return replace(fit, notes=notes)
+
+    def _warnings(self, inputs: Inputs) -> list[Warning]:
+        found, posterior = super()._warnings(inputs), self._fitted.posterior
+        if isinstance(posterior, CutPosterior) and self.spacing_ is not None:
+            found += closed_channels(posterior.data.rows[cut_off_sites(posterior)], self.spacing_)
+        return found
 
     def _working_bytes(self, sites: Sites, n_replicates: int) -> float:
         return LEAST_PER_SITE * len(sites) * (1 + sites.points.shape[1])
@@ -268,6 +338,9 @@ class TaylorMaternGMRF(LatticeGP):
     def _fit(self, problem: Problem, seed: int) -> Fit:
         sites, settings, pilot = problem.data.sites, self._settings(), None
         MaternParts.of(problem.kernel, sites.axes)  # It refuses any other kernel.
+        if self._domains:
+            self._describe(fit := self._among_barriers(problem, self._domains))
+            return fit
         solver, exact = self._make_solver(len(sites), seed), problem
         if problem.estimate:
             if self.approximation not in ("auto", "none"):
@@ -302,7 +375,9 @@ class TaylorMaternGMRF(LatticeGP):
             scheme, lattice = covariance.placement.scheme, covariance.placement.scheme.lattice
             self.approximation_, self.order_ = scheme.approximation, scheme.order
             self.spacing_, self.padding_ = lattice.spacing.copy(), lattice.spacing * lattice.margin
-            self.lattice_, self.covariance_error_ = lattice.axes(), scheme.error(covariance.matern)
+            self.lattice_, self.covariance_error_ = lattice.axes(), None
+            if not self._domains:
+                self.covariance_error_ = scheme.error(covariance.matern)
             fit.notes = field_notes(covariance, self.covariance_error_) + fit.notes
 
     def _cause_and_remedy(self) -> tuple[str, str]:
@@ -348,6 +423,8 @@ class TaylorMaternGMRF(LatticeGP):
         if self.approximation_ != "none":
             padding = self.padding_ if isinstance(self.padding, str) else self.padding
             settled |= {"order": self.order_, "spacing": self.spacing_, "padding": padding}
+        if self.barriers is not None:
+            settled["barriers"] = as_lines(self.barriers)
         return super()._stored_parameters() | settled
 
     def _likelihood(self) -> GaussianLikelihood:
@@ -360,8 +437,21 @@ class TaylorMaternGMRF(LatticeGP):
     def _log_likelihood(self, theta: Floats | None) -> tuple[float, float]:
         if theta is None:
             return self._fitted.solved.log_likelihood(self.reml)
+        if self._domains:
+            kernel, scheme = (
+                self.kernel_.clone_with_theta(theta),
+                self._markov_covariance.placement.scheme,
+            )
+            return CutPosterior.of(self._fitted.posterior.data, kernel, scheme).log_likelihood(
+                self.reml
+            )
         return self._likelihood().value(theta)
 
     def _theta_cov(self) -> Floats:
+        if self._domains:
+            fit, kernel = self._fitted, self.kernel_
+            problem = Problem(fit.posterior.data, kernel, self.reml, False, prior=fit.prior)
+            likelihood = seen_likelihood(problem, self._domains.barriers, kernel)
+            return invert_information(likelihood(kernel.theta).information)
         cov, variance = self._likelihood().theta_cov(self.kernel_.theta), self._fitted.nu_variance
         return cov if variance is None else with_nu_variance(cov, self.kernel_, variance)

@@ -42,6 +42,14 @@ def _beyond_float64(condition: float) -> SingularCovariance:
     )
 
 
+def factor_of(numeric: Callable[[Floats], Factor], values: Floats, condition: float) -> Factor:
+    """Or an error that blames the prior's `condition` number."""
+    try:
+        return numeric(values)
+    except NotPositiveDefinite:
+        raise _beyond_float64(condition) from None
+
+
 class MarkovSolver(Solver):
     """What "cholesky" and "cholmod" stand for with a Markov field."""
 
@@ -85,10 +93,8 @@ class MarkovCholesky(Factorization):
         self._field, self._noise = matrix.covariance.field, matrix.diagonals()[0]
         self._count = len(self._field.polynomials)
         gram = matrix.weights.gram(1 / self._noise)
-        try:
-            self.factor = numeric(pattern.assemble(self._field.stencils(), gram))
-        except NotPositiveDefinite:
-            raise _beyond_float64(self._field.condition) from None
+        values = pattern.assemble(self._field.stencils(), gram)
+        self.factor = factor_of(numeric, values, self._field.condition)
 
     def recycle(self) -> None:
         """Hand the memory on to the next factorisation."""

@@ -86,11 +86,22 @@ class MarkovPattern:
         ends = self._n * np.cumsum([len(links.other) for links in self._links])
         return [block.reshape(self._n, -1) for block in np.split(values, ends[:-1])]
 
-    def assemble(self, stencils: Sequence[Floats], gram: Floats) -> Floats:
-        """The fields' own precisions, plus the data's `gram` between every two fields."""
+    def _own(self, links: _Links, stencil: Floats | csr_array) -> Floats:
+        if isinstance(stencil, np.ndarray):
+            return stencil.ravel()[links.own]
+        columns = neighbours(self.structure.shape, links.steps)
+        return stencil[np.arange(self._n).repeat(len(links.own)), columns.ravel()].reshape(
+            self._n, -1
+        )
+
+    def assemble(self, stencils: Sequence[Floats | csr_array], gram: Floats) -> Floats:
+        """The fields' own precisions, plus the data's `gram` between every two fields.
+
+        A precision that differs from node to node is given whole, in place of its stencil.
+        """
         values = np.empty(len(self.analysis.positions))
         for block, links, stencil in zip(self._blocks(values), self._links, stencils, strict=True):
-            block[:] = np.where(links.own >= 0, stencil.ravel()[links.own], 0.0)
+            block[:] = np.where(links.own >= 0, self._own(links, stencil), 0.0)
             block[:, links.near >= 0] += gram[links.near[links.near >= 0]].T
         return values
 

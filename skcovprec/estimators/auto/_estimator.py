@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcovprec._runtime._sklearn import HasMethods, Interval, StrOptions
+from skcovprec.estimators.auto._barriers import among_barriers
 from skcovprec.estimators.auto._choice import SHARED, Choice, choose, overshoots, simpler_models
 from skcovprec.estimators.base._access import fit_quietly, fitted_model, report_around
 from skcovprec.estimators.base._driver import FEWER_SITES
@@ -37,9 +38,8 @@ class AutoKriging(PredictingEstimator):
     race cannot tell from the best, the most probable wins, or beyond 500 sites the simplest. It is
     fitted to all the data, and kriges exactly. The default candidates have weak priors.
 
-    Beyond 10,000 sites a default candidate keeps the maximum of
-    Vecchia's likelihood, if the exact one would differ little, and two scales keep the ratio
-    with which they were raced.
+    Beyond 500 sites a default candidate keeps the maximum of Vecchia's likelihood, if the exact
+    one would differ little. Beyond 10,000, two scales keep the ratio with which they were raced.
 
     If one coordinate holds dates or is named as a time, covariances of space and time are raced:
     separable, metric, a sum of two, and `Gneiting`. So they are for an array whose third
@@ -81,6 +81,9 @@ class AutoKriging(PredictingEstimator):
     bounds : pair of float or None, default=None
         The least and the greatest possible value, of which either may be None. Values may pile up
         on a bound, as dry days do. `(None, None)` keeps `warp="auto"` from finding any.
+    barriers : arrays of vertices, shapely geometries, or None, default=None
+        Lines that the field does not cross. The model is then a `TaylorMaternGMRF` with the
+        winner's warp and its own error bars, and `summary()` says whether the barriers help.
 
     Attributes
     ----------
@@ -121,8 +124,12 @@ class AutoKriging(PredictingEstimator):
         ],
         **{name: BaseGP._parameter_constraints[name] for name in SHARED},
         "bounds": BaseGP._parameter_constraints["bounds"],
+        "barriers": [object],
         "warp": [StrOptions({"auto"}), *BaseGP._parameter_constraints["warp"]],
     }
+
+    barriers: Any = None  # For an estimator that was pickled without it.
+    _verdict: tuple[str, ...] = ()
 
     kernel_ = _of_the_winner("kernel_")
     trend_coef_ = _of_the_winner("trend_coef_")
@@ -149,6 +156,7 @@ class AutoKriging(PredictingEstimator):
         outliers: str = "downweight",
         copies: str = "merge",
         bounds: Any = None,
+        barriers: Any = None,
     ) -> None:
         self.candidates = candidates
         self.cv = cv
@@ -162,6 +170,7 @@ class AutoKriging(PredictingEstimator):
         self.outliers = outliers
         self.copies = copies
         self.bounds = bounds
+        self.barriers = barriers
 
     def fit(
         self,
@@ -192,6 +201,8 @@ class AutoKriging(PredictingEstimator):
             If the fit fails or is interrupted, the estimator stays as it was.
         """
         self._validate_params()
+        if self.barriers is not None and self.candidates is not None:
+            raise ValueError("Leave out candidates: barriers are for one kind of model alone.")
         inputs = Inputs.read(self, X, y, noise_var, censored)
         choice, winner, cautions = self._race_and_fit(inputs, X_target)
         with self._running("fit", FEWER_SITES):
@@ -199,12 +210,15 @@ class AutoKriging(PredictingEstimator):
             too_high = self.warp == "auto" and overshoots(winner, inputs, X_target, given)
         if too_high:
             choice, winner, cautions = self._race_and_fit(inputs, X_target, "normal-score")
+        verdict: tuple[str, ...] = ()
+        if self.barriers is not None:
+            winner, cautions, verdict = among_barriers(winner, cautions, self.barriers, inputs)
         for warning in cautions:
             warnings.warn(warning, stacklevel=2)
         validate_data(self, X, y, skip_check_array=True)
         self.best_estimator_, self.best_index_ = winner, choice.outcome.winner
         self.cv_results_, self._validation = race_results(choice.outcome), choice.validation
-        self._rule = choice.outcome.rule
+        self._rule, self._verdict = choice.outcome.rule, verdict
         self._fallback = [str(x) for x in cautions if isinstance(x, CollapseWarning)]
         return self
 
@@ -251,8 +265,7 @@ class AutoKriging(PredictingEstimator):
 
     def _report(self, validated: bool) -> str:
         winner, results = self._winner, self.cv_results_
-        scores = held_out_line(results, self.best_index_) if validated else []
+        scores = held_out_line(results, self.best_index_) if validated and not self._verdict else []
         race = race_table(results, self.best_index_, self._validation, self._rule)
-        return report_around(
-            winner, validated, [*scores, "", *race, *listed("Fallback:", self._fallback)]
-        )
+        notes = listed("Fallback:", self._fallback) + listed("Barriers:", self._verdict)
+        return report_around(winner, validated, [*scores, "", *race, *notes])

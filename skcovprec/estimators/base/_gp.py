@@ -210,7 +210,7 @@ class BaseGP(PredictingEstimator, Driver):
             fit = self._with_final_limits(fit, partial(self._pose, arranged, final, None))
         posterior, warp = fit.posterior, problem.warp
         fit.prior = problem.prior
-        judged = posterior.data, fit.kernel, warp
+        judged = posterior, fit.kernel, warp
         self._last_check = LastCheck.of(*judged) if fit.optimum else LastCheck()
         fit.notes += data_notes(dataset, inputs.values, warp) + limit_notes(
             posterior.data, model.bounds

@@ -39,6 +39,7 @@ def overview(model: FittedModel, kernel: Kernel, validated: bool) -> list[str]:
     if validated:
         what = "sites" if model.data.values.shape[1] == 1 else "values"
         (text,) = validation_texts(lambda: [left_out(model)], 1, what)
-        how = "" if Plan(len(sites)).exact_validation else " and kriged from its nearest"
+        exact = Plan(len(sites)).exact_validation or not model.posterior.follows_kernel
+        how = "" if exact else " and kriged from its nearest"
         lines.append(labelled("validation", text + how))
     return lines

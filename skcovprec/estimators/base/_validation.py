@@ -95,7 +95,9 @@ def left_out(model: FittedModel, wanted: Bools | bool = True) -> HeldOut:
         raise ValueError("too few rows can be left out.")
     rows = rows[:: -(-len(rows) // DENSE_LIMIT)]
     covariance = translate(model.kernel, data.sites.axes).fixed().stationary
-    if Plan(len(data.sites)).exact_validation or not covariance:
+    if Plan(len(data.sites)).exact_validation or not (
+        covariance and model.posterior.follows_kernel
+    ):
         mean, std = model.field.left_out().moments()
         return _singly(model, rows, mean[rows], std[rows])
     near = model.posterior

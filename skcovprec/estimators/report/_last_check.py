@@ -10,8 +10,8 @@ from sklearn.gaussian_process.kernels import Kernel
 from skcovprec._runtime._sizes import FEW_SITES
 from skcovprec._runtime._terms import either, setting
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.data._observations import Observations
 from skcovprec.inference.data._warps import Warp
+from skcovprec.inference.prediction._conditioned import Conditioned
 from skcovprec.inference.prediction._exact_model import exact_posterior
 from skcovprec.inference.prediction._predictive import KnownNormal
 from skcovprec.inference.prediction._scores import held_out_scores
@@ -60,15 +60,18 @@ class LastCheck:
     negative: float = 0.0
 
     @classmethod
-    def of(cls, data: Observations, kernel: Kernel, warp: Warp | None) -> "LastCheck":
+    def of(cls, posterior: Conditioned, kernel: Kernel, warp: Warp | None) -> "LastCheck":
         """Each of a sample of the rows is kriged from the others, by the exact model."""
+        data = posterior.data
         rows = np.flatnonzero(data.reported[1] <= 100 * data.residual_variance)  # None is wild.
         if len(rows) < _FEWEST_JUDGED:
             return cls()
-        data = data.take(rows[:: -(-len(rows) // FEW_SITES)])
+        data = data.take(sample := rows[:: -(-len(rows) // FEW_SITES)])
         data, rows = replace(data, sites=replace(data.sites, grid=None)), np.arange(len(data.sites))
         try:
-            mean, std = exact_posterior(data, kernel, DenseSolver()).left_out().moments()
+            if posterior.follows_kernel:
+                posterior, sample = exact_posterior(data, kernel, DenseSolver()), rows
+            mean, std = (x[sample] for x in posterior.left_out().moments())
         except ValueError:  # The sample cannot determine the trend, or the matrix is singular.
             return cls()
         truth, noise = data.reported

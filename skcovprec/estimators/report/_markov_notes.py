@@ -18,19 +18,20 @@ CLIMBED = "Estimates and intervals are those of the Markov model."
 KEPT = f"Estimates and intervals are from {_OWN_LIKELIHOOD}."
 
 
-def field_notes(covariance: MarkovCovariance, error: float) -> tuple[str, ...]:
-    """`error` is that of the covariance, over the variance."""
+def field_notes(covariance: MarkovCovariance, error: float | None) -> tuple[str, ...]:
+    """`error` is that of the covariance, over the variance, or None on a cut lattice."""
     scheme, lattice = covariance.placement.scheme, covariance.placement.scheme.lattice
     if scheme.approximation == "taylor":
         model = f"the Taylor field of order {scheme.order}"
     else:
         model = f"a sum of {len(covariance.field.degrees)} Markov field(s) ({scheme.approximation})"
+    kind = "cut" if error is None else "periodic"
     return (
-        f"The Matérn is replaced by {model}, on a periodic lattice of "
+        f"The Matérn is replaced by {model}, on a {kind} lattice of "
         f"{' x '.join(map(str, lattice.shape))} nodes with spacing "
         f"{' x '.join(f'{step:.4g}' for step in lattice.spacing)}, of which "
         f"{' x '.join(map(str, lattice.margin))} on each side are padding.",
-        f"Its covariance error is {error:.2%} of the variance.",
+        *([] if error is None else [f"Its covariance error is {error:.2%} of the variance."]),
         "Points between nodes are interpolated. What is too fine for the lattice is white "
         f"noise, of up to {covariance.fine.sum() / covariance.matern.variance:.2g} of the "
         "variance.",

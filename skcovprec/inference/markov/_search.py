@@ -31,7 +31,7 @@ def _is_nu(kernel: Kernel) -> Bools:
     return np.array([p.own_name == "nu" for p in parameters(kernel)])
 
 
-def _with_nu_held(kernel: Kernel, settings: Settings, d: int) -> Kernel:
+def with_nu_held(kernel: Kernel, settings: Settings, d: int) -> Kernel:
     """`kernel` with bounds that hold a free ν, at the nearest value where the order is valid."""
     for p, theta, bounds in zip(parameters(kernel), kernel.theta, kernel.bounds, strict=True):
         if p.own_name == "nu":
@@ -93,7 +93,7 @@ def require_valid_order(kernel: Kernel, settings: Settings, axes: Axes) -> None:
     if settings.approximation == "taylor" and settings.order:
         d = len(axes.columns)
         require_valid(
-            MaternParts.of(_with_nu_held(kernel, settings, d), axes).alpha, settings.order, d
+            MaternParts.of(with_nu_held(kernel, settings, d), axes).alpha, settings.order, d
         )
 
 
@@ -107,7 +107,7 @@ def maximise_markov(
     """
     data, kernel, reml, sites = problem.data, problem.kernel, problem.reml, problem.data.sites
     d, held = sites.points.shape[1], _is_nu(kernel)
-    start, lattice = _with_nu_held(kernel.clone_with_theta(pilot.theta), settings, d), None
+    start, lattice = with_nu_held(kernel.clone_with_theta(pilot.theta), settings, d), None
     tried: list[Scheme] = []
     # On many sites the start is precise, and a climb moves from it only by the lattice's bias.
     for _ in range(_ROUNDS if len(sites) <= DENSE_LIMIT else 1):

@@ -37,6 +37,8 @@ class Conditioned(ABC):
     data: Observations
     matrix: CovarianceMatrix
     trend: GeneralisedLeastSquares
+    follows_kernel = True
+    """Whether plain kriging with the kernel, from nearby sites, would give much the same."""
 
     @abstractmethod
     def mean_and_variance(self, targets: Targets, include_noise: bool) -> tuple[Floats, Floats]:

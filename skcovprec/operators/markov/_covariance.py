@@ -179,11 +179,13 @@ class MarkovCovariance(AnyCovariance):
             matrix.flat[:: len(points) + 1] += diagonal
         return out
 
+    def _interpolated_variance(self, at: Interpolation) -> Floats:
+        near = self._tables[0][np.ix_(*[[-1, 0, 1]] * len(self.field.shape))].reshape(-1, 1)
+        return at.quadratic_forms(np.broadcast_to(near, (len(near), at.n_nodes)))
+
     def prior_variance(self, points: Floats, include_noise: bool) -> Floats:
         at = self.placement.scheme.lattice.interpolation(points)
-        near = self._tables[0][np.ix_(*[[-1, 0, 1]] * points.shape[1])].reshape(-1, 1)
-        variance = at.quadratic_forms(np.broadcast_to(near, (len(near), at.n_nodes)))
-        variance += (1 - at.fade**2) * self.matern.variance
+        variance = self._interpolated_variance(at) + (1 - at.fade**2) * self.matern.variance
         if include_noise:
             return variance + self.fine_variance(at) + self.matern.nugget
         return variance + self.fine_variance(at) * ~self.placement.match(points)[1]

@@ -112,7 +112,7 @@ class MarkovField:
         """Of the precision of all the fields together."""
         return sum(float(np.log(values).sum()) for values in self.eigenvalues)
 
-    def stencils(self) -> list[Floats]:
+    def stencils(self) -> Sequence[Floats]:
         stencil = operator_stencil(self.diffusion)
         return [polynomial_stencil(b, stencil) for b in self.polynomials]
 
@@ -120,6 +120,10 @@ class MarkovField:
         """One diagonal block for each field."""
         blocks = [periodic_matrix(stencil, self.shape) for stencil in self.stencils()]
         return csr_array(block_diag(blocks, format="csr"))
+
+    def multiply(self, columns: Floats) -> Floats:
+        """The covariance matrix of the sum, times `columns` of shape (nodes, k)."""
+        return apply_spectrum(self.spectrum, columns)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws of the sum, of shape (nodes, count)."""

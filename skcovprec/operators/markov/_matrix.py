@@ -26,7 +26,7 @@ class MarkovMatrix(CovarianceMatrix):
 
     def kriged_nodes(self, columns: Floats) -> Floats:
         """Q⁻¹ Aᵀ `columns`, on the nodes."""
-        return apply_spectrum(self.covariance.field.spectrum, self.weights.matrix.T @ columns)
+        return self.covariance.field.multiply(self.weights.matrix.T @ columns)
 
     def _matmat(self, columns: Floats) -> Floats:
         return (
