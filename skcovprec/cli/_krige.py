@@ -47,6 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="places, sites or covariates far outside the rest are meant",
     )
     parser._option_string_actions["--ex"] = parser._option_string_actions["--extrapolate"]
+    add(
+        "--barriers",
+        metavar="FILE",
+        help="coasts, faults or outlines that the field does not cross",
+    )
     add("--keep", default=[], metavar="A,B", help="columns of --at to copy to a table")
     add("--scheduler", metavar="ADDRESS", help="krige by chunk on this Dask cluster")
     add(

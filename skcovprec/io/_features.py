@@ -101,7 +101,7 @@ def _through_ogr(path: Path, kind: str) -> Iterator[Any]:
 
 
 def _choose_layer(layers: Any, name: str | None, shapes: str, path: Path, flag: str) -> Any:
-    """`shapes` is "Point" or "Polygon"."""
+    """`shapes` is "Point" or "Polygon", or empty for any."""
     names = [str(layer) for layer, _ in layers]
     if len(names) == 1 and name is None:
         return 0
@@ -188,9 +188,13 @@ def read_kml(raw: bytes, path: Path, folder: str | None, shapes: str, flag: str)
             chosen = [_choose_layer(layers, folder, shapes, path, flag)]
         parts = [_read_layer(pyogrio, source, layer) for layer in chosen]
     geometry = np.concatenate([[], *(part.geometry for part in parts)], dtype=object)
-    wanted = shapely.get_dimensions(geometry) == (0 if shapes == "Point" else 2)
+    wanted = np.isin(
+        shapely.get_dimensions(geometry), {"Point": 0, "Polygon": 2}.get(shapes, [1, 2])
+    )
     if not wanted.any():
-        raise ValueError(f"{path} is KML, and has no placemark that is a {shapes.lower()}.")
+        raise ValueError(
+            f"{path} is KML, and has no placemark that is a {shapes.lower() or 'line'}."
+        )
     table = pd.concat([pd.DataFrame(dict(p.columns)) for p in parts if len(p.geometry)])[wanted]
     table = table.drop(columns=_KML_STYLE, errors="ignore").dropna(axis=1, how="all")
     columns = [(name, _kml_column(cells.reset_index(drop=True))) for name, cells in table.items()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.io._archives import content_of
 from skcovprec.io._features import (
+    Features,
     feature_format,
     is_json,
     is_xml,
@@ -116,18 +118,35 @@ def read_region(path: PathLike | InMemory, layer: str | None = None, nodata: Any
     path = readable(path)
     if raster_driver(path):
         return _mask(RasterFile(path, layer, nodata).lazy, str(path))
-    if kind := feature_format(path):
-        features = read_features(path, kind, layer, "Polygon", option("within_layer"))
-    elif is_json(raw := content_of(path)):
-        features = read_geojson(raw, path)
-    elif is_xml(raw):
-        features = read_kml(raw, path, layer, "Polygon", option("within_layer"))
-    else:
+    features = _features(path, layer, "Polygon", option("within_layer"))
+    if features is None:
         raise ValueError(
             f"{path} is neither a raster, nor polygons in GeoPackage, shapefile, GeoJSON, "
             "KML or Parquet."
         )
     return _polygons(features.geometry, features.frame, str(path))
+
+
+def _features(path: Path, layer: str | None, shapes: str, flag: str) -> Features | None:
+    if kind := feature_format(path):
+        return read_features(path, kind, layer, shapes, flag)
+    if is_json(raw := content_of(path)):
+        return read_geojson(raw, path)
+    return read_kml(raw, path, layer, shapes, flag) if is_xml(raw) else None
+
+
+def read_shapes(source: PathLike | InMemory, name: str) -> tuple[list[Any], Frame]:
+    """Lines and polygons, from a file or from memory. `name` is that of the option."""
+    if isinstance(source, InMemory):
+        if not hasattr(given := source.value, "crs"):
+            return [given], Frame()
+        return list(given.geometry), Frame(None if given.crs is None else parse_crs(given.crs))
+    features = _features(readable(source), None, "", f"a file of its own for {option(name)}")
+    if features is None or features.geometry is None:
+        raise ValueError(
+            f"{source} has no lines or polygons in GeoPackage, shapefile, GeoJSON, KML or Parquet."
+        )
+    return list(features.geometry), features.frame
 
 
 def as_region(given: Any) -> Region:

@@ -80,6 +80,7 @@ FEATURES = {
     "`--above`": Feature("above", "classes"),
     "`--draws`": Feature("draws", "stacks chunks clouds"),
     "`--within`": Feature("within", "stations"),
+    "`--barriers`": Feature("barriers", " ".join(PATHS[1:])),
     "`--max-distance`": Feature("max_distance", "stations"),
     "`--model`": Feature("model", "stacks"),
     "`--save-model`": Feature("save_model", "stacks"),

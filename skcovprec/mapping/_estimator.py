@@ -46,7 +46,16 @@ def saved_model(options: Options) -> Model | None:
     """The model of `options.model`, whose family, transform and metric become the options'."""
     if options.model is None:
         return None
-    for name in ("estimator", "kernel", "anisotropic", "trend", "warp", "bounds", "family"):
+    for name in (
+        "estimator",
+        "kernel",
+        "anisotropic",
+        "trend",
+        "warp",
+        "bounds",
+        "family",
+        "barriers",
+    ):
         if getattr(options, name):
             raise ValueError(
                 f"{option('model')} settles the {name} option too. Leave out one of them."
@@ -138,12 +147,27 @@ def _check_neighbours(options: Options, model: Model | None) -> None:
         )
 
 
+def _check_barriers(options: Options) -> None:
+    others = {
+        "estimator": options.estimator
+        not in (None, "markov", *["auto"] * (not _is_stated(options))),
+        "kernel": len(options.kernel or ()) > 1,
+        "neighbors": options.neighbors,
+        "error_bars": options.error_bars == "local",
+    }
+    for name in (name for name, asked in others.items() if asked and options.lines):
+        raise ValueError(
+            f"{option('barriers')} is for one Markov field with its own error bars. Leave out "
+            f"{option(name)}."
+        )
+
+
 def _gaussian_estimator(options: Options, rows: Rows, sample: Floats) -> Any:
     stated, names = (
         _is_stated(options),
         options.kernel or ["matern" if options.anisotropic else None],
     )
-    choice = options.estimator or ("exact" if stated else "auto")
+    choice = options.estimator or ("auto" if not stated else "markov" if options.lines else "exact")
     if choice == "local":
         return skcovprec.LocalKriging(
             _gaussian_estimator(options.changed(estimator=None), rows, sample)
@@ -167,6 +191,8 @@ def _gaussian_estimator(options: Options, rows: Rows, sample: Floats) -> Any:
         for warp in _warps(options, dataset, sample)
         for name in names
     ]
+    if options.lines:  # No race can follow them.
+        return models[-1].set_params(**_SCREENED | {"error_bars": "model"})
     if choice == "auto" or len(models) > 1:
         return skcovprec.AutoKriging(models)
     return models[0].set_params(**_SCREENED)
@@ -208,6 +234,7 @@ def make_estimator(
 ) -> Any:
     """If the `rows` are only a window of the data, `sample` stands for all their values."""
     _check_neighbours(options, model)
+    _check_barriers(options)
     if model:
         estimator = clone(model.estimator).set_params(**_neighbourhood(options))
         if model.log_as_warp:
@@ -226,7 +253,7 @@ def make_estimator(
     }
     fixed = {*settings, "kernel", "candidates", "estimator", "warp", "family", "coregionalization"}
     takes = estimator.get_params(deep=False).keys()
-    free = sorted(takes - fixed - {"bounds"})
+    free = sorted(takes - fixed - {"bounds", "barriers"})
     for name, _ in options.set:
         if name not in free:
             raise ValueError(
@@ -235,4 +262,5 @@ def make_estimator(
             )
     flags = {name: getattr(options, name) for name in {"error_bars", "outliers", "bounds"} & takes}
     settings |= {name: value for name, value in flags.items() if value}
+    settings |= {"barriers": options.lines} if options.lines else {}
     return estimator.set_params(**settings | dict(options.set))

@@ -24,6 +24,7 @@ def _same_file(a: Path, b: Path) -> bool:
 
 def input_files(options: Options) -> list[Path]:
     given = [options.input, options.at, options.model, None if options.hull else options.within]
+    given.append(options.barriers)
     if "value" not in vars(options) and not isinstance(options.input, InMemory):
         given[:1] = listed_rasters(options.input)
     given += [covariate.path for covariate in options.covariates]

@@ -23,6 +23,7 @@ def krige(
     extrapolate: bool = False,
     noise: str | None = None,
     exposure: str | None = None,
+    barriers: Any = None,
     nondetects: Any = (),
     decimal: str | None = None,
     separator: str | None = None,
@@ -86,6 +87,8 @@ def krige(
         The other options that say where to predict.
     within : "hull", path-like, polygons or DataArray, default=None
         Predict only there. "hull" is the convex hull of the data.
+    barriers : path-like, geometries or arrays of vertices, default=None
+        Coasts, faults or outlines that the field does not cross.
     covariates : list or dict, default=()
         Names of columns, and rasters by name, as in `["soil", {"height": dem}]`. A raster is a
         path or a `DataArray`.

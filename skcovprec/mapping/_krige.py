@@ -27,6 +27,7 @@ from skcovprec.io._raster_writer import output_format, write_raster
 from skcovprec.io._table import unique_names
 from skcovprec.io._table_writer import write_table
 from skcovprec.io._tables import open_table
+from skcovprec.mapping._barriers import with_barriers
 from skcovprec.mapping._brief import length_unit
 from skcovprec.mapping._covariates import RasterCovariate, raster_covariates
 from skcovprec.mapping._data import Data, dialect_of, read_data
@@ -150,7 +151,7 @@ def _read(job: Job, rasters: list[RasterCovariate], stream: Stream | None) -> tu
     layers = read_layers(job, untimed, list(columns.values())) if at_raster else []
     placements = [*map(placement_of, layers[:1]), *(r.surface.placement for r in rasters)]
     flat_only = options.estimator in ("circulant", "markov") or job.model is not None
-    mapped = job.format != "CSV" or bool(placements or options.within)
+    mapped = job.format != "CSV" or bool(placements or options.within or options.barriers)
     data = georeferenced(data, options, job.crs, placements, flat_only, mapped)
     doubt_data(options, data)
     if options.gaps:
@@ -333,7 +334,7 @@ def _krige(job: Job, rasters: list[RasterCovariate], stream: Stream | None) -> M
     job.require_room(len(places.points), "Predict at fewer places.")
     data, targets = choose_targets(job, data, places, rasters)
     doubt_covariates(options, data, targets.covariates)
-    X, X_target = _model_inputs(job, data, targets)
+    X, X_target = _model_inputs(job, with_barriers(job, data), targets)
     rows, name = _rows(job, data, X), ", ".join(options.values) or data.name
     count = stream.n_rows if stream else len(X)
     job.say(f"Kriging {name!r} from {count:,} rows of {', '.join(X)} to {len(X_target):,} places.")

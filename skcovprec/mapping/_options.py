@@ -204,7 +204,18 @@ _LISTS = [
     "quantiles",
     "values",
 ]
-_OF_ONE_FUNCTION = ["at", "at_crs", "noise", "exposure", "gaps", "across", "chunk", "scheduler"]
+_OF_ONE_FUNCTION = [
+    "barriers",
+    "lines",
+    "at",
+    "at_crs",
+    "noise",
+    "exposure",
+    "gaps",
+    "across",
+    "chunk",
+    "scheduler",
+]
 
 
 class Options(SimpleNamespace):
@@ -220,7 +231,7 @@ class Options(SimpleNamespace):
         for name, value in given.items():
             if value is None:
                 value = getattr(options, name, None)
-            elif name in ("input", "at", "within"):
+            elif name in ("input", "at", "within", "barriers"):
                 label = name if name != "input" else "data" if "value" in given else "raster"
                 files = name == "input" and isinstance(value, list | tuple)
                 value = list(map(os.fspath, value)) if files else _source(value, label)

@@ -72,7 +72,7 @@ class Covariates:
             known = known & np.isin(self.maps[name], classes[name])
         if count := int((wanted & ~known).sum()):
             warnings.warn(
-                f"{count:,} gap(s){label} stay empty: a covariate has no value there, or a class "
+                f"{count:,} gaps{label} stay empty: a covariate has no value there, or a class "
                 "that no observed cell has.",
                 stacklevel=2,
             )

@@ -76,6 +76,7 @@ ASKED = {
     "`--above`": 100,
     "`--draws`": 1,
     "`--within`": box(0, 0, 5, 5),
+    "`--barriers`": [[5, 0], [5, 10]],
     "`--max-distance`": 1,
     "`--model`": "model.json",
     "`--save-model`": "model.json",

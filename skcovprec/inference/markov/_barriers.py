@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import Kernel
 
 from skcovprec._runtime._typing import Floats, Ints
@@ -28,6 +29,7 @@ FEWEST_FOR_A_MEAN = 10
 """A domain with fewer sites takes the mean of the others."""
 
 _MOST_MEANS = 50  # Each is a column in every solve.
+_SMOOTHEST = 2.0  # Of an estimated ν. Beyond it, float64 allows only cells too coarse for a coast.
 _CLIMBED_PADDING = 0.3  # Of the extent of the sites.
 _STEP, _TOL, _MOST_STEPS = 1e-3, 0.5, 30  # In `theta`, in standard errors, and in evaluations.
 
@@ -80,6 +82,17 @@ def seen_likelihood(problem: Problem, barriers: Barriers, kernel: Kernel) -> Vec
     return VecchiaLikelihood.sampled(problem, order, LARGE_SAMPLE, narrow=False)
 
 
+def _not_too_smooth(kernel: Kernel) -> Kernel:
+    for p in parameters(kernel):
+        low, high = np.exp(p.bounds)
+        if p.own_name == "nu" and low < _SMOOTHEST < high:
+            start = min(kernel.get_params()[p.path], _SMOOTHEST)
+            return clone(kernel).set_params(
+                **{p.path: start, f"{p.path}_bounds": (low, _SMOOTHEST)}
+            )
+    return kernel
+
+
 def _seen_estimate(problem: Problem, barriers: Barriers) -> tuple[Optimum, VecchiaLikelihood]:
     data, kernel, sites = problem.data, problem.kernel, problem.data.sites
     start = kernel.clone_with_theta(np.mean(data_starts(data, kernel), axis=0))
@@ -109,7 +122,10 @@ def estimate_among(
     Scaling the variance back also calms the field, by much in an area that is small next to the
     range, so the two maxima may be far apart. The second climb's score is by differences.
     """
-    data, (pilot, seen) = problem.data, _seen_estimate(problem, barriers)
+    data, rougher = problem.data, replace(problem, kernel=_not_too_smooth(problem.kernel))
+    pilot, seen = _seen_estimate(rougher, barriers)
+    on_bounds = np.isclose(problem.kernel.bounds.T, pilot.theta, rtol=0, atol=1e-6).any(axis=0)
+    pilot = replace(pilot, on_bound=pilot.on_bound & on_bounds)
     kernel = problem.kernel.clone_with_theta(pilot.theta)
     if not problem.plan.dense:
         return pilot, cut_scheme(data, kernel, settings, barriers)
