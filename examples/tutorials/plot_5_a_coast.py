@@ -36,7 +36,8 @@ measured = salinity(sites) + rng.normal(0, 0.3, len(sites))
 # %%
 # Fit with the barrier and without
 # --------------------------------
-# A barrier is a list of vertices, or any shapely line or polygon. The summary says whether it helps.
+# A barrier is a list of vertices, or any shapely line or polygon.
+# The summary says whether it helps.
 
 plain = AutoKriging().fit(sites, measured)
 cut = AutoKriging(barriers=spit).fit(sites, measured)
