@@ -14,7 +14,7 @@ from skcovprec._runtime._typing import Ints
 from skcovprec.distributed._field import Field, Rows
 from skcovprec.estimators._difference_filter import DifferenceFilterGP
 from skcovprec.estimators.auto._estimator import AutoKriging
-from skcovprec.estimators.base._access import check_parameters
+from skcovprec.estimators.base._access import check_parameters, with_fixed_effects
 from skcovprec.estimators.report._last_check import CollapseWarning
 from skcovprec.inference.data._bounds import check_bounds, require_within
 from skcovprec.inference.data._dataset import Dataset
@@ -85,6 +85,7 @@ def independent_columns(rows: Rows) -> Ints:
 def fit_to_part(estimator: Any, rows: Rows, targets: Rows, **settings: Any) -> DifferenceFilterGP:
     """The fitted model, or a race's winner. It warns only of what holds of all the data too."""
     part = clone(estimator).set_params(**{"coords": [0, 1], "error_bars": "model"} | settings)
+    with_fixed_effects(part)  # The chunks weigh the covariates themselves.
     if isinstance(part, DifferenceFilterGP):
         part.set_params(likelihood="vecchia")
     with warnings.catch_warnings(record=True) as caught:

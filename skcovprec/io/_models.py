@@ -20,6 +20,7 @@ from skcovprec.estimators.base._access import (
     fitted_model,
     storable_class,
     stored_parameters,
+    with_fixed_effects,
 )
 from skcovprec.estimators.base._several_inputs import check_sills, one_for_each
 from skcovprec.inference.cokriging._structures import given_structures
@@ -173,6 +174,8 @@ def write_model(
             version = number
     if any(parameters.get(key, "keep") != "keep" for key in AS_IN_0_2):
         version = 3  # In format 2 they stand for older rules.
+    if fitted_model(estimator).encoding.shrinkage:
+        version = 3  # Before it, every covariate was a fixed effect.
     parameters = {k: v for k, v in parameters.items() if k not in _added_after(version)}
     document = {
         "format": FORMAT,
@@ -221,6 +224,8 @@ def _model(document: Any) -> Model:
                 raise ValueError("it has both log and a warp")
             estimator = kind(**parameters, optimizer=None)
             check_parameters(estimator)
+            if covariates and document["format_version"] < 3:
+                with_fixed_effects(estimator)
             with np.errstate(all="ignore"):
                 each = (
                     estimator.kernel if isinstance(estimator.kernel, list) else [estimator.kernel]

@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.base import clone
 
 from skcovprec._runtime._typing import Floats
-from skcovprec.inference.data._trend import build_trend
 from skcovprec.rasters._plane import Plane
 from skcovprec.rasters._scope import Indices
 
@@ -80,12 +79,11 @@ class Covariates:
 
 
 def with_covariates(estimator: Any, X: Floats, coding: Coding) -> Any:
-    """The `estimator` for a `table`, or an error that names a covariate which it cannot use."""
+    """The `estimator` for a `table`, or an error if it takes no covariates."""
     if not (count := len(coding.labels)):
         return estimator
     if "coords" not in estimator.get_params(deep=False):
         raise ValueError(f"{type(estimator).__name__} has no coords, and so takes no covariates.")
-    build_trend("constant", X[:, :0], X[:, -count:], coding.labels, False)
     if estimator.coords is not None:
         return estimator
     return clone(estimator).set_params(coords=list(range(X.shape[1] - count)))

@@ -262,8 +262,16 @@ def test_one_row(GP):
 def test_a_mean_that_the_data_cannot_determine(GP):
     with pytest.raises(ValueError, match="term x1 .* simpler trend"):
         GP(trend="linear").fit(X * [1, 0] + 5.6e6, y)
-    with pytest.raises(ValueError, match="term x2 .* collinear .* Drop that covariate"):
-        GP(trend="linear", coords=[0, 1]).fit(np.column_stack([X, X @ [3, -1] + 2]), y)
+
+
+def test_a_collinear_covariate_is_dropped(GP):
+    def table(points):
+        return np.column_stack([points, points @ [3, -1] + 2])
+
+    gp = GP(NOISY, trend="linear", coords=[0, 1], optimizer=None).fit(table(X), y)
+    plain = GP(NOISY, trend="linear", optimizer=None).fit(X, y)
+    assert_allclose(gp.trend_coef_, [*plain.trend_coef_, 0], rtol=1e-5)
+    assert_allclose(gp.predict(table(X_new)), plain.predict(X_new), atol=1e-6)
 
 
 def test_trend_coefficients_are_in_the_users_units(GP):

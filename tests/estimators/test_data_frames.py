@@ -68,8 +68,8 @@ def test_classes_are_indicators(column, coords):
 def test_bad_classes_are_named():
     table = TABLE[["x", "y"]].assign(soil=SOILS)
     gp = clone(PLAIN).fit(table, Y)
-    with pytest.raises(ValueError, match="'soil' has the class 'loam' in row 0.*clay, peat, sand"):
-        gp.predict(table.assign(soil="loam"))
+    with pytest.warns(UserWarning, match="No row has a class of 'soil'.*clay, peat, sand"):
+        gp.predict(table.assign(soil=KINDS))
     with pytest.raises(ValueError, match="'soil' has no class in row 4"):
         gp.fit(table.assign(soil=table["soil"].where(table.index != 4)), Y)
     with pytest.raises(ValueError, match="'soil' has 60 different labels"):

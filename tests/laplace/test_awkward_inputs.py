@@ -61,9 +61,11 @@ def test_columns_by_name(fit):
         gp.predict(table[["x", "y", "height"]])
 
 
-def test_a_covariate_that_repeats_the_trend_is_named(fit):
-    with pytest.raises(ValueError, match="collinear"):
-        fit(np.c_[X, 2 * X[:, 0]], coords=[0, 1], trend="linear")
+def test_a_covariate_that_repeats_the_trend_is_dropped(fit):
+    table = np.c_[X, 2 * X[:, 0]]
+    gp, plain = fit(table, coords=[0, 1], trend="linear"), fit(X, trend="linear")
+    assert_allclose(field(gp, table[:9]), field(plain, X[:9]), atol=1e-6)
+    assert "dropped" in gp.summary()
 
 
 @pytest.mark.parametrize("solver", ["dense", pytest.param("pcg", marks=pytest.mark.slow)])

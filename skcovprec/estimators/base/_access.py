@@ -61,6 +61,12 @@ def stored_parameters(estimator: FieldEstimator) -> dict[str, Any]:
     return parameters
 
 
+def with_fixed_effects(estimator: Any) -> Any:
+    """The same estimator, after which neither it nor a clone shrinks any covariate."""
+    estimator._shrinks = False
+    return estimator
+
+
 def storable_class(name: str) -> Any:
     """The package's own estimator of this name, if a model file can hold it."""
     kind = getattr(skcovprec, name) if name in skcovprec.__all__ else None

@@ -85,9 +85,10 @@ class Driver(FieldEstimator):
             with self._running("fit", self._memory_remedy):
                 validate_data(self, inputs.X, skip_check_array=True)
                 columns = inputs.columns(self._coords(inputs.table.shape[1]))
-                dataset, seed = inputs.dataset(columns, self.metric), seed_from(self.random_state)
+                encoding, dataset = inputs.coded(columns, self.metric)
+                seed = seed_from(self.random_state)
                 self._models = [
-                    FittedModel(inputs.encoding, columns, *_calibrated(field, model))
+                    FittedModel(encoding, columns, *_calibrated(field, model))
                     for field in self._condition(dataset, model, inputs, seed)
                 ]
         except BaseException:

@@ -1,8 +1,9 @@
 """The columns of a `DataFrame` that are not numbers, as numbers."""
 
 import sys
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from skcovprec._labels import class_key, is_no_class, usual_spellings
 from skcovprec._runtime._terms import row_name
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns, split_columns
+from skcovprec.estimators.base._shrinkage import Shrinkage
 
 _CLASSES_SHOWN = 8
 
@@ -99,7 +101,8 @@ def _classes(column: Any) -> tuple[Any, ...]:
     return tuple(sorted((x for x in usual if not (isinstance(x, str) and is_no_class(x))), key=str))
 
 
-def _codes(column: Any, classes: tuple[Any, ...]) -> Floats:
+def _codes(column: Any, classes: tuple[Any, ...], gaps: bool) -> Floats:
+    """A class that is not among them gets the next number. With `gaps`, so does a missing one."""
     numbers, labels = (
         {class_key(label): k for k, label in enumerate(classes)},
         column.astype(object),
@@ -111,30 +114,41 @@ def _codes(column: Any, classes: tuple[Any, ...]) -> Floats:
             for label in labels.dropna().unique()
         }
     )
-    if len(bad := np.flatnonzero(codes.isna())):
-        shown = ", ".join(map(str, classes[:_CLASSES_SHOWN])) + (
-            ", ..." if classes[_CLASSES_SHOWN:] else ""
-        )
-        if column.isna().iloc[bad[0]]:
-            raise ValueError(f"The column {column.name!r} has no class in {row_name(bad[0])}.")
-        if is_no_class(str(label := column.iloc[bad[0]])):
-            raise ValueError(
-                f"The column {column.name!r} has no class in {row_name(bad[0])}: {label!r} marks a "
-                "missing value. Drop such rows, or if it is a class, fit it as a Categorical."
-            )
+    unseen = np.flatnonzero(codes.isna())
+    labels = column.iloc[unseen]
+    missing = (
+        labels.isna().to_numpy() | [is_no_class(str(x)) for x in labels] if len(unseen) else []
+    )
+    if np.any(missing) and not gaps:
+        row = unseen[np.argmax(missing)]
+        if column.isna().iloc[row]:
+            raise ValueError(f"The column {column.name!r} has no class in {row_name(row)}.")
         raise ValueError(
-            f"The column {column.name!r} has the class {label!r} in {row_name(bad[0])}, "
-            f"and the data that were fitted have none of it. Their classes are {shown}."
+            f"The column {column.name!r} has no class in {row_name(row)}: {column.iloc[row]!r} "
+            "marks a missing value. Drop such rows, or if it is a class, fit it as a Categorical."
         )
-    return codes.to_numpy(float)
+    if len(unseen) == len(column) and labels.nunique() > 1:  # As if they were coded otherwise.
+        more = ", ..." if classes[_CLASSES_SHOWN:] else ""
+        warnings.warn(
+            f"No row has a class of {column.name!r} that was fitted, so all get the average. The "
+            f"first has {labels.iloc[0]!r}, and the data had "
+            f"{', '.join(map(str, classes[:_CLASSES_SHOWN]))}{more}.",
+            stacklevel=2,
+        )
+    return np.nan_to_num(codes.to_numpy(float), nan=len(classes))
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """The positions of the columns that held `dates` in `fit`, and of those that held `classes`."""
+    """The positions of the columns that held `dates` in `fit`, and of those that held `classes`.
+
+    `shares` say how common each class is. `shrinkage` serves the covariates that are random effects.
+    """
 
     dates: tuple[int, ...]
     classes: dict[int, tuple[Any, ...]]
+    shares: dict[int, Floats] = field(default_factory=dict, compare=False)
+    shrinkage: Shrinkage | None = None
 
     @classmethod
     def of(cls, X: Any, coords: Any) -> "Encoding":
@@ -150,7 +164,7 @@ class Encoding:
                 )
         return cls(tuple(j for j in date_columns(X) if j not in found), found)
 
-    def apply(self, X: Any) -> Any:
+    def apply(self, X: Any, gaps: bool = False) -> Any:
         """`X` with its dates as days, and each class as its number."""
         if not _is_frame(X):
             if self.classes:
@@ -165,23 +179,33 @@ class Encoding:
             raise ValueError(f"The column {name!r} held {then} in fit, and now holds {now}.")
         X = with_days(X, self.dates).copy(deep=False)
         for j, classes in self.classes.items():
-            X.isetitem(j, _codes(X.iloc[:, j], classes))
+            X.isetitem(j, _codes(X.iloc[:, j], classes, gaps))
         return X
 
+    def _fixed(self, columns: Columns) -> list[int]:
+        random = self.shrinkage.columns if self.shrinkage else []
+        return [j for j in columns.covariates if j not in random]
+
+    def fixed_effects(self, table: Floats, columns: Columns) -> Floats:
+        """Each class but the first gets an indicator. An unseen class is the data's average."""
+        parts = [table[:, :0]]
+        for j in self._fixed(columns):
+            if j in self.classes:
+                rows = np.vstack([np.eye(len(self.classes[j])), self.shares[j]])
+                parts.append(rows[table[:, j].astype(int), 1:])
+            else:
+                parts.append(table[:, [j]])
+        return np.hstack(parts)
+
     def covariates(self, table: Floats, columns: Columns) -> Floats:
-        """A column of classes gives an indicator for each class but the first."""
-        parts = (
-            table[:, [j]] == np.arange(1, len(self.classes[j]))
-            if j in self.classes
-            else table[:, [j]]
-            for j in columns.covariates
-        )
-        return np.hstack([table[:, :0], *parts])
+        """The columns of the mean at new rows."""
+        fixed = self.fixed_effects(table, columns)
+        return np.hstack([fixed, self.shrinkage.effects(table)]) if self.shrinkage else fixed
 
     def labels(self, columns: Columns, sphere: bool) -> list[str]:
         """Names for the axes of the sites, then for `covariates`."""
         axes = [columns.names[j] for j in columns.coordinates]
         labels = ["x_km", "y_km", "z_km", *axes[2:]] if sphere else axes
-        for j, name in ((j, columns.names[j]) for j in columns.covariates):
+        for j, name in ((j, columns.names[j]) for j in self._fixed(columns)):
             labels += [f"{name}={x}" for x in self.classes[j][1:]] if j in self.classes else [name]
-        return labels
+        return labels + (self.shrinkage.labels(columns.names) if self.shrinkage else [])

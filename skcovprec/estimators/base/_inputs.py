@@ -11,7 +11,8 @@ from skcovprec._runtime._terms import row_name
 from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns, split_columns
 from skcovprec.estimators.base._encoding import Encoding, column_names
-from skcovprec.geometry._sites import Sites
+from skcovprec.estimators.base._shrinkage import Shrinkage, leading_components
+from skcovprec.geometry._sites import Sites, spatial_order
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Start
 from skcovprec.inference.data._warps import WarpSetting
@@ -107,7 +108,8 @@ class Inputs:
     `censored` is -1 or +1 where a value is an upper or a lower limit, and else 0. `names` are those
     of the variables, or of the classes that the values number. `raced` says that we chose the
     kernel in a race on these data, so it has priors and its bounds are not the user's. `start` is
-    what that race found out, and `raced_warp` the setting by which it judged wild values.
+    what that race found out, and `raced_warp` the setting by which it judged wild values. Unless
+    it `shrinks`, every covariate is a fixed effect.
     """
 
     X: Any
@@ -121,7 +123,8 @@ class Inputs:
     raced: bool = False
     raced_warp: WarpSetting = None
     start: Start | None = None
-    _datasets: dict[Any, Dataset] = field(default_factory=dict)
+    shrinks: bool = True
+    _datasets: dict[Any, tuple[Encoding, Dataset]] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -147,7 +150,7 @@ class Inputs:
         noise, sides = check_noise(noise_var, len(table)), check_censored(censored, len(table))
         if sides is not None and values.shape[1] > 1:
             raise ValueError("censored needs one column of y. Fit each replicate by itself.")
-        return cls(X, encoding, table, values, noise, censored=sides)
+        return cls(X, encoding, table, values, noise, censored=sides, shrinks=estimator._shrinks)
 
     def columns(self, coords: Any) -> Columns:
         """With no `coords`, every column but those of classes is a coordinate."""
@@ -157,14 +160,46 @@ class Inputs:
         return split_columns(coords, width, column_names(self.X))
 
     def dataset(self, columns: Columns, metric: str) -> Dataset:
+        return self.coded(columns, metric)[1]
+
+    def coded(self, columns: Columns, metric: str) -> tuple[Encoding, Dataset]:
+        """The data, and the encoding that gives new rows the same covariates."""
         key = tuple(columns.coordinates), metric
         if key not in self._datasets:
             sites = Sites.from_coordinates(self.table[:, columns.coordinates], metric)
             timed = any(column in self.encoding.dates for column in columns.coordinates)
             sites = replace(sites, axes=replace(sites.axes, timed=timed))
-            rows = sites, self.encoding.covariates(self.table, columns), self.values, self.noise
-            labels = self.encoding.labels(columns, sites.axes.sphere)
-            self._datasets[key] = Dataset(
-                *rows, labels, bool(self.encoding.classes), censored=self.censored
-            )
+            encoding, covariates = self._covariates(columns)
+            rows = sites, covariates, self.values, self.noise
+            labels = encoding.labels(columns, sites.axes.sphere)
+            has_classes = bool(encoding.classes or encoding.shrinkage)
+            dataset = Dataset(*rows, labels, has_classes, censored=self.censored)
+            self._datasets[key] = encoding, dataset
         return self._datasets[key]
+
+    def _responses(self) -> Floats:
+        """What random effects are learnt from: each variable, or each class but the first."""
+        if self.names is None:
+            return leading_components(
+                self.values / (1 if self.exposure is None else self.exposure[:, None])
+            )
+        if self.values.shape[1] == len(self.names):
+            return self.values
+        return 1.0 * (self.values == np.arange(1, len(self.names)))
+
+    def _covariates(self, columns: Columns) -> tuple[Encoding, Floats]:
+        table, counts = self.table, {j: len(x) for j, x in self.encoding.classes.items()}
+        shares = {
+            j: np.bincount(table[:, j].astype(int), minlength=k) / len(table)
+            for j, k in counts.items()
+        }
+        needed = Shrinkage.needed(table, columns.covariates, counts) if self.shrinks else None
+        encoding = replace(self.encoding, shares=shares, shrinkage=needed)
+        fixed = encoding.fixed_effects(table, columns)
+        if needed is None:
+            return encoding, fixed
+        responses = self._responses()
+        ties = *np.nan_to_num(responses).T, *table.T
+        order = spatial_order(table[:, sorted(columns.coordinates)], *ties)
+        shrinkage, effects = needed.fitted(table, fixed, responses, order)
+        return replace(encoding, shrinkage=shrinkage), np.hstack([fixed, effects])

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,8 +43,17 @@ class FieldEstimator(ZonesMixin, BaseEstimator):
     _computed_on_demand: ClassVar[tuple[str, ...]] = ("theta_cov_",)
     """The fitted attributes that run solves when they are first read."""
 
+    _shrinks: bool = True
+    """False keeps every covariate a fixed effect, as the model files of formats 1 and 2 mean."""
+
     n_jobs: int | None
     verbose: bool
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        if not self._shrinks:
+            twin._shrinks = False
+        return twin
 
     @abstractmethod
     def _fitted_model(self) -> FittedModel:

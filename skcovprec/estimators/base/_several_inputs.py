@@ -50,7 +50,7 @@ def read_several(estimator: Any, X: ArrayLike, y: ArrayLike, noise_var: ArrayLik
     for column in noise.T:
         check_noise(column, len(table))
     names = column_names(y) or [f"y{j}" for j in range(values.shape[1])]
-    return Inputs(X, encoding, table, values, noise, names=names)
+    return Inputs(X, encoding, table, values, noise, names=names, shrinks=estimator._shrinks)
 
 
 def one_for_each(warp: Any, names: list[str]) -> list[WarpSetting]:

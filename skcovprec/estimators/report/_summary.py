@@ -91,7 +91,8 @@ def trend_table(names: Sequence[str], coef: Floats, cov: Floats) -> list[str]:
         for name, value, variance in zip(names, column, cov.diagonal(), strict=True):
             ends = value + Z95 * np.sqrt(variance) * np.array([0, -1, 1])
             label = name if coef.shape[1] == 1 else f"{name} (y[:, {k}])"
-            rows.append([label, *(f"{x:.6g}" for x in ends)])
+            shown = [f"{x:.6g}" for x in ends] if value or variance else ["dropped", "", ""]
+            rows.append([label, *shown])
     more = ["The other replicates are in trend_coef_."] if coef.shape[1] > _REPLICATES_SHOWN else []
     return aligned_table(rows) + more
 

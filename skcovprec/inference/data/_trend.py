@@ -1,12 +1,12 @@
 """The mean: a polynomial in the coordinates, plus covariates."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, compress, product
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skcovprec._runtime._typing import Floats
+from skcovprec._runtime._typing import Bools, Floats
 
 DEGREES = {None: -1, "constant": 0, "linear": 1, "quadratic": 2}
 
@@ -22,13 +22,20 @@ def _monomials(values: Floats, terms: tuple[tuple[int, ...], ...]) -> Floats:
 class Trend:
     """Terms, each a product of columns, and a basis for them that is orthonormal on the data.
 
-    The columns are the axes of the points, then the covariates.
+    The columns are the axes of the points, then the covariates. A covariate that the terms before
+    it determine is not `kept`: it has no part in the basis, and a coefficient of zero.
     """
 
     terms: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
     centre: Floats
     to_basis: Floats
+    kept: Bools
+
+    @property
+    def kept_names(self) -> list[str]:
+        """One for each column of the basis."""
+        return list(compress(self.names, self.kept))
 
     def basis(self, points: Floats, covariates: Floats) -> Floats:
         return _monomials(np.hstack([points, covariates]) - self.centre, self.terms) @ self.to_basis
@@ -36,7 +43,8 @@ class Trend:
     def moved(self, basis: Floats, points: Floats) -> Floats:
         """The basis at other `points`, with the covariates of the rows of `basis`."""
         n_covariates = len(self.centre) - points.shape[1]
-        raw = basis @ np.linalg.inv(self.to_basis)
+        raw = np.zeros((len(basis), len(self.terms)))
+        raw[:, self.kept] = basis @ np.linalg.inv(self.to_basis[self.kept])
         covariates = raw[:, raw.shape[1] - n_covariates :] + self.centre[points.shape[1] :]
         return self.basis(points, covariates)
 
@@ -55,7 +63,7 @@ class Trend:
 def build_trend(
     kind: str | None, points: Floats, covariates: Floats, labels: list[str], sphere: bool
 ) -> Trend:
-    """The trend `kind`, or an error that names a term which the data cannot determine."""
+    """The trend `kind`, or an error that names a power which the sites cannot determine."""
     values, n_axes = np.hstack([points, covariates]), points.shape[1]
     terms = [
         term
@@ -64,10 +72,11 @@ def build_trend(
         if not (sphere and term == (2, 2))  # x² + y² + z² is constant there.
     ] + [(column,) for column in range(n_axes, values.shape[1])]
     names = tuple("*".join(labels[c] for c in term) or "intercept" for term in terms)
-    if len(values) < len(terms):
+    n_powers = len(terms) - covariates.shape[1]
+    if len(values) < n_powers:
         raise ValueError(
-            f"The mean has {len(terms)} coefficients, which {len(values)} sample(s) cannot "
-            "determine. Use a simpler trend or fewer covariates."
+            f"The mean has {n_powers} coefficients, which {len(values)} sample(s) cannot "
+            "determine. Use a simpler trend."
         )
     centre = values.mean(axis=0) * (kind is not None)
     design = _monomials(values - centre, tuple(terms))
@@ -75,13 +84,21 @@ def build_trend(
     # What rounding alone leaves of a dependent term grows with the distance from the origin.
     largest = np.abs(values).max(axis=0)
     offsets = largest / np.abs(values - centre).max(axis=0).clip(min=1e-16 * largest + 1e-300)
+    kept, norms = np.ones(len(terms), bool), np.linalg.norm(design, axis=0)
+    factor, offset = upper, 0.0
     for k, term in enumerate(terms):
-        tolerance = 1e-9 + 1e-13 * max((offsets[c] for t in terms[: k + 1] for c in t), default=0)
-        if abs(upper[k, k]) <= tolerance * np.linalg.norm(design[:, k]):
-            remedy = "Use a simpler trend" if term[0] < n_axes else "Drop that covariate"
+        j, own = np.count_nonzero(kept[:k]), max([offset, *offsets[list(term)]])
+        if j < len(factor) and abs(factor[j, j]) > (1e-9 + 1e-13 * own) * norms[k]:
+            offset = own
+        elif k < n_powers:
             raise ValueError(
                 f"The term {names[k]} of the mean is constant, or collinear with the terms "
-                f"before it ({', '.join(names[:k]) or 'none'}). {remedy}."
+                f"before it ({', '.join(names[:k]) or 'none'}). Use a simpler trend."
             )
-    inverse = solve_triangular(upper, np.eye(len(terms))) if terms else np.empty((0, 0))
-    return Trend(tuple(terms), names, centre, inverse)
+        else:
+            kept[k] = False
+            factor = np.asarray(np.linalg.qr(upper[:, kept], mode="r"))
+    to_basis = np.zeros((len(terms), np.count_nonzero(kept)))
+    if kept.any():
+        to_basis[kept] = solve_triangular(factor, np.eye(len(factor)))
+    return Trend(tuple(terms), names, centre, to_basis, kept)

@@ -96,7 +96,7 @@ class LatentModel:
 
     @property
     def entries(self) -> list[Parameter]:
-        names = self.data.trend.names
+        names = self.data.trend.kept_names
         trend = [Parameter(name, "shape", (-np.inf, np.inf), _AS_IT_IS) for name in names]
         return [*self.kernel_entries, *self.family_entries, *trend]
 

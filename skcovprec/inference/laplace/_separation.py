@@ -44,9 +44,10 @@ def weak_prior(data: Observations, one_sided: bool) -> Floats:
     A term's effect is that across its two values, or else across two of its standard deviations.
     The intercept is held as firmly only if all the rows are `one_sided`.
     """
-    to_terms = data.trend.to_basis * np.sqrt(len(data.basis))
+    to_basis = data.trend.to_basis[data.trend.kept]
+    to_terms = to_basis * np.sqrt(len(data.basis))
     sizes = np.empty(len(to_terms))
-    for k, column in enumerate((data.basis @ np.linalg.inv(data.trend.to_basis)).T):
+    for k, column in enumerate((data.basis @ np.linalg.inv(to_basis)).T):
         span = np.ptp(column)
         two_valued = np.all(np.minimum(column - column.min(), column.max() - column) < 1e-9 * span)
         sizes[k] = (span if two_valued else 2 * column.std()) / PRIOR_STD
