@@ -113,7 +113,7 @@ def _of_lengths(kernel: Kernel, sites: Sites) -> Iterator[Belief]:
         own = [j for j, p in enumerate(entries) if p.path == path]
         first, sphere = entries[own[0]], sites.axes.sphere and axes[:3] == (0, 1, 2)
         n_axes = len(axes) - sphere
-        if beside(first, "angle") or (sphere and len(own) == n_axes):
+        if own[1:] and (beside(first, "angle") or (sphere and len(own) == n_axes)):
             extents[:2] = np.hypot(*extents[:2])
             yield lognormal(unit[own[0]] - unit[own[1]], 1.0, _ANISOTROPY_STD, "anisotropy")
         spacing = _NEAREST * len(sites) ** (-1 / n_axes)
