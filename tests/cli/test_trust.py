@@ -129,7 +129,9 @@ def test_text_is_a_covariate_of_classes(run, refusal):
     write(FIELD + 5 * (soil == "peat"), soil=soil)
     pd.DataFrame({"x": 50, "y": 50, "soil": ["clay", "peat", "ice"]}).to_csv("at.csv", index=False)
     printed = run(f"{LINE} --kernel matern32 --covariates soil --save-model m")
-    assert "soil=peat" in printed.out and "at random" in printed.out and "far as" in printed.out
+    assert (
+        "effects of soil" in printed.out and "one at a" in printed.out and "far as" in printed.out
+    )
     assert "'ice'" in printed.err and "cross-validated" not in printed.err
     out = pd.read_csv("out.csv")
     assert abs(out["mean"][1] - out["mean"][0] - 5) < 0.2 and np.isnan(out["mean"][2])

@@ -50,7 +50,7 @@ def test_many_classes_come_near_the_mixed_model_that_knows_its_variances():
     same = LEVEL[:, None] == LEVEL
     K = 100 + Matern(0.5)(PLACES) + same + 0.09 * np.eye(N)
     best = K[200:, :200] @ np.linalg.solve(K[:200, :200], Y[:200])
-    found = clone(FIXED).fit(TABLE[:200], Y[:200]).predict(TABLE[200:])
+    found = DifferenceFilterGP().fit(TABLE[:200], Y[:200]).predict(TABLE[200:])
     assert set(LEVEL[200:]) - set(LEVEL[:200])
     assert rmse(found - Y[200:]) < 1.1 * rmse(best - Y[200:])
 

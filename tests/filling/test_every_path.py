@@ -78,9 +78,16 @@ def test_a_gap_without_a_covariate_or_of_an_unseen_class_stays_empty(fill):
 def test_a_covariate_that_cannot_serve_is_named(fill):
     raster = field(0).where(~GAPS).assign_coords(x=np.arange(48.0))
     moved = raster.fillna(0).assign_coords(x=raster["x"] + 1)
-    for bad in np.ones(SHAPE), np.ones((3, 3)), moved, np.full(SHAPE, np.nan):
+    for bad in np.ones((3, 3)), moved, np.full(SHAPE, np.nan):
         with pytest.raises(ValueError, match="slope"):
             fill(raster, fixed(), covariates={"slope": bad})
+
+
+@pytest.mark.parametrize("fill", [fill_gaps, by_chunk])
+def test_a_constant_covariate_is_dropped(fill):
+    raster = field(0).where(~GAPS)
+    found = fill(raster, fixed(), covariates={"slope": np.ones(SHAPE)})
+    assert_allclose(found, fill(raster, fixed()), atol=1e-6)
 
 
 @pytest.mark.slow

@@ -142,7 +142,7 @@ def _codes(column: Any, classes: tuple[Any, ...], gaps: bool) -> Floats:
 class Encoding:
     """The positions of the columns that held `dates` in `fit`, and of those that held `classes`.
 
-    `shares` say how common each class is. `shrinkage` serves the covariates that are random effects.
+    `shares` say how common each class is. `shrinkage` serves any random effects.
     """
 
     dates: tuple[int, ...]

@@ -12,7 +12,7 @@ from skcovprec._runtime._typing import Floats
 from skcovprec.estimators.base._columns import Columns, split_columns
 from skcovprec.estimators.base._encoding import Encoding, column_names
 from skcovprec.estimators.base._shrinkage import Shrinkage, leading_components
-from skcovprec.geometry._sites import Sites, spatial_order
+from skcovprec.geometry._sites import Sites
 from skcovprec.inference.data._dataset import Dataset
 from skcovprec.inference.data._problem import Start
 from skcovprec.inference.data._warps import WarpSetting
@@ -198,8 +198,6 @@ class Inputs:
         fixed = encoding.fixed_effects(table, columns)
         if needed is None:
             return encoding, fixed
-        responses = self._responses()
-        ties = *np.nan_to_num(responses).T, *table.T
-        order = spatial_order(table[:, sorted(columns.coordinates)], *ties)
-        shrinkage, effects = needed.fitted(table, fixed, responses, order)
+        points = table[:, sorted(columns.coordinates)]
+        shrinkage, effects = needed.fitted(table, fixed, points, self._responses())
         return replace(encoding, shrinkage=shrinkage), np.hstack([fixed, effects])

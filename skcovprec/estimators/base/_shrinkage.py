@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from skcovprec._runtime._typing import Floats, Ints
+from skcovprec.geometry._sites import spatial_order
 from skcovprec.inference.data._effects import Effects, indicators
 
 _RARE = 5  # A class of fewer rows is often missing from a fold, and its own mean is mostly noise.
@@ -77,11 +78,12 @@ class Shrinkage:
         return groups + [sparse.csr_array(numbers)] * bool(self.numbers)
 
     def fitted(
-        self, table: Floats, fixed: Floats, responses: Floats, order: Ints
+        self, table: Floats, fixed: Floats, points: Floats, responses: Floats
     ) -> tuple["Shrinkage", Floats]:
-        """With the effects at the data's own rows, which `order` sorts in space."""
+        """With the effects at the data's own rows."""
+        order = spatial_order(points, *np.nan_to_num(responses).T, *table.T)
         groups = self._groups(table[order])
-        each = [Effects.predict(groups, fixed[order], y) for y in responses[order].T]
+        each = [Effects.predict(groups, fixed[order], points[order], y) for y in responses[order].T]
         at_rows = np.column_stack([x.at_rows for x in each])[np.argsort(order)]
         return replace(self, coef=np.column_stack([x.coef for x in each])), at_rows
 

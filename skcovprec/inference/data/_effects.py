@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import rankdata, skew
 
@@ -16,7 +17,8 @@ from skcovprec._runtime._typing import Floats, Ints
 
 _SKEWED = 1.0  # From this skewness on, a few large values would decide the effects.
 _OWN_SHARE = 0.05  # A row that has more say in its own effect gets the effect that the others give.
-_N_CELLS = (4, 16, 64, 256)  # Nested groups of near sites, whose effects stand in for the field.
+# A smooth field of low rank, and the effects of small groups of near sites, stand in for the field.
+_MOST_KNOTS, _MOST_ENTRIES, _RANGE, _N_CELLS = 64, 10**7, 0.3, 256
 _N_STEPS, _FLAT, _MOST_PENALTY = 20, 1e-8, 1e6
 
 
@@ -33,6 +35,19 @@ def _standardised(y: Floats) -> Floats:
     y = (y - y.mean()) / np.ptp(y)
     y = ndtri((rankdata(y) - 0.5) / len(y)) if abs(skew(y)) > _SKEWED else y
     return (y - y.mean()) / y.std()
+
+
+def _field(points: Floats) -> list[sparse.csr_array]:
+    """Nyström's basis for a Matérn field, and on many sites their groups too."""
+    n, sides = len(points), np.ptp(points, axis=0)
+    unit = (points - points.min(axis=0)) / np.where(sides > 0, sides, 1.0) / _RANGE
+    knots = np.linspace(0, n - 1, min(n, _MOST_KNOTS, 1 + _MOST_ENTRIES // n)).astype(int)
+    distances = cdist(unit, unit[knots])
+    cross = (1 + distances) * np.exp(-distances)
+    values, vectors = np.linalg.eigh(cross[knots])
+    kept = values > _FLAT * values[-1]
+    smooth = sparse.csr_array(cross @ (vectors[:, kept] / np.sqrt(values[kept])))
+    return [smooth] + [indicators(np.arange(n) * _N_CELLS // n, _N_CELLS)] * (n >= 4 * _N_CELLS)
 
 
 def _penalised(gram: Floats, moment: Floats, n: int, group: Ints) -> Floats:
@@ -58,7 +73,9 @@ class Effects:
     at_rows: Floats
 
     @classmethod
-    def predict(cls, groups: list[sparse.csr_array], fixed: Floats, y: Floats) -> "Effects":
+    def predict(
+        cls, groups: list[sparse.csr_array], fixed: Floats, points: Floats, y: Floats
+    ) -> "Effects":
         """For rows in spatial order, of which those with a `y` of NaN take no part."""
         random, seen = sparse.hstack(groups, "csr"), np.flatnonzero(~np.isnan(y))
         n, p = len(seen), random.shape[1]
@@ -68,9 +85,9 @@ class Effects:
         fixed = np.c_[
             np.ones(n), fixed / np.where(np.ptp(fixed, axis=0), fixed.std(axis=0), np.inf)
         ]
-        cells = [indicators(np.arange(n) * k // n, k) for k in _N_CELLS if 4 * k <= n]
-        design = sparse.hstack([random[seen], *cells, sparse.csr_array(fixed)], "csr")
-        widths = [block.shape[1] for block in (*groups, *cells)]
+        field = _field(points[seen])
+        design = sparse.hstack([random[seen], *field, sparse.csr_array(fixed)], "csr")
+        widths = [block.shape[1] for block in (*groups, *field)]
         group = np.repeat([*range(1, len(widths) + 1), 0], [*widths, fixed.shape[1]])
         moment = design.T @ values
         inverse = _penalised((design.T @ design).toarray(), moment, n, group)
