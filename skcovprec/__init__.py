@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from skcovprec.estimators.auto._estimator import AutoKriging
     from skcovprec.estimators.latent._classifier import LatentGPClassifier
     from skcovprec.estimators.latent._regressor import LatentGPRegressor
+    from skcovprec.estimators.learned._estimator import RegressionKriging
     from skcovprec.filling._fill_gaps import fill_gaps
     from skcovprec.inference.data._variogram import variogram
     from skcovprec.inference.prediction._unconditional import simulate
@@ -31,6 +32,7 @@ __all__ = [
     "LatentGPRegressor",
     "LocalKriging",
     "Map",
+    "RegressionKriging",
     "TaperedMLE",
     "TaylorMaternGMRF",
     "fill",
@@ -59,6 +61,7 @@ _HOMES = {
     "LatentGPRegressor": "estimators.latent._regressor",
     "LocalKriging": "estimators._local",
     "Map": "mapping._map",
+    "RegressionKriging": "estimators.learned._estimator",
     "TaperedMLE": "estimators._tapered",
     "TaylorMaternGMRF": "estimators._taylor_matern",
     "fill": "mapping._functions",

@@ -61,7 +61,7 @@ PARTS = {
         *("_fit", "report", "base"),
         ("_difference_filter", "_tapered", "_circulant_embedding", "_taylor_matern"),
         "auto",
-        ("_local", "latent", "_cokriging", "_suggest"),
+        ("_local", "latent", "_cokriging", "_suggest", "learned"),
     ],
 }
 

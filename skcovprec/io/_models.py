@@ -23,9 +23,11 @@ from skcovprec.estimators.base._access import (
     with_fixed_effects,
 )
 from skcovprec.estimators.base._several_inputs import check_sills, one_for_each
+from skcovprec.estimators.learned._estimator import TERMS, RegressionKriging
 from skcovprec.inference.cokriging._structures import given_structures
 from skcovprec.inference.data._dataset import AS_IN_0_2
 from skcovprec.io._paths import PathLike, atomic, readable
+from skcovprec.io._regressors import changed_parameters, regressor_class
 
 FORMAT, FORMAT_VERSION = "skcovprec-model", 3
 # The parameters that each format added, with the values that an older file stands for.
@@ -154,17 +156,42 @@ def frozen(fitted: Any) -> Any:
     return type(fitted)(**_settled(fitted), optimizer=None, n_jobs=fitted.n_jobs)
 
 
+def _learned_entry(fitted: RegressionKriging) -> dict[str, Any]:
+    """What a `RegressionKriging` has beside its kriging."""
+    return {
+        "regressor": type(fitted.regressor_).__name__,
+        "parameters": _encode(changed_parameters(fitted.regressor_))["dict"],
+        "terms": list(fitted.terms_),
+    }
+
+
+def _with_learned_mean(kriging: Any, entry: dict[str, Any]) -> RegressionKriging:
+    if (kind := regressor_class(entry["regressor"])) is None:
+        raise ValueError(f"{entry['regressor']!r} is not a regressor that a model file may name")
+    if not set(terms := tuple(entry["terms"])) <= set(TERMS):
+        raise ValueError(f"its terms are not among {TERMS}")
+    shared = {name: getattr(kriging, name) for name in ("coords", "metric", "random_state")}
+    regressor = kind(**_decode({"dict": entry["parameters"]}))
+    check_parameters(regressor)
+    check_parameters(estimator := RegressionKriging(regressor, kriging, terms=terms, **shared))
+    return estimator
+
+
 def write_model(
     estimator: Any, path: PathLike, log: bool, exposure: str | None = None, censored: bool = False
 ) -> None:
     """`log` records that the model is one of logarithms. The others are as in `Model`."""
-    check_is_fitted(estimator)
+    check_is_fitted(whole := estimator)
+    if learned := isinstance(whole, RegressionKriging):
+        estimator = whole.estimator_
     estimator = getattr(estimator, "best_estimator_", estimator)
     name = type(estimator).__name__
     if type(estimator) is not storable_class(name):
         raise ValueError(f"A model file holds one of skcovprec's estimators, not a {name}.")
-    columns, parameters = fitted_model(estimator).columns, _settled(estimator)
-    classes = [str(columns.names[j]) for j in fitted_model(estimator).encoding.classes]
+    columns, parameters = fitted_model(whole).columns, _settled(estimator)
+    classes = [str(columns.names[j]) for j in fitted_model(whole).encoding.classes]
+    if learned:
+        parameters["coords"] = columns.coordinates
     # The oldest format that can hold it is written, so that older releases open it too.
     version = 2 if classes else 1
     if as_warp := log and parameters.get("warp") == "log":  # `load_model` promises logarithms.
@@ -179,7 +206,7 @@ def write_model(
     parameters = {k: v for k, v in parameters.items() if k not in _added_after(version)}
     document = {
         "format": FORMAT,
-        "format_version": 3 if exposure or censored else version,
+        "format_version": 3 if exposure or censored or learned else version,
         "written_by": f"skcovprec {skcovprec.__version__}",
         "coords": [str(columns.names[j]) for j in columns.coordinates],
         "covariates": [str(columns.names[j]) for j in columns.covariates],
@@ -189,6 +216,7 @@ def write_model(
         **({"censored": True} if censored else {}),
         "log": log,
         **({"log_as_warp": True} if as_warp else {}),
+        **({"learned": _learned_entry(whole)} if learned else {}),
         "estimator": name,
         "parameters": _encode(parameters)["dict"],
     }
@@ -239,6 +267,8 @@ def _model(document: Any) -> Model:
                 structures = given_structures(estimator.kernel)
                 if check_sills(estimator.coregionalization, structures, len(values)) is None:
                     raise ValueError("it has no coregionalization")
+            if "learned" in document:
+                estimator = _with_learned_mean(estimator, document["learned"])
             axes, others = list(map(str, coords)), list(map(str, covariates))
             exposure, censored = str(document.get("exposure") or ""), bool(document.get("censored"))
             marks = exposure or None, censored, bool(log and document.get("log_as_warp"))
@@ -301,7 +331,8 @@ def save_model(estimator: Any, path: PathLike) -> None:
     ----------
     estimator : fitted estimator of skcovprec
         Of an `AutoKriging`, the winner is stored. Of a Markov chain, the posterior mean. Of a
-        `LatentGPRegressor`, the family's parameters too, and of a `Cokriging` the matrices.
+        `LatentGPRegressor`, the family's parameters too, and of a `Cokriging` the matrices. Of a
+        `RegressionKriging`, the terms that it kept and its regressor's parameters.
     path : path-like
 
     Examples

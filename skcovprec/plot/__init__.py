@@ -2,6 +2,7 @@
 
 from skcovprec.plot._calibration import CalibrationDisplay
 from skcovprec.plot._chains import ChainDisplay
+from skcovprec.plot._covariates import CovariateDisplay
 from skcovprec.plot._cross_variogram import CrossVariogramDisplay
 from skcovprec.plot._ellipses import EllipseDisplay
 from skcovprec.plot._maps import MapDisplay
@@ -11,6 +12,7 @@ from skcovprec.plot._variogram import VariogramDisplay
 __all__ = [
     "CalibrationDisplay",
     "ChainDisplay",
+    "CovariateDisplay",
     "CrossVariogramDisplay",
     "EllipseDisplay",
     "MapDisplay",

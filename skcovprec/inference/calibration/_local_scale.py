@@ -167,7 +167,7 @@ class Scaled(Normal):
         return mean, std * factor
 
 
-class _JointlyScaled(Scaled, JointPredictive):
+class JointlyScaled(Scaled, JointPredictive):
     _model: JointPredictive
 
     def covariance(self) -> Floats:
@@ -193,7 +193,7 @@ class LocallyScaled:
     scale: LocalScale
 
     def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
-        return _JointlyScaled(
+        return JointlyScaled(
             self.model.at(targets, include_noise),
             lambda: self.scale.at(targets.points),
             self.scale.tails,

@@ -54,7 +54,7 @@ def _level(log_ratios: Floats, weights: Floats) -> tuple[float, float]:
     return float(middle - normal[1]), float(0.9 * heavier**2 / total)  # 0.9 is a normal's.
 
 
-def _tails(log_ratios: Floats, weights: Floats) -> Tails:
+def tails_of(log_ratios: Floats, weights: Floats) -> Tails:
     """Those whose 50% interval holds half of the errors, given as log ratios to their std."""
     order, total = np.argsort(log_ratios), weights.sum()
     middle = log_ratios[order[np.searchsorted(np.cumsum(weights[order]), total / 2)]]
@@ -115,7 +115,9 @@ class ScaleRegression:
             (x - overall) * _shrunk((x - overall) ** 2, _SHRINK_VARIATION * v) for x, v in each
         ]
         self._levels = overall + np.array(offsets)
-        self.tails = _tails(np.log((held.errors + 1e-9 * self._floor) / self(held.around)), weights)
+        self.tails = tails_of(
+            np.log((held.errors + 1e-9 * self._floor) / self(held.around)), weights
+        )
 
     @property
     def is_neutral(self) -> bool:

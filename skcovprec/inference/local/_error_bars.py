@@ -7,7 +7,7 @@ import numpy as np
 
 from skcovprec._runtime._typing import Floats
 from skcovprec.geometry._boxes import Boxes
-from skcovprec.inference.calibration._local_scale import Scaled, _JointlyScaled
+from skcovprec.inference.calibration._local_scale import JointlyScaled, Scaled
 from skcovprec.inference.prediction._predictive import (
     JointPredictive,
     Predictive,
@@ -34,7 +34,7 @@ class Calibrated:
 
     def at(self, targets: Targets, include_noise: bool) -> JointPredictive:
         own, other = (x.at(targets, include_noise) for x in (self.windows, self.reference))
-        return _JointlyScaled(own, partial(_factor, own, other), other.tails)
+        return JointlyScaled(own, partial(_factor, own, other), other.tails)
 
     def over(self, boxes: Boxes, covariates: Floats) -> Predictive:
         own, other = (x.over(boxes, covariates) for x in (self.windows, self.reference))
