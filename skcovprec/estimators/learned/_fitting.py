@@ -45,7 +45,7 @@ def _worth_keeping(mean: Mean, model: FittedModel) -> Mean:
     errors = np.sqrt(np.where(usable, cov.diagonal(), 1.0))
     scores, correlation = coef / errors, cov / errors / errors[:, None]
 
-    def cost(choice: tuple[bool, bool]) -> float:
+    def cost(choice: tuple[bool, ...]) -> float:
         learned, slopes = choice
         if learned and not (mean.learned and coef[0] > 0):
             return np.inf
@@ -151,6 +151,7 @@ class Stages:
             "neighbors" not in self._terms
             or len(data.sites) < FEWEST_ROWS
             or not data.residual_variance
+            or not model.posterior.follows_kernel  # Neighbours may lie across a barrier.
             or (data.limits and np.mean(data.limits.sides != 0) > _MOST_LIMITS)
             or np.sum(data.basis**2, axis=1).max() > 1 - 1e-9  # That row cannot be left out.
         ):

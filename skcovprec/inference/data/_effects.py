@@ -58,7 +58,7 @@ def _penalised(gram: Floats, moment: Floats, n: int, group: Ints) -> Floats:
         inverse = np.linalg.inv(gram + np.diag(penalty[group]))
         coef = inverse @ moment
         used = np.bincount(group, 1 - penalty[group] * inverse.diagonal()).clip(min=_FLAT)
-        left = max(n - 2 * coef @ moment + coef @ gram @ coef, _FLAT * n)
+        left = max(float(n - 2 * coef @ moment + coef @ gram @ coef), _FLAT * n)
         noise = left / max(n - used.sum(), 1.0)
         wanted = noise * used / np.bincount(group, coef**2).clip(min=1e-300 + _FLAT**2)
         penalty[1:] = wanted[1:].clip(1e-4, _MOST_PENALTY)
