@@ -86,7 +86,7 @@ class Stages:
         seed: int,
     ) -> None:
         self._inputs, self._columns, self._targets = inputs, columns, targets
-        self._regressor, self._seed, table = regressor, seed, inputs.table
+        self._regressor, self._fold_seed, table = regressor, seed, inputs.table
         self._chooses, self._terms = terms == "auto", TERMS if terms == "auto" else terms
         self._covariates, self._dataset = Covariates.of(inputs, columns, metric)
         self._features = self._covariates.features(table, self._dataset.covariates)
@@ -124,7 +124,7 @@ class Stages:
 
     def _learned(self, values: Floats) -> CrossFitted:
         rows = self._features[self.order], values[self.order], self._holding_out.for_the_mean()
-        found = CrossFitted.fit(self._regressor, *rows, self._seed)
+        found = CrossFitted.fit(self._regressor, *rows, self._fold_seed)
         return replace(found, out_of_fold=found.out_of_fold[np.argsort(self.order)])
 
     def kriged(self, kriging: Any) -> tuple[Mean, Any, list[Warning]]:
@@ -159,5 +159,5 @@ class Stages:
         folds = holding_out.far_folds(data, self.order, np.flatnonzero(is_scored(data)))
         groups = holding_out.groups[np.argsort(self.order)][data.rows]
         groups = groups if len(np.unique(groups)) >= _FEWEST_LEARNT else np.arange(len(groups))
-        seen = self._features[data.rows], folds, groups, self._seed, self._chooses
+        seen = self._features[data.rows], folds, groups, self._fold_seed, self._chooses
         return Correction.learn(self._regressor, model, *seen)
