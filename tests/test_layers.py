@@ -62,6 +62,7 @@ PARTS = {
         ("_difference_filter", "_tapered", "_circulant_embedding", "_taylor_matern"),
         "auto",
         ("_local", "latent", "_cokriging", "_suggest", "learned"),
+        "_averages",
     ],
 }
 

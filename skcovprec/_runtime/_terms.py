@@ -18,6 +18,7 @@ class _Terms:
     value: Callable[[int], float] | None = None
     command: bool = False
     mapping: bool = False
+    line: str = ""
 
 
 _current: ContextVar[_Terms | None] = ContextVar("terms", default=None)
@@ -32,6 +33,7 @@ def in_terms(**changes: Any) -> Iterator[None]:
     """Within it, `row(k)` says where row k came from, and `value(k)` what the user gave there.
 
     With `command`, settings are flags, and with `mapping` the keywords of `krige` and `fill`.
+    `line` is the command as it was typed.
     """
     token = _current.set(replace(_terms(), **changes))
     try:
@@ -44,6 +46,10 @@ def among_rows(rows: Sequence[int] | Any) -> Any:
     """A context for work on some of the rows, whose row k is `rows[k]` to the user."""
     row, value = _terms().row, _terms().value
     return in_terms(row=lambda k: row(int(rows[k])), value=value and (lambda k: value(rows[k])))
+
+
+def command_line() -> str:
+    return _terms().line
 
 
 def row_name(row: int) -> str:

@@ -24,7 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="with --family, the column of time, area or trials; one unit's mean is then mapped",
     )
     where = adder(parser.add_mutually_exclusive_group(required=True))
-    where("--at", metavar="FILE", help="a table of places, or a raster whose cells are the places")
+    where(
+        "--at",
+        metavar="FILE",
+        help="a table of places, a raster whose cells are the places, or polygons as zones",
+    )
     where(
         "--cell",
         metavar="SIZE",
@@ -56,6 +60,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="krige by chunk on this Dask cluster")
     add(
         "--chunk", metavar="SIDE", help="krige by chunks of SIDE x SIDE points or places, up to 400"
+    )
+    add = adder(parser.add_argument_group("zones, blocks and new samples"))
+    add(
+        "--by",
+        metavar="NAME",
+        help="the column of --at that groups its rows or polygons into zones",
+    )
+    add(
+        "--weight",
+        metavar="NAME",
+        help="a column of --at, or a number: a row's area or mass, or a factor on a polygon's area",
+    )
+    add("--block", action="store_true", help="map each cell's average, not the value at its centre")
+    add(
+        "--suggest",
+        metavar="N",
+        help="the N places where samples would help most, or tell most about the first --above",
     )
     add_shared(parser)
     parser._option_string_actions["--v"] = parser._option_string_actions["--value"]

@@ -1,5 +1,6 @@
 """The entry point, where every warning and failure becomes one line."""
 
+import shlex
 import signal
 import sys
 import threading
@@ -63,8 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # The console may lack ±, or a column's letters.
+    line = shlex.join(["skcovprec", *(sys.argv[1:] if argv is None else argv)])
     try:
-        with _plain_warnings(), _stopping_cleanly(), in_terms(command=True):
+        with _plain_warnings(), _stopping_cleanly(), in_terms(command=True, line=line):
             if options.command == "compile":
                 from skcovprec.cli._compile import compile_loops
 

@@ -168,6 +168,11 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     )
     add("--draws", default=0, metavar="N", help="add N conditional simulations")
     add("--plot", metavar="FILE", help="draw maps, variogram and calibration: .png, .pdf or .svg")
+    add(
+        "--report",
+        metavar="FILE",
+        help="write the maps, the model and its checks as one .html page",
+    )
     add("--save-model", metavar="FILE", help="store the fitted model as JSON")
     add("--no-validation", action="store_true", help="skip the cross-validation of the result")
     add("--seed", default=0, metavar="N", help="default: 0")

@@ -15,6 +15,7 @@ from skcovprec.geometry._coordinate_names import EASTWARD, NORTHWARD, role_of
 from skcovprec.io._features import Features, point_coordinates
 from skcovprec.io._layout import matching
 from skcovprec.io._numbers import Column, blank_codes, is_number
+from skcovprec.io._polygons import valid_polygons
 from skcovprec.io._table import Dialect, Table, unique_names
 
 if TYPE_CHECKING:
@@ -51,6 +52,20 @@ class FeatureTable(Table):
         if self._geometry is None:
             return False
         return optional("shapely").get_num_coordinates(self._geometry).max() == 1
+
+    def polygons(self) -> Any:
+        shapely = None if self._geometry is None else optional("shapely")
+        if shapely is None or (dimensions := shapely.get_dimensions(self._geometry)).max() < 2:
+            return None
+        if (others := np.isin(dimensions, (0, 1)) & ~shapely.is_empty(self._geometry)).any():
+            raise ValueError(
+                f"{self.path}, {self.row(int(others.argmax()))} is a "
+                f"{self._geometry[others][0].geom_type} among polygons. Keep one kind."
+            )
+        return valid_polygons(self._geometry)
+
+    def stand_in_points(self) -> None:
+        self._geometry = optional("shapely").point_on_surface(self.polygons())
 
     def find(self, wanted: str) -> int:
         """Where no attribute has it, any usual name of an axis means the geometry's."""

@@ -1,4 +1,4 @@
-"""Writing points as a GeoPackage."""
+"""Writing points or polygons as a GeoPackage."""
 
 import os
 import re
@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
-from skcovprec._runtime._typing import Floats
 from skcovprec.io._features import feature_format
 from skcovprec.io._frames import Frame
 from skcovprec.io._paths import PathLike, atomic
@@ -93,11 +92,12 @@ def _unlike(name: str, taken: list[str]) -> str:
     return name
 
 
-def write_geopackage(table: Any, points: Floats, frame: Frame, path: PathLike) -> None:
-    """One layer, named after the file, with a point for each row of the data frame."""
+def write_geopackage(table: Any, places: Any, frame: Frame, path: PathLike) -> None:
+    """One layer, named after the file, with a point (x, y) or a polygon for each row."""
     pyogrio, shapely = optional("pyogrio"), optional("shapely")
     require_replaceable(path)
-    names: list[str] = []
+    kind, names = "MultiPolygon" if places.dtype == object else "Point", list[str]()
+    shapes = shapely.points(places[:, :2]) if kind == "Point" else places
     for name in table.columns:
         names.append(_unlike(str(name), names))
     # The file is made in memory, so that a failure to write it is Python's, which reports it.
@@ -107,7 +107,7 @@ def write_geopackage(table: Any, points: Floats, frame: Frame, path: PathLike) -
         warnings.simplefilter("ignore", RuntimeWarning)  # The file in memory has no extension.
         pyogrio.raw.write(
             content,
-            shapely.to_wkb(shapely.points(points[:, :2] * frame.scale)),
+            shapely.to_wkb(shapely.transform(shapes, lambda points: points * frame.scale)),
             [_field(column) for _, column in table.items()],
             names,
             field_mask=[column.isna().to_numpy() for _, column in table.items()],
@@ -118,7 +118,8 @@ def write_geopackage(table: Any, points: Floats, frame: Frame, path: PathLike) -
             },
             layer=_layer_name(path),
             driver="GPKG",
-            geometry_type="Point",
+            geometry_type=kind,
+            promote_to_multi=kind != "Point",
             crs=frame.crs and frame.crs.to_wkt(),
             layer_options={"FID": _unlike("fid", names), "GEOMETRY_NAME": _unlike("geom", names)},
         )

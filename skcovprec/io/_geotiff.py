@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 _MOST_BANDS = 65535  # TIFF counts samples in 16 bits.
+_TAGS = "source", "history", "model"  # The attributes that say how a map was made.
 _TILE = 256  # GDAL's default side of a tile. A narrower raster is written in strips.
 
 Window = tuple[tuple[int, int], ...]
@@ -120,6 +121,7 @@ def write_geotiff(dataset: Dataset, path: Path) -> None:
         try:
             with rasterio.open(path, "w", "GTiff", **profile) as file:
                 file.descriptions = names
+                file.update_tags(**{k: dataset.attrs[k] for k in _TAGS if k in dataset.attrs})
                 if len(units := {str(v.attrs.get("units", "")) for v in dataset.values()}) == 1:
                     file.units = list(units) * len(names)
                 for piece in pieces_of(dataset):

@@ -30,12 +30,23 @@ class InMemory:
     def is_raster(self) -> bool:
         return hasattr(self.value, "dims")
 
+    @property
+    def is_shapely(self) -> bool:
+        """Whether it is a bare geometry, or a list of them."""
+        first = self.value[0] if isinstance(self.value, list) and self.value else self.value
+        return type(first).__module__.startswith("shapely.")
+
     def table(self, dialect: Dialect) -> Table:
         """Its rows are named by their labels in the index."""
         given, geometry, frame = self.value, None, Frame()
         if self.is_raster:
             given = given.to_dataframe(*[] if hasattr(given, "data_vars") else [given.name or "z"])
             given = given.reset_index()
+        elif self.is_shapely:
+            given, geometry = (
+                optional("pandas").DataFrame(index=range(np.size(given))),
+                np.array(given, object, ndmin=1),
+            )
         elif hasattr(given, "geom_type"):
             geometry = given.geometry.to_numpy()
             frame = Frame(None if given.crs is None else parse_crs(given.crs))

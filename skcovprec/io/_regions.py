@@ -26,6 +26,7 @@ from skcovprec.io._features import (
 from skcovprec.io._frames import Frame, extent, parse_crs
 from skcovprec.io._in_memory import InMemory
 from skcovprec.io._paths import PathLike, readable
+from skcovprec.io._polygons import valid_polygons
 from skcovprec.io._raster_formats import raster_driver
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._sampling import Surface
@@ -87,8 +88,7 @@ class _Mask(Region):
 def _polygons(geometry: Any, frame: Frame, name: str) -> Region:
     shapely = optional("shapely")
     shapes = np.array([] if geometry is None else geometry, object).ravel()
-    # The default method would make a hole of any area that two parts or two loops both cover.
-    parts = shapely.get_parts(shapely.make_valid(shapely.force_2d(shapes), method="structure"))
+    parts = shapely.get_parts(valid_polygons(shapes))
     parts = parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)]
     if not len(parts):
         raise ValueError(f"{name} has no polygon, so it encloses nothing. Give polygons or a mask.")

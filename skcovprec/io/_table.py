@@ -99,6 +99,18 @@ class Table(ABC):
         """Whether there is geometry, and all of it is single points."""
         return False
 
+    def polygons(self) -> Any:
+        """Valid geometry for each row, if any is a polygon, and else None."""
+        return None
+
+    def stand_in_points(self) -> None:
+        """Let a point of each polygon serve as its geometry from now on."""
+        raise NotImplementedError
+
+    def attribute_columns(self) -> list[int]:
+        """All but those that are derived from geometry."""
+        return [j for j in range(len(self.names)) if j not in self.geometry_columns()]
+
     def as_given(self, j: int) -> Any:
         """The column as the file has it, to be copied to an output."""
         return np.array([str(cell) or None for cell in self._cells(j).cells], object)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -76,7 +77,7 @@ class _WktTable(FeatureTable):
 def _with_wkt(table: TextTable, dialect: Dialect) -> Table:
     """GIS programs export geometry to CSV as a column of such text as POINT (1 2)."""
     for j, cell in enumerate(table.first_row):
-        if cell.upper().startswith(("POINT (", "POINT(", "POINT Z")):
+        if cell.upper().startswith(("POINT (", "POINT(", "POINT Z", "POLYGON", "MULTIPOLYGON")):
             geometry = optional("shapely").from_wkt(table.as_given(j), on_invalid="ignore")
             return _WktTable(table, dialect, geometry)
     return table
@@ -88,6 +89,7 @@ def open_table(
     wanted: Sequence[str] = (),
     needs_geometry: bool = False,
     layer_option: str = "sheet",
+    polygons_too: bool = False,
 ) -> Table:
     """`wanted` helps to find the sheet and its header. Content tells the format."""
     optional("pandas")
@@ -103,7 +105,8 @@ def open_table(
         raise ValueError(f"{path} is not a table, but a raster, which read_raster reads.")
     raw = content_of(path)
     if is_xml(raw):
-        return FeatureTable(path, dialect, read_kml(raw, path, dialect.sheet, "Point", layer_flag))
+        shapes = "Polygon" if polygons_too and not re.search(rb"<(\w+:)?Point", raw) else "Point"
+        return FeatureTable(path, dialect, read_kml(raw, path, dialect.sheet, shapes, layer_flag))
     if is_json(raw):
         return FeatureTable(path, dialect, read_geojson(raw, path, dialect.encoding))
     sheets = read_sheets(raw, path, dialect.encoding, dialect.separator)

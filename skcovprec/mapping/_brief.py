@@ -17,7 +17,7 @@ import skcovprec
 from skcovprec.estimators.base._access import fitted_models
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.latent._base import LatentGP
-from skcovprec.estimators.report._overview import labelled, variogram_lines, warped_scale
+from skcovprec.estimators.report._overview import variogram_terms, warped_scale
 from skcovprec.io._frames import Frame
 from skcovprec.kernels._translate import translate
 
@@ -66,6 +66,7 @@ def model_in_words(estimator: Any) -> str:
         parts[0] += f" of a field behind {f'{family} values' if family else 'each class'}"
     chosen = getattr(estimator, "best_estimator_", estimator)
     parts += [_METHODS.get(type(chosen).__name__, "")]
+    parts += ["with barriers"] * (getattr(chosen, "barriers", None) is not None)
     if getattr(chosen, "kriging", "") == "nearest":
         parts += [f"kriged from the {chosen.n_neighbors} nearest sites"]
     if (count := len(getattr(estimator, "cv_results_", {}).get("name", ()))) > 1:
@@ -73,19 +74,21 @@ def model_in_words(estimator: Any) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _mean_lines(model: FittedModel, coef: Any) -> list[str]:
+def _trend(model: FittedModel, coef: Any) -> list[tuple[str, str]]:
     """None for a constant, which on a transformed scale tells a user little."""
     names = model.data.trend.names
     if coef is None or len(names) < 2 or np.size(coef) != len(names):
         return []
     terms = [f"{name} {value:.3g}" for name, value in zip(names, np.ravel(coef), strict=True)]
     rest = f"; and {len(terms) - _MOST_TERMS} more" * (len(terms) > _MOST_TERMS)
-    return [labelled("trend", "; ".join(terms[:_MOST_TERMS]) + rest)]
+    return [("trend", "; ".join(terms[:_MOST_TERMS]) + rest)]
 
 
-def brief_lines(estimator: Any, units: Sequence[str], value_unit: str, log: bool) -> list[str]:
+def outline(
+    estimator: Any, units: Sequence[str], value_unit: str, log: bool
+) -> list[tuple[str, str]]:
     """`units` are those of the coordinates. With `log`, the estimator was given logarithms."""
-    lines, models = [labelled("model", model_in_words(estimator))], fitted_models(estimator)
+    lines, models = [("model", model_in_words(estimator))], fitted_models(estimator)
     if hasattr(estimator, "classes_"):
         models = models[:1] * (len(estimator.classes_) == 2)
     names = getattr(estimator, "variable_names_", [""] * len(models))
@@ -97,12 +100,12 @@ def brief_lines(estimator: Any, units: Sequence[str], value_unit: str, log: bool
         elif log or not scale:
             scale = ", of the logarithms" if log else f" ({value_unit})²" * bool(value_unit)
         if name:
-            lines += [f"{name}, {len(model.data.values):,} values"]
+            lines += [("variable", f"{name}, {len(model.data.values):,} values")]
             covariance = model.posterior.matrix.covariance.stationary
-        found = variogram_lines(covariance, sites, scale, units)
+        found = variogram_terms(covariance, sites, scale, units)
         # A family has the noise, so its field has no nugget to speak of.
         lines += found[:-1] if isinstance(estimator, LatentGP) and found[1:] else found
-        lines += _mean_lines(model, None if name else getattr(estimator, "trend_coef_", None))
+        lines += _trend(model, None if name else getattr(estimator, "trend_coef_", None))
     for name, value in getattr(estimator, "family_params_", {}).items():
-        lines += [labelled(name, f"{value:.3g}")]
+        lines += [(name, f"{value:.3g}")]
     return lines

@@ -21,6 +21,7 @@ PATHS = (
     "stacks",
     "chunks",
     "clouds",
+    "zones",
 )
 
 
@@ -78,16 +79,24 @@ FEATURES = {
     "`--covariates`": Feature("covariates", "stations"),
     "`--quantiles`": Feature("quantiles", "classes"),
     "`--above`": Feature("above", "classes"),
-    "`--draws`": Feature("draws", "stacks chunks clouds"),
+    "`--draws`": Feature("draws", "stacks chunks clouds zones"),
+    "`--by`": Feature("by", "stations stacks chunks clouds"),
+    "`--weight`": Feature("weight", "stations stacks chunks clouds"),
+    "`--block`": Feature("block", "stations stacks chunks clouds zones"),
+    "`--suggest`": Feature("suggest", "stations stacks chunks clouds zones"),
     "`--within`": Feature("within", "stations"),
-    "`--barriers`": Feature("barriers", " ".join(PATHS[1:])),
+    "`--barriers`": Feature(
+        "barriers", "local latent classes cokriging stations stacks chunks clouds"
+    ),
     "`--max-distance`": Feature("max_distance", "stations"),
     "`--model`": Feature("model", "stacks"),
     "`--save-model`": Feature("save_model", "stacks"),
     "`--plot`": Feature("plot", "stations"),
+    "`--report`": Feature("report", "stations"),
     "`.csv` output": Feature("output", "chunks", _ends_in(".csv")),
     "`.gpkg` output": Feature("output", "stations chunks", _ends_in(".gpkg")),
-    "`.tif` output": Feature("output", "stations", _ends_in(".tif", ".tiff")),
+    "`.tif` output": Feature("output", "stations zones", _ends_in(".tif", ".tiff")),
+    "`.nc` output": Feature("output", "zones", _ends_in(".nc", ".nc4")),
 }
 
 

@@ -37,6 +37,7 @@ def check_files(options: Options, inputs: list[Path]) -> None:
     named = {
         either("output", "-o"): options.output,
         option("plot"): options.plot,
+        option("report"): options.report,
         option("save_model"): options.save_model,
     }
     named = {flag: path for flag, path in named.items() if path is not None}
@@ -53,6 +54,10 @@ def check_files(options: Options, inputs: list[Path]) -> None:
             optional(module)
         if kind == "GeoPackage":
             require_replaceable(options.output)
+    if options.report is not None:
+        optional("matplotlib")
+        if Path(options.report).suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"{option('report', options.report)} must end in .html.")
     if options.plot is not None:
         optional("matplotlib")
         if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):

@@ -18,6 +18,7 @@ from skcovprec.distributed._cluster import connect
 from skcovprec.distributed._fill import SIDE
 from skcovprec.filling._confinement import inside_of, positions_for
 from skcovprec.geometry._coordinate_names import role_of
+from skcovprec.io._dates import label_text
 from skcovprec.io._frames import Frame
 from skcovprec.io._grid_mapping import crs_of
 from skcovprec.io._in_memory import InMemory
@@ -40,8 +41,8 @@ from skcovprec.mapping._options import MOST_RASTER_CELLS, Options
 from skcovprec.mapping._picture import uninformed
 from skcovprec.mapping._places import assign_crs
 from skcovprec.mapping._rows import Rows
+from skcovprec.mapping._sheet import Sheet
 from skcovprec.mapping._targets import reach_in
-from skcovprec.plot import MapDisplay
 from skcovprec.rasters._covariates import Covariates
 from skcovprec.rasters._fill import as_layers, fill_layers, gaps_to_fill
 from skcovprec.rasters._kinds import list_dimension, looks_like_classes
@@ -156,36 +157,48 @@ def _covariate_maps(job: Job, raster: Any) -> Covariates:
     return Covariates({names[k]: layers[names[k]] for k in order}, classes)
 
 
-def _written_maps(job: Job, n_layers: int) -> MapDisplay:
+def _written(job: Job, n_layers: int) -> list[Any]:
+    """Every so many cells of the first layer of each output."""
     maps = []
-    for variable in ("mean", "std") if job.format == "netCDF" else (1, n_layers + 1):
-        file = RasterFile(job.options.output, variable)
+    for k, output in enumerate(job.outputs.members):
+        file = RasterFile(
+            job.options.output, output.name if job.format == "netCDF" else 1 + k * n_layers
+        )
         dims, step = map_dims(file.lazy), slice(None, None, 1 + max(file.lazy.shape) // _MOST_DRAWN)
         file.lazy = file.lazy.isel({dim: step if dim in dims else 0 for dim in file.lazy.dims})
         maps.append(file.read())
-    return MapDisplay(maps[0], maps[1].where(maps[1] > 0))
+    return [maps[0], maps[1].where(maps[1] > 0), *maps[2:]]
 
 
-def _maps(job: Job, layers: Any, results: Any) -> list[MapDisplay]:
+def _layer_name(layers: Any, layer: Any) -> str:
+    index = zip(layers.dims, layer, strict=False)
+    many = [(dim, i) for dim, i in index if layers.sizes[dim] > 1]
+    return ", ".join(f"{dim} = {label_text(layers[dim].to_numpy()[i])}" for dim, i in many)
+
+
+def _maps(job: Job, layers: Any, results: Any) -> list[Sheet]:
     """Of the first layer that was kriged. The error is drawn only in the gaps."""
+    level = _layer_name(layers, [0] * (layers.ndim - 2))
     if layers.chunks and job.format:  # They have been kriged once, and written.
-        return [_written_maps(job, math.prod(layers.shape[:-2]))]
+        (panels,) = job.outputs.panels(_written(job, math.prod(layers.shape[:-2])))
+        return [Sheet(panels, level=level)]
     if layers.chunks:  # Every so many cells of the first, which may be too large to hold.
         step = slice(None, None, 1 + max(layers.shape[-2:]) // _MOST_DRAWN)
         some = (*[0] * (layers.ndim - 2), step, step)
-        layers, results = layers[some].compute(), np.asarray(results[:2, *some])
-    parts, fit = job.outputs.shown(results), job.first
-    filled = np.isfinite(parts[0]) & layers.isnull().to_numpy()
+        layers, results = layers[some].compute(), np.asarray(results[:, *some])
+    filled, fit = np.isfinite(results[0]) & layers.isnull().to_numpy(), job.first
     layer = np.unravel_index(filled.any(axis=(-2, -1)).argmax(), filled.shape[:-2])
-    mean, std = (layers[layer].copy(data=part[layer]) for part in parts)
-    veil = np.zeros(mean.shape, bool)
+    image, veil = layers[layer], np.zeros(filled.shape[-2:], bool)
+    (panels,) = job.outputs.panels(results[:, *layer])
+    panels = [panel.mapped(lambda values: image.copy(data=values)) for panel in panels]
+    panels[1] = panels[1].mapped(lambda errors: errors.where(image.isnull()))
     if (
         fit
         and not job.paths.keys() & {"stacks", "chunks"}
         and len(fit.targets) == filled[layer].sum()
     ):
         veil[filled[layer]] = uninformed(fit)
-    return [MapDisplay(mean, std.where(layers[layer].isnull()), veil=mean.copy(data=veil))]
+    return [Sheet(panels, veil=image.copy(data=veil), level=_layer_name(layers, layer) or level)]
 
 
 def _announce(job: Job, values: Any, wanted: Bools, name: str) -> None:
@@ -238,7 +251,7 @@ def _fill_each_alone(
         if values.size > wanted[layer].size:
             index = zip(layers.dims, layer, strict=False)
             label = "".join(f" {dim}={layers[dim].values[i]}" for dim, i in index)
-            job.say(f"\nLayer{label}")
+            job.show(f"\nLayer{label}")
         warn_of_codes(y, options.input)
         doubt_codes(options, {k: v[sites] for k, v in maps.items()}, y)
         if not options.family:
@@ -331,7 +344,7 @@ def fill_raster(options: Options) -> Map:
         results = course(job, raster, plane, scope, covariates, name)
         if options.scheduler and not options.output:
             results = results.compute()
-        data = partial(job.outputs.dataset, results, raster)
+        data = partial(job.dataset, results, raster)
 
         def write(path: str) -> None:
             with progress("kriging", job.bars and bool(why)):

@@ -61,7 +61,7 @@ def _check(job: Job, raster: Any, names: list[Any]) -> None:
 
 def _write(job: Job, raster: Any, names: list[Any], results: Floats, path: str) -> None:
     if output_format(path) == "netCDF":
-        return write_raster(job.outputs.dataset(results, raster), path)
+        return write_raster(job.dataset(results, raster), path)
     layers = as_layers(raster)
     labels = [*(k for k, v in layers.coords.items() if v.ndim and k not in names), *names]
     columns = {k: layers[k].variable.set_dims(dict(layers.sizes)).values.ravel() for k in labels}
@@ -126,7 +126,7 @@ def fill_stations(job: Job, file: RasterFile, names: list[Any]) -> Map:
         results[:, gaps] = job.krige(Rows(rows(sites), y, 3, name_row), rows(gaps), name)
     results = results.reshape(-1, *layers.shape)
     data, write = (
-        partial(job.outputs.dataset, results, raster),
+        partial(job.dataset, results, raster),
         partial(_write, job, raster, names, results),
     )
     return finish(job, name, data, write, list)

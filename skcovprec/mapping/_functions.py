@@ -1,12 +1,65 @@
 """`krige` and `fill`, with a keyword for each option of the command."""
 
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from inspect import signature
 from typing import Any
 
-from skcovprec._runtime._terms import in_terms
+import numpy as np
+
+from skcovprec._runtime._terms import command_line, in_terms
 from skcovprec.mapping._fill import fill_raster
 from skcovprec.mapping._krige import krige_table
 from skcovprec.mapping._map import Map
 from skcovprec.mapping._options import Options
+
+
+def _as_typed(value: Any) -> str:
+    """Data in memory are named by their type."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_as_typed(x)}" for key, x in value.items()) + "}"
+    if isinstance(value, list | tuple) or (
+        isinstance(value, np.ndarray) and value.ndim == 1 and value.size < 100
+    ):
+        return f"[{', '.join(map(_as_typed, value))}]"
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    value = value.item() if isinstance(value, np.generic) else value
+    return (
+        repr(value) if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
+    )
+
+
+@contextmanager
+def _noting(warned: list[str]) -> Iterator[None]:
+    """Keep each warning for the report, and then let the caller's own filters deal with it."""
+    filters, show = list(warnings.filters), warnings.showwarning
+
+    def note(message: Any, category: Any, file: str, line: int, *_: Any) -> None:
+        if str(message) in warned:
+            return
+        if issubclass(category, UserWarning):
+            warned.append(str(message))
+        with warnings.catch_warnings():
+            warnings.filters[:], warnings.showwarning = filters, show  # type: ignore[index]
+            warnings.warn_explicit(message, category, file, line)
+
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
+def _called(function: Callable[..., Map], given: dict[str, Any]) -> Iterator[Options]:
+    """The options of a run, from the arguments of `krige` or `fill`."""
+    first, *others = signature(function).parameters.values()
+    typed = ((p.name, _as_typed(given[p.name]), _as_typed(p.default)) for p in others)
+    words = [_as_typed(given[first.name]), *(f"{k}={x}" for k, x, usual in typed if x != usual)]
+    command = command_line() or f"skcovprec.{function.__name__}({', '.join(words)})"
+    warned: list[str] = []
+    with in_terms(mapping=True), _noting(warned):
+        yield Options.read(input=given.pop(first.name), command=command, warned=warned, **given)
 
 
 def krige(
@@ -20,6 +73,10 @@ def krige(
     times: Any = None,
     at_crs: Any = None,
     keep: Any = (),
+    by: str | None = None,
+    weight: str | float | None = None,
+    block: bool = False,
+    suggest: int | None = None,
     extrapolate: bool = False,
     noise: str | None = None,
     exposure: str | None = None,
@@ -60,6 +117,7 @@ def krige(
     draws: int = 0,
     output: Any = None,
     plot: Any = None,
+    report: Any = None,
     save_model: Any = None,
     no_validation: bool = False,
     seed: int = 0,
@@ -80,9 +138,18 @@ def krige(
     coords : list of str, default=None
         Columns of numbers or dates, with the easting first. None is the geometry.
     at : path-like, DataFrame, GeoDataFrame or xarray object, default=None
-        The places: the rows of a table, or the cells of a raster that have data.
+        The places: the rows of a table, or the cells of a raster that have data. Polygons, which
+        may be shapely's, are zones, and the result has their means and totals.
     cell : float or list of float, default=None
         The size of the cells of a grid over the data, in place of `at`.
+    by : str, default=None
+        The column of `at` that groups its rows or polygons into zones.
+    weight : str or float, default=None
+        The area or mass of each row of `at`, or a factor on the area of each polygon.
+    block : bool, default=False
+        Map the average of each cell, and not a measurement at its centre.
+    suggest : int, default=None
+        Rank this many places, in the variable `suggested`, as those at which to sample next.
     gaps, times, at_crs, keep, extrapolate, max_distance, within_layer
         The other options that say where to predict.
     within : "hull", path-like, polygons or DataArray, default=None
@@ -109,7 +176,7 @@ def krige(
         memory goes by chunk anyway.
     quantiles, above, draws
         Further variables of the result.
-    model, save_model, output, plot : path-like, default=None
+    model, save_model, output, plot, report : path-like, default=None
         A model file to use, and files to write at once.
     no_validation, seed, jobs
         How to run.
@@ -133,8 +200,8 @@ def krige(
     (['mean', 'std', 'above_350'], (10, 10), 28992)
     """
     given = dict(locals())
-    with in_terms(mapping=True):
-        return krige_table(Options.read(input=given.pop("data"), **given))
+    with _called(krige, given) as options:
+        return krige_table(options)
 
 
 def fill(
@@ -172,6 +239,7 @@ def fill(
     draws: int = 0,
     output: Any = None,
     plot: Any = None,
+    report: Any = None,
     save_model: Any = None,
     no_validation: bool = False,
     seed: int = 0,
@@ -212,5 +280,5 @@ def fill(
     1.1 1.1
     """
     given = dict(locals())
-    with in_terms(mapping=True):
-        return fill_raster(Options.read(input=given.pop("raster"), **given))
+    with _called(fill, given) as options:
+        return fill_raster(options)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+import skcovprec
 from skcovprec._runtime._memory import require_memory
 from skcovprec._runtime._progress import progress
 from skcovprec._runtime._terms import in_terms, option
@@ -25,7 +26,7 @@ from skcovprec.io._frames import parse_crs
 from skcovprec.io._numbers import numeric_codes
 from skcovprec.io._raster_writer import output_format
 from skcovprec.io._regions import read_region
-from skcovprec.mapping._brief import brief_lines
+from skcovprec.mapping._brief import outline
 from skcovprec.mapping._capabilities import require_served
 from skcovprec.mapping._estimator import make_estimator, saved_model
 from skcovprec.mapping._files import check_files, input_files
@@ -108,6 +109,11 @@ class Job:
         self.first: Fitted | None = None
         self._kriged = 0
         self.said: list[str] = []
+        self.n_fits = 0
+        self.n_early: int | None = None  # The warnings that came before any fit.
+        self.block: dict[str, float] = {}
+        self.zones: Any = None  # With the columns of each variable.
+        self.suggested: tuple[Any, int] | None = None  # With the count of its naming columns.
         self.length_unit = self.value_unit = ""
         self.crs, self.at_crs = (x and parse_crs(x) for x in (options.crs, options.at_crs))
         if options.lonlat and self.crs and not self.crs.is_geographic:
@@ -122,8 +128,12 @@ class Job:
         self.bars = not options.quiet and sys.stderr.isatty()
 
     def say(self, text: str) -> None:
+        """Print a remark, and keep it for the report."""
+        self.said.append(text.strip())
+        self.show(text)
+
+    def show(self, text: str) -> None:
         """Print, and carry on with the work if the reader has gone, as `head` does."""
-        self.said += [] if self.first else [text.strip()]
         try:
             if not self.options.quiet:
                 print(text, flush=True)
@@ -172,6 +182,14 @@ class Job:
                 f"{option('nodata')} would bias the map upwards."
             )
 
+    def require_own_units(self, what: str) -> None:
+        """For averages, which a model that is given logarithms cannot take."""
+        if self.options.log:
+            raise ValueError(
+                f"{what} needs a model with a warp, and this one is of logarithms. Fit it with "
+                f"{option('warp', 'log')}, and without {option('family')} or {option('model')}."
+            )
+
     def require_room(self, n_targets: int, remedy: str) -> None:
         draws = self.options.draws
         what = f"Kriging {n_targets:,} places" + (f" with {draws:,} draws" if draws else "")
@@ -182,6 +200,7 @@ class Job:
     @contextmanager
     def fitting(self, task: str = "fitting") -> Iterator[None]:
         """With a progress bar, and without the warnings that are not of the user's doing."""
+        self.n_early = len(self.options.warned) if self.n_early is None else self.n_early
         with warnings.catch_warnings(), progress(task, self.bars):
             if self.options.log:
                 warnings.simplefilter("ignore", ZerosWarning)
@@ -202,52 +221,67 @@ class Job:
             name, describe, list if options.no_validation else check, estimator, rows, targets
         )
 
-    def brief(self, fit: Fitted) -> list[str]:
+    def brief(self, fit: Fitted) -> list[tuple[str, str]]:
         """The model in a few lines, with units."""
         if fit.estimator is None:
-            return [labelled("model", "one for each layer, which the other layers inform")]
+            return [("model", "one for each layer, which the other layers inform")]
         names, units = list(fit.rows.coordinates), []
         for k, (name, dtype) in enumerate(fit.rows.coordinates.dtypes.items()):
             on_map = k < 2 <= len(names) and (self.length_unit or len(names) == 2)
             plain = (self.length_unit or "map units") if on_map else f"in {name}"
             units.append("days" if dtype.kind == "M" else plain)
-        return brief_lines(fit.estimator, units, self.value_unit, self.options.log)
+        return outline(fit.estimator, units, self.value_unit, self.options.log)
+
+    def dataset(self, results: Any, raster: Any) -> Any:
+        """The outputs on the cells of `raster`, with a record of how they were made."""
+        about = {"source": f"skcovprec {skcovprec.__version__}", "history": self.options.command}
+        if fit := self.first:
+            terms = [f"{label}: {text}".removeprefix(": ") for label, text in self.brief(fit)]
+            terms += [
+                f"kernel: {x}" for x in [getattr(fit.estimator, "kernel_", None)] if x is not None
+            ]
+            about["model"] = "; ".join(terms).removeprefix("model: ") + "; of the first layer" * (
+                self.n_fits > 1
+            )
+        # A file's name need not be valid text.
+        legal = {key: text.encode(errors="replace").decode() for key, text in about.items()}
+        return self.outputs.dataset(results, raster).assign_attrs(legal)
 
     def _in_short(self, fit: Fitted) -> str:
-        cautions = [labelled("caution", text.split(". ")[0].rstrip(".")) for text in fit.cautions]
+        terms = self.brief(fit) + [("caution", x.split(". ")[0].rstrip(".")) for x in fit.cautions]
         rest = f"{option('verbose', True)} shows the estimates, their intervals and the details."
-        return "\n".join([*self.brief(fit), *cautions, labelled("", rest)])
+        return "\n".join(labelled(*term) for term in terms + [("", rest)] * (fit is self.first))
 
     def record(self, fit: Fitted) -> None:
         """Print a model and its validation. The first is kept, for the picture and the file."""
-        earlier, self.first = self.first, self.first or fit
-        if not self.options.quiet:
-            if fit.estimator is not None and not self.options.verbose:
-                self.say("\n".join(self.brief(fit)) if earlier else "\n" + self._in_short(fit))
-            elif earlier:
-                warp = getattr(fit.estimator, "warp_", None)
-                self.say(
-                    f"kernel: {fit.estimator.kernel_}"
-                    + f", under the warp {warp}" * (warp is not None)
-                )
-            elif fit.estimator is not None:
-                self.say("\n" + fit.description)
-            with progress("validating", self.bars):
-                scores = fit.scores()
-            if scores:
-                self.say("\n" + scores)
+        self.first, self.n_fits = self.first or fit, self.n_fits + 1
+        if self.options.quiet:
+            return
+        if fit.estimator is not None:
+            self.show("\n" + (fit.description if self.options.verbose else self._in_short(fit)))
+        with progress("validating", self.bars):
+            scores = fit.scores()
+        if scores:
+            self.show("\n" + scores)
 
-    def krige(self, rows: Rows, targets: Any, name: str) -> Floats:
-        """Fit, report and predict. The results have a row for each layer of the outputs."""
-        options, seed = self.options, self.options.seed + self._kriged
-        self._kriged += 1  # Each layer of a raster gets other random numbers.
-        if options.family == "classes" and np.ptp(rows.y) == 0:
-            warnings.warn("A layer has one class only, and its gaps get that class.", stacklevel=2)
-            return self.outputs.at_observed(np.full(len(targets), rows.y[0]))
+    def fit(self, rows: Rows, targets: Any, name: str) -> Any:
+        """The estimator, once it is fitted and reported."""
+        options = self.options
         with in_terms(row=rows.name_row, value=rows.y.__getitem__ if options.log else None):
             rows = rows.logged() if options.log else rows
             with self.fitting():
                 estimator = rows.fit(make_estimator(options, self.model, rows), targets)
             self.record(self.fitted(estimator, rows, targets, name))
+        return estimator
+
+    def krige(self, rows: Rows, targets: Any, name: str) -> Floats:
+        """Fit, report and predict. The results have a row for each layer of the outputs."""
+        seed = self.options.seed + self._kriged
+        self._kriged += 1  # Each layer of a raster gets other random numbers.
+        if self.options.family == "classes" and np.ptp(rows.y) == 0:
+            warnings.warn("A layer has one class only, and its gaps get that class.", stacklevel=2)
+            return self.outputs.at_observed(np.full(len(targets), rows.y[0]))
+        estimator = self.fit(rows, targets, name)
+        sides = [self.block[column] for column in rows.coordinates] if self.block else None
         with progress("kriging", self.bars):
-            return self.outputs.predict(estimator, targets, seed)
+            return self.outputs.predict(estimator, targets, seed, sides)

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._progress import progress
 from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.estimators._suggest import suggest_sites
 from skcovprec.estimators.report._data_notes import beyond_the_data
 from skcovprec.inference.laplace.families._table import FAMILIES
 from skcovprec.io._dates import dates_from_days
@@ -28,6 +30,7 @@ from skcovprec.io._table import unique_names
 from skcovprec.io._table_writer import write_table
 from skcovprec.io._tables import open_table
 from skcovprec.mapping._barriers import with_barriers
+from skcovprec.mapping._blocks import block_sides
 from skcovprec.mapping._brief import length_unit
 from skcovprec.mapping._covariates import RasterCovariate, raster_covariates
 from skcovprec.mapping._data import Data, dialect_of, read_data
@@ -40,18 +43,22 @@ from skcovprec.mapping._map import Map, finish
 from skcovprec.mapping._model_columns import model_order, require_same_counts
 from skcovprec.mapping._options import Covariate, Options
 from skcovprec.mapping._outputs import SeveralOutputs
-from skcovprec.mapping._picture import uninformed
 from skcovprec.mapping._places import (
     Places,
     open_places,
     places_of_cell,
     places_of_raster,
     places_of_table,
+    polygons_of,
     read_layers,
 )
 from skcovprec.mapping._rows import Rows
+from skcovprec.mapping._sheets import sheets
+from skcovprec.mapping._tables import printed
 from skcovprec.mapping._targets import Targets, choose_targets
-from skcovprec.plot import MapDisplay
+from skcovprec.mapping._zone_places import in_zones
+from skcovprec.mapping._zones import zone_results
+from skcovprec.rasters._fill import labelled_like
 
 
 def _several_values(options: Options) -> list[str]:
@@ -103,6 +110,11 @@ def _check_request(job: Job, data: Data, at_raster: bool) -> None:
             f"{option('gaps', True)} lists stations and times, so it takes no {option('times')}, "
             f"{option('at_crs')} or .tif."
         )
+    for name in ("by", "weight"):
+        if getattr(options, name) is not None:
+            if at_raster or options.at is None:
+                raise ValueError(f"{option(name)} needs a table or polygons as {option('at')}.")
+            job.take("zones", f"{option(name)} asks for zones")
     if options.keep and (at_raster or options.cell or job.format in ("GeoTIFF", "netCDF")):
         raise ValueError(
             f"{option('keep')} copies columns from a table given as {option('at')} to a .csv or "
@@ -174,10 +186,17 @@ def _with_places(
     if layers:
         return data, places_of_raster(layers, data, list(columns), options.at)
     table = open_places(options, dialect_of(options), data, list(columns.values()))
-    places = places_of_table(job, table, data, columns)
+    if (shapes := polygons_of(job, table, data)) is not None:
+        job.take("zones", f"{options.at} has polygons, which are zones")
+    places = places_of_table(job, table, data, columns, shapes is not None)
     if data.frame.crs is None and places.frame.crs is not None:
         data = replace(data, frame=places.frame)
-    return data, places
+    if "zones" not in job.paths:
+        return data, places
+    if "clouds" in job.paths:
+        raise ValueError(f"{job.paths['clouds']}, which rules out polygons as {option('at')}.")
+    job.require_own_units("A zone")
+    return data, in_zones(job, table, places, data, shapes)
 
 
 def _model_inputs(job: Job, data: Data, targets: Targets) -> tuple[Any, Any]:
@@ -254,20 +273,33 @@ def _require_geotiff(job: Job, places: Places) -> None:
 
 
 def _dataset(job: Job, data: Data, places: Places, results: Floats) -> Any:
-    if places.grid is None:
-        raster = _as_points(places, data)
-    else:
-        raster, results = places.grid.copy(deep=False), places.on_grid(results)
-    raster.attrs = {"long_name": data.name}
-    return job.outputs.dataset(results, raster)
+    raster = _as_points(places, data) if places.grid is None else places.grid.copy(deep=False)
+    raster.attrs, placed = (
+        {"long_name": data.name},
+        np.asarray if places.grid is None else places.on_grid,
+    )
+    dataset = job.dataset(placed(results), raster)
+    if places.ranks is not None:
+        title = "rank as a site for a new sample of {}"
+        dataset["suggested"] = labelled_like(raster, placed(places.ranks[None])[0], title)
+    return dataset
+
+
+def _table(job: Job, places: Places, results: Floats) -> Any:
+    table = job.outputs.table(results, places.shown)
+    if places.ranks is not None:
+        table.insert(
+            table.shape[1], "suggested", optional("pandas").array(places.ranks, "Int64"), True
+        )
+    return table
 
 
 def _result(job: Job, data: Data, places: Places, results: Floats) -> Any:
     """A table for places that were listed, with the index and any geometry that they came with."""
     if not places.listed:
         return _dataset(job, data, places, results)
-    table, given = job.outputs.table(results, places.shown), getattr(job.options.at, "value", None)
-    if given is None:
+    table, given = _table(job, places, results), getattr(job.options.at, "value", None)
+    if not hasattr(given, "iloc"):
         return table
     given = given.iloc[places.rows]
     table.index = given.index
@@ -282,7 +314,7 @@ def _write(job: Job, data: Data, places: Places, results: Floats, path: str) -> 
     if kind in ("GeoTIFF", "netCDF"):
         return write_raster(_dataset(job, data, places, results), path)
     rows = np.isfinite(results).any(axis=0) | places.listed
-    table = job.outputs.table(results, places.shown)[rows]
+    table = _table(job, places, results)[rows]
     if kind == "CSV":
         return write_table(table, path)
     if not data.is_map:
@@ -290,22 +322,62 @@ def _write(job: Job, data: Data, places: Places, results: Floats, path: str) -> 
     write_geopackage(table, places.points[rows], places.frame, path)
 
 
-def _maps(job: Job, data: Data, places: Places, results: Floats, shown: Bools) -> list[MapDisplay]:
-    """One for each variable, in the coordinates of the output."""
-    assert job.first is not None
-    labels = [str(places.shown.columns[data.as_asked.index(k)]) for k in range(len(data.names))]
-    labels = [f"{n} (days since 1970)" if d else n for n, d in zip(labels, data.dated, strict=True)]
-    points = optional("pandas").DataFrame(places.points[shown], columns=labels)
-    x = places.points[shown, 0]
-    sites = places.frame.wrapped(
-        data.frame.convert(data.points, places.frame), (x.min() + x.max()) / 2
+def _zones_as_given(job: Job, places: Places, table: Any) -> Any:
+    """With their polygons if those came from GeoPandas."""
+    assert places.zones is not None
+    if places.zones.shapes is None or not hasattr(getattr(job.options.at, "value", None), "crs"):
+        return table
+    return import_module("geopandas").GeoDataFrame(
+        table, geometry=places.zones.shapes, crs=places.frame.crs
     )
-    names = getattr(job.first.estimator, "variable_names_", [])
-    numbers = list(map(names.index, job.options.values)) or [0]
-    # A model that has seen only a sample cannot say where all the data tell little.
-    veils = [None if "clouds" in job.paths else uninformed(job.first, j) for j in numbers]
-    each = zip(*np.atleast_2d(*job.outputs.shown(results[:, shown])), veils, strict=True)
-    return [MapDisplay(mean, std, points, sites=sites, veil=veil) for mean, std, veil in each]
+
+
+def _write_zones(data: Data, places: Places, table: Any, path: str) -> None:
+    """In a GeoPackage, a zone of rows is a point at their middle."""
+    assert places.zones is not None
+    if output_format(path) == "CSV":
+        return write_table(table, path)
+    if not data.is_map:
+        raise ValueError("A GeoPackage needs two coordinates in space.")
+    numbers, shapes = places.zones.numbers, places.zones.shapes
+    if shapes is None:
+        shapes = optional("pandas").DataFrame(places.points).groupby(numbers).mean().to_numpy()
+    write_geopackage(table, shapes, places.frame, path)
+
+
+def _in_zones(
+    job: Job, data: Data, places: Places, rows: Rows, X: Any, wanted: Bools, name: str
+) -> Map:
+    assert places.zones is not None
+    estimator, n_names = job.fit(rows, X, name), places.zones.names.shape[1]
+    with progress("kriging", job.bars):
+        table, results = zone_results(job, estimator, X, places.zones, wanted)
+    chief = [k for k, column in enumerate(table) if k >= n_names and "_above_" not in column]
+    names = [*dict.fromkeys([0, n_names - 1])]
+    job.show(printed("Zones", table.iloc[:, names + chief], len(names)))
+    result, write = (
+        partial(_zones_as_given, job, places, table),
+        partial(_write_zones, data, places, table),
+    )
+    return finish(job, name, result, write, partial(sheets, job, data, places, results, wanted))
+
+
+def _with_suggestions(job: Job, places: Places, results: Floats, wanted: Bools) -> Places:
+    assert job.first is not None
+    options, fit = job.options, job.first
+    above = options.above[0] if options.above else None
+    threshold = np.log(above) if options.log and above else above
+    with progress("suggesting", job.bars):
+        found = suggest_sites(fit.estimator, fit.targets, options.suggest, threshold)
+    chosen, ranks = np.flatnonzero(wanted)[found], np.where(wanted, 0.0, np.nan)
+    ranks[chosen] = 1 + np.arange(len(chosen))
+    table = job.outputs.table(results[:, chosen], places.shown.iloc[chosen])
+    table = table.iloc[:, : table.shape[1] - options.draws * (not options.values)]
+    table.insert(0, "rank", ranks[chosen].astype(int), True)
+    job.suggested = table, 1 + places.shown.shape[1]
+    aim = "the map's variance" if above is None else f"the doubt about values above {above:g}"
+    job.show(printed(f"Samples here would most lower {aim}", *job.suggested))
+    return replace(places, ranks=ranks)
 
 
 def krige_table(options: Options) -> Map:
@@ -331,15 +403,23 @@ def _krige(job: Job, rasters: list[RasterCovariate], stream: Stream | None) -> M
     job.length_unit = length_unit(data.frame, options.lonlat)
     if job.format == "GeoTIFF":
         _require_geotiff(job, places)
+    job.block = block_sides(job, data, places) if options.block else {}
     job.require_room(len(places.points), "Predict at fewer places.")
     data, targets = choose_targets(job, data, places, rasters)
     doubt_covariates(options, data, targets.covariates)
     X, X_target = _model_inputs(job, with_barriers(job, data), targets)
     rows, name = _rows(job, data, X), ", ".join(options.values) or data.name
     count = stream.n_rows if stream else len(X)
-    job.say(f"Kriging {name!r} from {count:,} rows of {', '.join(X)} to {len(X_target):,} places.")
+    where = f"{len(X_target):,} places" + (
+        f" in {len(places.zones.names):,} zone(s)" if places.zones else ""
+    )
+    job.say(f"Kriging {name!r} from {count:,} rows of {', '.join(X)} to {where}.")
+    if (options.suggest or 0) > len(X_target):
+        raise ValueError(f"{option('suggest', options.suggest)} asks for more than the {where}.")
     if places.frame.crs and data.frame.crs and not same_crs(places.frame.crs, data.frame.crs):
         job.say(f"The data are in {data.frame.name}, and the places in {places.frame.name}.")
+    if places.zones:
+        return _in_zones(job, data, places, rows, X_target, targets.wanted, name)
     results = np.full((job.outputs.n_layers, len(places.points)), np.nan)
     if stream:
         results[:, targets.wanted] = stream.krige(data, rows, X_target, rasters)
@@ -351,6 +431,8 @@ def _krige(job: Job, rasters: list[RasterCovariate], stream: Stream | None) -> M
                 f"{remark} {option('max_distance')} or {option('within')} leaves places far from "
                 "the sites empty."
             )
+    if options.suggest:
+        places = _with_suggestions(job, places, results, targets.wanted)
     done = job, data, places, results
-    maps = partial(_maps, *done, targets.wanted)
+    maps = partial(sheets, *done, targets.wanted)
     return finish(job, name, partial(_result, *done), partial(_write, *done), maps)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from skcovprec._runtime._extras import optional
@@ -13,7 +13,8 @@ from skcovprec.mapping._capabilities import require_served
 from skcovprec.mapping._files import check_files
 from skcovprec.mapping._job import Job
 from skcovprec.mapping._picture import PLAIN_TEXT, draw, figure_for
-from skcovprec.plot import MapDisplay
+from skcovprec.mapping._report import write_report
+from skcovprec.mapping._sheet import Sheet
 
 
 class Map:
@@ -24,7 +25,8 @@ class Map:
     data : xarray.Dataset or DataFrame
         A dataset for a grid, with its coordinate reference system, and else a table with a row for
         each place. The variables are those of the command's output, such as `mean` and `std`. A
-        table keeps the index of `at`, and its geometry if that is a `GeoDataFrame`.
+        table keeps the index of `at`, and its geometry if that is a `GeoDataFrame`. Zones have a
+        row each.
     estimator : fitted estimator or None
         Of several layers it is the first one's, and by chunk that of one window. A stack that is
         filled `across` its layers has none, and neither has a raster without gaps.
@@ -47,7 +49,7 @@ class Map:
         name: str,
         data: Callable[[], Any],
         write: Callable[[str], None],
-        maps: Callable[[], list[MapDisplay]],
+        maps: Callable[[], list[Sheet]],
     ) -> None:
         self._job, self._title, self._make_data = job, name, data
         self._write_to, self._displays = write, maps
@@ -79,14 +81,14 @@ class Map:
 
     def _require(self, **changes: Any) -> None:
         options = self._job.options.changed(
-            **{"output": None, "plot": None, "save_model": None} | changes
+            **{"output": None, "plot": None, "report": None, "save_model": None} | changes
         )
         for path, why in self._job.paths.items():
             require_served(options, path, why)
         check_files(options.changed(plot=None), self._job.inputs)
 
     def plot(self) -> Any:
-        """Draw the mean, its error, the variogram and the calibration, and return the figure.
+        """Draw each layer, the variogram and the calibration, and return the figure.
 
         The mean is pale where the data say little.
         """
@@ -95,6 +97,17 @@ class Map:
             figure = optional("matplotlib.pyplot").figure(layout="constrained")
             draw(figure, self._job, self._displays(), self._title)
         return figure
+
+    def report(self, path: PathLike) -> None:
+        """Write one page with the maps, any zones, the model, its validation and the cautions.
+
+        Parameters
+        ----------
+        path : path-like
+            Ends in .html. The page holds its pictures, and needs no network.
+        """
+        self._require(report=os.fspath(path))
+        write_report(self._job, self._displays(), self._title, os.fspath(path))
 
     def save(self, path: PathLike) -> None:
         """Write the map as the command does, whole or not at all, and never over an input.
@@ -113,10 +126,10 @@ def finish(
     name: str,
     data: Callable[[], Any],
     write: Callable[[str], None],
-    maps: Callable[[], list[MapDisplay]],
+    maps: Callable[[], list[Sheet]],
 ) -> Map:
-    """Write the output, the model, and last the picture, whose failure costs least."""
-    options, fit = job.options, job.first
+    """Write the output, the model, and last the pictures, whose failure costs least."""
+    options, fit, maps = job.options, job.first, cache(maps)
 
     def picture(path: str) -> None:
         with figure_for(path) as figure:
@@ -128,10 +141,14 @@ def finish(
         censored = fit.rows.censored is not None and not options.family
         write_model(fit.estimator, path, options.log or job.saves_log, options.exposure, censored)
 
-    job.say("")
-    for path, make in (options.output, write), (options.save_model, model), (options.plot, picture):
+    def report(path: str) -> None:
+        write_report(job, maps(), name, path)
+
+    job.show("")
+    paths = options.output, options.save_model, options.plot, options.report
+    for path, make in zip(paths, (write, model, picture, report), strict=True):
         if path is not None:
             verb = "Replaced" if os.path.exists(path) else "Wrote"
             make(path)
-            job.say(f"{verb} {path}")
+            job.show(f"{verb} {path}")
     return Map(job, name, data, write, maps)

@@ -171,10 +171,11 @@ def _kernels(given: Any) -> list[str]:
 
 PARSERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(["coords", "classes", "keep", "times", "nondetects"], _names),
-    **dict.fromkeys(["neighbors", "jobs"], _count(1)),
+    **dict.fromkeys(["neighbors", "jobs", "suggest"], _count(1)),
     **dict.fromkeys(["draws", "seed"], _count(0)),
     **dict.fromkeys(["noise", "exposure", "variable", "sheet", "at_sheet", "within_layer"], str),
-    **dict.fromkeys(["model", "output", "plot", "save_model"], os.fspath),
+    **dict.fromkeys(["model", "output", "plot", "save_model", "report"], os.fspath),
+    **dict.fromkeys(["by", "weight"], str),
     "chunk": _count(16),
     "estimator": _estimator,
     "family": lambda name: str(name).lower(),
@@ -205,16 +206,8 @@ _LISTS = [
     "values",
 ]
 _OF_ONE_FUNCTION = [
-    "barriers",
-    "lines",
-    "at",
-    "at_crs",
-    "noise",
-    "exposure",
-    "gaps",
-    "across",
-    "chunk",
-    "scheduler",
+    *("at", "at_crs", "noise", "exposure", "gaps", "across", "chunk", "scheduler"),
+    *("barriers", "lines", "by", "weight", "block", "suggest", "report"),
 ]
 
 
@@ -223,6 +216,7 @@ class Options(SimpleNamespace):
 
     A run settles some of them as it reads. `values` then name the columns of a cokriging. `log`
     stays true only if the model has no warp of its own, and must be given logarithms.
+    `command` is the command or the call, and `warned` has the warnings so far.
     """
 
     @classmethod

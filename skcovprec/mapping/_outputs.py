@@ -10,12 +10,14 @@ import numpy as np
 from skcovprec._runtime._extras import optional
 from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
+from skcovprec.estimators._averages import block_averages
 from skcovprec.estimators.base._access import fitted_models, predictives, running
 from skcovprec.estimators.latent._access import mixture_at, warnings_of_means
 from skcovprec.estimators.latent._base import LatentGP
 from skcovprec.estimators.report._data_notes import exploded
 from skcovprec.io._table import unique_names
 from skcovprec.mapping._options import Options
+from skcovprec.mapping._sheet import Panel
 from skcovprec.rasters._fill import STD_TITLE, labelled_like
 from skcovprec.rasters._kinds import MOST_CLASSES
 from skcovprec.rasters._plane import map_dims
@@ -38,6 +40,9 @@ class Output:
     @property
     def columns(self) -> list[str]:
         return [f"{self.name}_{label}" for label in self.labels] if self.dim else [self.name]
+
+
+_MOST_DRAWN = 4  # Of the draws, in a picture.
 
 
 def _shortest(number: float) -> str:
@@ -79,12 +84,14 @@ class Outputs:
     def n_layers(self) -> int:
         return len(self.statistics) + self.n_draws
 
-    def predict(self, estimator: Any, targets: Any, seed: int) -> Floats:
-        """In the units of the data, from the estimator's own distributions."""
+    def predict(self, estimator: Any, targets: Any, seed: int, block: Any = None) -> Floats:
+        """In the units of the data, at points or over boxes with the sides `block`."""
         latent = isinstance(estimator, LatentGP)
         with running(estimator):
-            if latent:
-                each: list[Any] = [mixture_at(estimator, targets, None, self.include_noise)]
+            if block is not None:
+                each: list[Any] = block_averages(estimator, targets, block)
+            elif latent:
+                each = [mixture_at(estimator, targets, None, self.include_noise)]
             else:
                 each = list(predictives(estimator, targets))
             rows = [self.statistics.of(values, None) for values in each]
@@ -108,9 +115,40 @@ class Outputs:
         draws = np.broadcast_to(values, (self.n_draws, *values.shape))
         return np.concatenate([self.statistics.at_observed(values), draws])
 
-    def shown(self, results: Any) -> tuple[Any, Any]:
-        """The map and its error, for a picture."""
-        return results[0], results[1]
+    def variables_of(self, estimator: Any) -> dict[str, int]:
+        """By the prefix of its outputs, each variable's column in the estimator's results."""
+        return {"": 0}
+
+    def of_zones(self, parts: list[dict[str, Floats]]) -> Floats:
+        """The results, from the columns of `predict_zones` for each of the `variables_of`."""
+        kinds = "mean", "std", "quantile_", "above_"
+        mapped = (
+            x
+            for own in parts
+            for k, x in own.items()
+            if k.startswith(kinds) and not k.startswith("mean_")
+        )
+        return np.array(list(mapped))
+
+    def as_drawn(self, values: Any) -> Any:
+        return values
+
+    def _draw_panels(self, results: Any) -> list[Panel]:
+        draws = results[self.n_layers - self.n_draws :][:_MOST_DRAWN]
+        return [
+            Panel(f"Draw {k} of {self.n_draws:,}", "value", self.as_drawn(x))
+            for k, x in enumerate(draws, 1)
+        ]
+
+    def panels(self, results: Any) -> list[list[Panel]]:
+        """What a picture shows of each variable."""
+        titles = [("Mean", "value"), ("Standard deviation", "error")]
+        titles += [(f"{100 * level:g}% quantile", "value") for level in self.statistics.levels]
+        titles += [(f"Chance above {_shortest(x)}", "chance") for x in self.statistics.thresholds]
+        return [
+            [Panel(*title, results[k]) for k, title in enumerate(titles)]
+            + self._draw_panels(results)
+        ]
 
     def by_name(self, results: Any) -> dict[str, Any]:
         """Each output's part of the results. One with a `dim` has that as its first axis."""
@@ -167,13 +205,17 @@ class SeveralOutputs(Outputs):
     def n_layers(self) -> int:
         return len(self.names) * self._each.n_layers
 
-    def predict(self, estimator: Any, targets: Any, seed: int) -> Floats:
-        rows = np.split(self._each.predict(estimator, targets, seed), len(self.names))
+    def predict(self, estimator: Any, targets: Any, seed: int, block: Any = None) -> Floats:
+        rows = np.split(self._each.predict(estimator, targets, seed, block), len(self.names))
         return np.vstack([rows[estimator.variable_names_.index(name)] for name in self.names])
 
-    def shown(self, results: Any) -> tuple[Any, Any]:
-        """With a row for each variable."""
-        return results[:: self._each.n_layers], results[1 :: self._each.n_layers]
+    def variables_of(self, estimator: Any) -> dict[str, int]:
+        return dict(
+            zip(self._prefixes, map(estimator.variable_names_.index, self.names), strict=True)
+        )
+
+    def panels(self, results: Any) -> list[list[Panel]]:
+        return [self._each.panels(part)[0] for part in np.split(results, len(self.names))]
 
     def dataset(self, results: Any, raster: Any) -> Any:
         variables: dict[str, Any] = {}
@@ -224,12 +266,18 @@ class ClassOutputs(Outputs):
     def n_layers(self) -> int:
         return 1 + len(self.classes) + self.n_draws
 
-    def predict(self, estimator: Any, targets: Any, seed: int) -> Floats:
-        codes, found = np.array(list(self.classes)), estimator.classes_
-        keys = list(self.classes.values()) if self.in_words else codes.tolist()
-        places = np.array([keys.index(label) for label in found])
+    def predict(self, estimator: Any, targets: Any, seed: int, block: Any = None) -> Floats:
+        codes, found, places = (
+            np.array(list(self.classes)),
+            estimator.classes_,
+            self._places(estimator),
+        )
         chances = np.zeros((len(codes), len(targets)))
-        chances[places] = estimator.predict_proba(targets).T
+        chances[places] = (
+            estimator.predict_proba(targets)
+            if block is None
+            else estimator.predict_block_proba(targets, block)
+        ).T
         rows = [codes[chances.argmax(axis=0)], chances]
         if self.n_draws:
             draws = estimator.sample_y(targets, self.n_draws, seed).T
@@ -240,11 +288,33 @@ class ClassOutputs(Outputs):
         rows = [values, *(values == code for code in self.classes), *[values] * self.n_draws]
         return np.where(np.isfinite(values), np.stack(rows), np.nan).astype(values.dtype)
 
-    def shown(self, results: Any) -> tuple[Any, Any]:
-        """Each class's place among `classes`, and the chance of another."""
-        places = np.searchsorted(list(self.classes), results[0])
-        best = results[1 : 1 + len(self.classes)].max(axis=0)
-        return np.where(np.isfinite(best), places, np.nan), 1 - best
+    def _places(self, estimator: Any) -> Any:
+        """Those of the estimator's classes among `classes`."""
+        keys = list(self.classes.values() if self.in_words else self.classes)
+        return np.array([keys.index(label) for label in estimator.classes_])
+
+    def variables_of(self, estimator: Any) -> dict[str, int]:
+        names = unique_names(list(self.classes.values()))
+        return {
+            names[place]: j
+            for j, place in sorted(enumerate(self._places(estimator)), key=lambda x: x[1])
+        }
+
+    def of_zones(self, parts: list[dict[str, Floats]]) -> Floats:
+        shares = np.array([own["mean"] for own in parts])
+        likeliest = np.array(list(self.classes))[shares.argmax(axis=0)]
+        return np.vstack([np.where(np.isnan(shares[0]), np.nan, likeliest), shares])
+
+    def as_drawn(self, values: Any) -> Any:
+        """Each code's place among `classes`."""
+        return np.where(np.isfinite(values), np.searchsorted(list(self.classes), values), np.nan)
+
+    def panels(self, results: Any) -> list[list[Panel]]:
+        likeliest = Panel("Likeliest class", "value", self.as_drawn(results[0]))
+        doubt = Panel(
+            "Chance of another class", "chance", 1 - results[1 : 1 + len(self.classes)].max(axis=0)
+        )
+        return [[likeliest, doubt, *self._draw_panels(results)]]
 
     def table(self, results: Floats, shown: Any) -> Any:
         table = super().table(results, shown)

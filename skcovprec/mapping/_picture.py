@@ -1,24 +1,33 @@
 """The figure of a map."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from skcovprec._runtime._extras import optional
-from skcovprec._runtime._typing import Bools
+from skcovprec._runtime._typing import Bools, Floats
 from skcovprec.estimators.base._access import fitted_models, running, split_rows
 from skcovprec.inference.prediction._predictive import Targets
 from skcovprec.io._paths import atomic
 from skcovprec.kernels._translate import translate
 from skcovprec.mapping._job import Fitted, Job
 from skcovprec.mapping._outputs import ClassOutputs
-from skcovprec.plot import CalibrationDisplay, CrossVariogramDisplay, MapDisplay, VariogramDisplay
+from skcovprec.mapping._sheet import Sheet
+from skcovprec.plot import (
+    CalibrationDisplay,
+    CrossVariogramDisplay,
+    GradeTonnageDisplay,
+    VariogramDisplay,
+)
 from skcovprec.plot._calibration import coverage_curve
 
 _UNEXPLAINED = 0.75  # The data say little where kriging leaves this share of the field's variance.
+_MOST_CURVES = 6
 _MOST_JUDGED = 20_000  # Any further places are veiled as the nearest of these is.
 PLAIN_TEXT = {"text.parse_math": False}  # A name may hold a $.
 
@@ -52,59 +61,123 @@ def _field_name(name: str, warp: str | float | None) -> str:
     return names[warp] if isinstance(warp, str | None) else f"{name} to the power {warp:g}"
 
 
-def _label_classes(maps: MapDisplay, classes: dict[float, str]) -> None:
-    """The map holds each class's place among `classes`."""
-    image, count = maps.images_[0], len(classes)
-    maps.ax_[0].set_title("Likeliest class")
-    maps.ax_[1].set_title("Chance of another class")
-    if getattr(image, "colorbar", None):
-        palette = optional("matplotlib").colormaps["tab10" if count <= 10 else "turbo"]
-        colours = palette(np.arange(count) if count <= 10 else np.linspace(0, 1, count))
-        image.set(cmap=optional("matplotlib.colors").ListedColormap(colours))
-        image.set_clim(-0.5, count - 0.5)
-        image.colorbar.set_ticks(range(count), labels=list(classes.values()))
-        maps.images_[1].colorbar.set_label("")
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A part of the picture, of this `size` in inches. `topic` is "maps", "zones" or "checks"."""
+
+    topic: str
+    about: str
+    size: tuple[float, float]
+    draw: Callable[[Any], None]
 
 
-def _variogram(ax: Any, fit: Fitted, name: str, log: bool) -> None:
+def _grid(figure: Any, count: int, n_columns: int) -> list[Any]:
+    return [
+        figure.add_subplot(math.ceil(count / n_columns), n_columns, k + 1) for k in range(count)
+    ]
+
+
+def _maps(job: Job, sheet: Sheet, name: str) -> Section:
+    count, outputs = len(sheet.panels), job.outputs
+    n_columns = 2 if count in (2, 4) else 3
+    classes = list(outputs.classes.values()) if isinstance(outputs, ClassOutputs) else []
+    support = "averages over zones" if job.zones else "averages over cells" * bool(job.block)
+    per = f" per unit of {job.options.exposure}" * bool(job.options.exposure)
+    title = ", ".join(filter(None, [name + per, support, sheet.level]))
+
+    def draw(figure: Any) -> None:
+        label = name + f" ({job.value_unit})" * bool(job.value_unit)
+        sheet.draw(_grid(figure, count, n_columns), label, classes)
+        figure.suptitle(title, fontweight="bold")
+
+    height = 0.3 + (4.7 if n_columns == 2 else 4.0) * math.ceil(count / n_columns)
+    return Section("maps", f"Maps of {title}", (11 if n_columns == 2 else 14, height), draw)
+
+
+def _grades(job: Job, columns: dict[str, Floats], name: str) -> Section:
+    """Of the zones with the most weight."""
+    rows = np.sort(np.argsort(-columns["weight"], kind="stable")[:_MOST_CURVES])
+    rows = rows[columns["weight"][rows] > 0]
+    which = f" of the {len(rows)} largest zones" * (len(rows) < len(columns["weight"]))
+    title = f"Grade and tonnage{which}, for {name}, with 90% intervals"
+
+    def draw(figure: Any) -> None:
+        for ax, row in zip(_grid(figure, len(rows), min(len(rows), 2)), rows, strict=True):
+            GradeTonnageDisplay.from_zones(columns, row, ax=ax)
+            ax.set_title(job.zones[0].label(row))
+        figure.suptitle(title, fontweight="bold")
+
+    return Section("zones", title, (11, 0.3 + 3.2 * math.ceil(len(rows) / 2)), draw)
+
+
+def _distance(job: Job, fit: Fitted) -> str:
+    plain = job.length_unit and (fit.rows.n_coords == 2 or job.options.lonlat)
+    return f"distance ({job.length_unit})" if plain else "distance"
+
+
+def _variogram(ax: Any, job: Job, fit: Fitted, name: str) -> None:
     rows, estimator = fit.rows, fit.estimator
     directions = (0, 45, 90, 135) if rows.n_coords == 2 and len(rows.y) >= 1000 else None
-    if rows.coordinates.iloc[:, :2].nunique().max() > 1:
+    model = fitted_models(estimator)[0]
+    stationary = translate(model.kernel, model.data.sites.axes).stationary
+    if stationary and rows.coordinates.iloc[:, :2].nunique().max() > 1:
         sound = rows.take(np.delete(np.arange(len(rows.y)), estimator.outliers_))
         VariogramDisplay.from_estimator(estimator, sound.X, sound.y, directions=directions, ax=ax)
-    ax.set_title(f"Variogram of {_field_name(name, 'log' if log else estimator.warp_)}")
+    field = _field_name(name, "log" if job.options.log else estimator.warp_)
+    ax.set(title=f"Variogram of {field}", xlabel=_distance(job, fit))
+    ax.set_ylabel("semivariance" + f" of {field}" * (field != name))
 
 
-def _several(figure: Any, maps: list[MapDisplay], fit: Fitted, names: list[str]) -> None:
-    """On the left each variable's maps, and on the right the variograms."""
-    p = len(names)
-    figure.set_size_inches(9 + 2.8 * p, 3.2 * p)
-    left, right = figure.subfigures(1, 2, width_ratios=[9, 2.8 * p])
-    for own, axes, name in zip(maps, left.subplots(p, 2), names, strict=True):
-        own.plot(axes, name=name)
-    if fit.rows.coordinates.nunique().max() > 1:
-        CrossVariogramDisplay.from_estimator(fit.estimator, ax=right.subplots(p, p))
+def _cross_variograms(job: Job, fit: Fitted) -> Section:
+    names, models = fit.estimator.variable_names_, fitted_models(fit.estimator)
+
+    def draw(figure: Any) -> None:
+        axes = figure.subplots(len(names), len(names))
+        CrossVariogramDisplay.from_estimator(fit.estimator, ax=axes)
+        for ax in axes[-1]:
+            ax.set_xlabel(_distance(job, fit))
+        fields = (
+            _field_name(x, m.warp and m.warp.setting) for x, m in zip(names, models, strict=True)
+        )
+        figure.suptitle(f"Variograms of {', '.join(fields)}", fontweight="bold", wrap=True)
+
+    return Section("checks", "Variograms and cross-variograms", (11, 0.5 + 2.4 * len(names)), draw)
 
 
-def draw(figure: Any, job: Job, maps: list[MapDisplay], name: str) -> None:
+def _checks(job: Job, fit: Fitted, name: str) -> list[Section]:
+    if job.options.values:
+        return [_cross_variograms(job, fit)] * bool(fit.rows.coordinates.nunique().max() > 1)
+    held_out = {x.name: x.ranks for x in fit.held_out if x.ranks is not None}
+    visible = not job.options.family  # A hidden field has no variogram to show.
+
+    def draw(figure: Any) -> None:
+        axes = _grid(figure, visible + bool(held_out), 2)
+        if visible:
+            _variogram(axes[0], job, fit, name)
+        for way, ranks in held_out.items():
+            CalibrationDisplay(*coverage_curve(ranks)).plot(axes[-1], name=f"held out {way}")
+            axes[-1].set_title("Calibration of the error bars")
+
+    about = "The variogram of the data and of the model, and the coverage of the intervals"
+    return [Section("checks", about, (11, 3.8), draw)] * bool(visible or held_out)
+
+
+def sections(job: Job, sheets: list[Sheet], name: str) -> list[Section]:
     """The maps of each variable, and what the first fit says of the model, if there was one."""
-    fit = job.first if job.first and job.first.estimator is not None else None
-    if fit and job.options.values:
-        return _several(figure, maps, fit, job.options.values)
-    held_out = {x.name: x.ranks for x in fit.held_out if x.ranks is not None} if fit else {}
-    if fit and not job.options.family:
-        figure.set_size_inches(11, 8.5)
-        above, below = figure.subfigures(2, height_ratios=[3, 2])
-        axes, (left, calibration) = above.subplots(1, 2), below.subplots(1, 2)
-        _variogram(left, fit, name, job.options.log)
-        calibration.set_visible(bool(held_out))
-    else:  # A hidden field has no variogram to show.
-        figure.set_size_inches(15 if held_out else 11, 5)
-        axes = figure.subplots(1, 2 + bool(held_out))
-        calibration = axes[-1]
-    maps[0].plot(axes[:2], name=name)
-    if isinstance(job.outputs, ClassOutputs):
-        _label_classes(maps[0], job.outputs.classes)
-    for way, ranks in held_out.items():
-        CalibrationDisplay(*coverage_curve(ranks)).plot(calibration, name=f"held out {way}")
-        calibration.set_title("Calibration of the error bars")
+    names = job.options.values or [name]
+    found = [_maps(job, sheet, own) for sheet, own in zip(sheets, names, strict=True)]
+    if job.zones and len(job.outputs.statistics.thresholds) > 1:
+        found += [_grades(job, *each) for each in zip(job.zones[1].values(), names, strict=True)]
+    if job.first and job.first.estimator is not None:
+        found += _checks(job, job.first, name)
+    return found
+
+
+def draw(figure: Any, job: Job, sheets: list[Sheet], name: str) -> None:
+    """The sections, one under the other."""
+    parts = sections(job, sheets, name)
+    widths, heights = zip(*(part.size for part in parts), strict=True)
+    figure.set_size_inches(max(widths), sum(heights))
+    rows = figure.subfigures(len(parts), height_ratios=heights, squeeze=False)[:, 0]
+    for part, own in zip(parts, rows, strict=True):
+        part.draw(own)

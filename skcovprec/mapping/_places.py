@@ -30,7 +30,33 @@ from skcovprec.mapping._data_crs import require_latitudes
 from skcovprec.mapping._grids import cell_axes, empty_grid, grid_of_rows, refuse_size
 from skcovprec.mapping._job import Job
 from skcovprec.mapping._options import Options
+from skcovprec.mapping._tables import cell_text
 from skcovprec.rasters._plane import map_dims
+
+
+@dataclass(frozen=True, eq=False)
+class Zones:
+    """Each point's zone and weight; and for each zone a row of `names`, and any of `shapes`."""
+
+    numbers: Ints
+    weights: Floats
+    names: Any
+    shapes: Any = None
+
+    def label(self, zone: int) -> str:
+        """By the first of its names, and by the last, which is any time."""
+        columns = dict.fromkeys([0, self.names.shape[1] - 1])
+        return ", ".join(
+            f"{self.names.columns[j]} {cell_text(self.names.iloc[zone, j], 9)}" for j in columns
+        )
+
+    def at_times(self, name: str, times: Any) -> Zones:
+        when, zone = np.indices((len(times), len(self.names))).reshape(2, -1)
+        names = self.names.iloc[zone].reset_index(drop=True)
+        names.insert(names.shape[1], name, times[when], True)
+        numbers = np.add.outer(len(self.names) * np.arange(len(times)), self.numbers).ravel()
+        shapes = None if self.shapes is None else self.shapes[zone]
+        return Zones(numbers, np.tile(self.weights, len(times)), names, shapes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +65,7 @@ class Places:
 
     If they lie on a `grid`, `cells` are their indices in it. They are `listed` if the user gave
     them as rows, each of which is then written even if it gets no value. `rows` are their positions
-    in the table of places.
+    in the table of places. `ranks` count from one at the places that are suggested for samples.
     """
 
     points: Floats
@@ -50,6 +76,8 @@ class Places:
     cells: tuple[Ints, ...] = ()
     listed: bool = False
     rows: Ints | None = None
+    zones: Zones | None = None
+    ranks: Floats | None = None
 
     def on_grid(self, results: Floats) -> Floats:
         """Each row of `results` as a layer, with NaN where there is no place."""
@@ -58,7 +86,7 @@ class Places:
         return layers
 
 
-def _names_in(frame: Frame, data: Data) -> list[str]:
+def names_in(frame: Frame, data: Data) -> list[str]:
     """The data's names for their coordinates would mislead in another CRS."""
     if frame.crs is None or data.frame.crs is None or same_crs(frame.crs, data.frame.crs):
         return data.names
@@ -109,7 +137,7 @@ def places_of_cell(job: Job, data: Data) -> Places:
     steps = np.empty(count)
     steps[data.as_asked] = sizes
     frame = data.frame if job.at_crs is None else Frame(job.at_crs)
-    points, names = data.frame.convert(data.points, frame), _names_in(frame, data)
+    points, names = data.frame.convert(data.points, frame), names_in(frame, data)
     if np.isnan(points).any(axis=1).all():
         raise ValueError(f"The data are nowhere in {frame.name}. Give another {option('at_crs')}.")
     if job.format == "GeoTIFF":  # GIS programs expect -180 to 180.
@@ -191,18 +219,44 @@ def places_of_raster(layers: list[Any], data: Data, columns: list[str], path: st
     if frame.crs is None and data.frame.crs is not None:
         grid = with_crs(grid, data.frame.crs)
         frame = placement_of(grid).frame
-    names = _names_in(frame, data)
+    names = names_in(frame, data)
     shown = frame.convert(points, data.frame) if names is data.names else points
     covariates = {name: layer[cells] for name, layer in zip(columns, values, strict=False)}
     return Places(points, frame, shown_columns(shown, names, data), covariates, grid, cells)
 
 
-def _map_columns(options: Options, table: Table, data: Data) -> tuple[list[int], Frame]:
+def _is_named(table: Table, data: Data) -> bool:
+    return all(name.isdecimal() or matching(table.names, name) for name in data.asked[:2])
+
+
+def _by_name(options: Options, table: Table, data: Data) -> bool:
+    """Columns of no known CRS can be compared only with their namesakes."""
+    return bool(_is_named(table, data) and options.coords and data.frame.crs is None)
+
+
+def polygons_of(job: Job, table: Table, data: Data) -> Any:
+    """The shapes of the rows, if they are zones."""
+    options = job.options
+    if (shapes := table.polygons()) is None:
+        return None
+    if not data.is_map or (_by_name(options, table, data) and not (options.by or options.weight)):
+        job.say(
+            f"The places are the columns {', '.join(data.asked)} of {table.path}, and not its "
+            "polygons." + f" For those, give {option('by')} or {option('weight', 1)}." * data.is_map
+        )
+        return None
+    if not np.any(optional("shapely").area(shapes) > 0):
+        raise ValueError(f"The polygons of {table.path} enclose nothing.")
+    table.stand_in_points()
+    return shapes
+
+
+def _map_columns(
+    options: Options, table: Table, data: Data, zoned: bool
+) -> tuple[list[int], Frame]:
     """The columns of `--at` that hold x and y, and their frame if the table tells it."""
-    named = all(name.isdecimal() or matching(table.names, name) for name in data.asked[:2])
-    # Columns of no known CRS can be compared only with their namesakes.
-    by_name = named and options.coords and data.frame.crs is None
-    if not by_name and (geometry := table.geometry_columns()):
+    named = _is_named(table, data)
+    if (zoned or not _by_name(options, table, data)) and (geometry := table.geometry_columns()):
         return geometry[:2], table.frame
     if not named:
         found = [
@@ -237,15 +291,24 @@ def _frame_of_table(job: Job, table: Table, own: Frame, data: Data) -> Frame:
 
 def open_places(options: Options, dialect: Dialect, data: Data, columns: list[str]) -> Table:
     wanted, dialect = [*data.asked, *columns], replace(dialect, sheet=options.at_sheet)
-    table = open_table(options.at, dialect, wanted, layer_option="at_sheet")
-    if table.has_points() or all(n.isdecimal() or matching(table.names, n) for n in data.asked):
+    table = open_table(options.at, dialect, wanted, False, "at_sheet", polygons_too=True)
+    if (
+        table.has_points()
+        or table.polygons() is not None
+        or all(n.isdecimal() or matching(table.names, n) for n in data.asked)
+    ):
         return table
     return open_table(options.at, dialect, wanted, True, "at_sheet")
 
 
-def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str]) -> Places:
-    """`columns` gives the name to look for, by the data's name for each covariate."""
-    coords, own = _map_columns(job.options, table, data) if data.is_map else ([], Frame())
+def places_of_table(
+    job: Job, table: Table, data: Data, columns: dict[str, str], zoned: bool
+) -> Places:
+    """`columns` gives the name to look for, by the data's name for each covariate.
+
+    If `zoned`, the table's points stand in for polygons.
+    """
+    coords, own = _map_columns(job.options, table, data, zoned) if data.is_map else ([], Frame())
     coords += [table.find(name) for name in data.asked[len(coords) :]]
     frame, count = _frame_of_table(job, table, own, data), len(coords)
     dates = [j for j, dated in zip(coords, data.dated, strict=True) if dated]
@@ -277,5 +340,5 @@ def places_of_table(job: Job, table: Table, data: Data, columns: dict[str, str])
     grid = None
     cells: tuple[Ints, ...] = ()
     if job.format in ("GeoTIFF", "netCDF", None):
-        grid, cells = grid_of_rows(points, _names_in(frame, data), data.dated, frame)
+        grid, cells = grid_of_rows(points, names_in(frame, data), data.dated, frame)
     return Places(points, frame, table_start, covariates, grid, cells, True, positions)

@@ -144,11 +144,15 @@ def validate(fitted: Any, rows: Rows, targets: Any) -> list[HeldOut]:
     return results
 
 
-def score_lines(results: Sequence[HeldOut]) -> list[str]:
+def score_rows(results: Sequence[HeldOut]) -> list[list[str]]:
     each, styles = [held.scores for held in results], {"values": ",", "95% coverage": ".3f"}
     keys = [key for key in each[0] if all(key in scores for scores in each)]
     rows = [
         [held.name, *(format(scores[key], styles.get(key, ".4g")) for key in keys)]
         for held, scores in zip(results, each, strict=True)
     ]
-    return aligned_table([["held out", *keys], *rows])
+    return [["held out", *keys], *rows]
+
+
+def score_lines(results: Sequence[HeldOut]) -> list[str]:
+    return aligned_table(score_rows(results))

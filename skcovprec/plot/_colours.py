@@ -30,7 +30,7 @@ def add_colour_bar(image: Any, ax: Any, label: str | None) -> None:
         ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8),
         optional("matplotlib.ticker"),
     )
-    if isinstance(image.norm, optional("matplotlib.colors").LogNorm):
+    if isinstance(image.norm, optional("matplotlib.colors").LogNorm) and image.norm.scaled():
         steps = (1, 2, 5) if image.norm.vmax < 1000 * image.norm.vmin else (1,)
         bar.set_ticks(ticker.LogLocator(subs=steps))
         bar.formatter = ticker.StrMethodFormatter("{x:,g}")

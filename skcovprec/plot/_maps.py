@@ -11,9 +11,10 @@ from skcovprec.estimators.base._access import fitted_model, variable_number
 from skcovprec.estimators.base._predicting import PredictingEstimator
 from skcovprec.geometry._grid import detect_grid
 from skcovprec.plot._axes import axes_for
+from skcovprec.plot._colours import add_colour_bar
 from skcovprec.rasters._plane import Plane, even_step, is_geographic, map_dims
 
-_MOST_MARKS = 2000
+MOST_MARKS = 2000
 
 
 def _names(X: Any) -> list[str]:
@@ -95,15 +96,35 @@ class MapDisplay:
         for ax in self.ax_:
             ax.set(xlabel=_names(self.X)[0], ylabel=name)
 
-    def _draw_veil(self, points: Floats | None) -> None:
+    def _artist(self, ax: Any, values: Any, style: dict[str, Any]) -> Any:
+        if self.X is None:
+            return self._raster(ax, values, style)
+        image = _points(ax, np.asarray(self.X, float)[:, :2], np.asarray(values), style)
+        ax.set(xlabel=_names(self.X)[0], ylabel=_names(self.X)[1], aspect="equal")
+        return image
+
+    def _panel(self, ax: Any, values: Any, style: dict[str, Any], label: str | None) -> Any:
+        image = self._artist(ax, values, style)
+        width, height = (abs(b - a) for a, b in (ax.get_xlim(), ax.get_ylim()))
+        if not 0.1 < height / width < 10:  # Most likely the axes have different units.
+            ax.set_aspect("auto")
+        ax.locator_params(nbins=4)
+        add_colour_bar(image, ax, label)
+        return image
+
+    def _draw_veil(self) -> None:
+        if self.veil is None or not np.any(self.veil):
+            return
         white = optional("matplotlib.colors").ListedColormap(["none", (1, 1, 1, 0.65)])
-        ax, style = self.ax_[0], {"cmap": white, "vmin": 0, "vmax": 1}
-        aspect = ax.get_aspect()
-        if points is None:
-            self._raster(ax, 1.0 * self.veil, style)
-        else:
-            _points(ax, points[:, :2], np.asarray(self.veil, float), style)
-        ax.set(aspect=aspect, title="Mean, pale where the data say little")
+        ax, aspect = self.ax_[0], self.ax_[0].get_aspect()
+        veil = 1.0 * (self.veil if self.X is None else np.asarray(self.veil))
+        self._artist(ax, veil, {"cmap": white, "vmin": 0, "vmax": 1})
+        ax.set(aspect=aspect, title=f"{ax.get_title()}, pale where the data say little")
+
+    def _mark_sites(self) -> None:
+        if self.sites is not None and len(self.sites) <= MOST_MARKS:
+            x, y = np.asarray(self.sites, dtype=float)[:, :2].T
+            self.ax_[1].plot(x, y, ".", color="tab:cyan", markersize=3, scalex=False, scaley=False)
 
     def _check(self) -> None:
         shape = np.shape(self.mean)
@@ -132,21 +153,9 @@ class MapDisplay:
             return self
         styles = {"cmap": "viridis"} | mean_kwargs, {"cmap": "magma_r", "vmin": 0}
         for ax, values, style in zip(self.ax_, (self.mean, self.std), styles, strict=True):
-            if points is None:
-                self.images_.append(self._raster(ax, values, style))
-            else:
-                self.images_.append(_points(ax, points[:, :2], np.asarray(values), style))
-                ax.set(xlabel=_names(self.X)[0], ylabel=_names(self.X)[1], aspect="equal")
-            width, height = (abs(b - a) for a, b in (ax.get_xlim(), ax.get_ylim()))
-            if not 0.1 < height / width < 10:  # Most likely the axes have different units.
-                ax.set_aspect("auto")
-            ax.locator_params(nbins=4)
-            ax.figure.colorbar(self.images_[-1], ax=ax, label=name, shrink=0.8)
-        if self.veil is not None and np.any(self.veil):
-            self._draw_veil(points)
-        if self.sites is not None and len(self.sites) <= _MOST_MARKS:
-            x, y = np.asarray(self.sites, dtype=float)[:, :2].T
-            self.ax_[1].plot(x, y, ".", color="tab:cyan", markersize=3, scalex=False, scaley=False)
+            self.images_.append(self._panel(ax, values, style, name))
+        self._draw_veil()
+        self._mark_sites()
         return self
 
     @classmethod

@@ -29,6 +29,7 @@ TABLE = TABLE.assign(hours=rng.integers(1, 9, 100), kind=1 * (TABLE["v"] > 100))
 TABLE.loc[0, "v"] = 3000
 PLACES = pd.DataFrame(3.0 * np.argwhere(np.ones((5, 5))), columns=["x", "y"])
 PLACES["w"] = np.cos(np.arange(25))
+PLACES = PLACES.assign(part=np.arange(25) % 3, area=1 + np.arange(25) % 4)
 AXIS, DAYS = np.arange(12.0), pd.date_range("2024-01-01", periods=5)
 STACK = xr.DataArray(
     counts(AXIS, AXIS[:, None] + np.zeros((3, 1, 1))), {"time": DAYS[:3], "y": AXIS, "x": AXIS}
@@ -54,6 +55,7 @@ USUAL = {
     "stacks": {"raster": STACK, "across": "time"},
     "chunks": {"raster": STACK[0], "chunk": 16},
     "clouds": POINTS | {"chunk": 16},
+    "zones": POINTS | {"weight": 2},
 }
 ASKED = {
     "`--estimator` other than `auto` or `exact`": "tapered",
@@ -75,15 +77,21 @@ ASKED = {
     "`--quantiles`": 0.9,
     "`--above`": 100,
     "`--draws`": 1,
+    "`--by`": "part",
+    "`--weight`": "area",
+    "`--block`": True,
+    "`--suggest`": 2,
     "`--within`": box(0, 0, 5, 5),
     "`--barriers`": [[5, 0], [5, 10]],
     "`--max-distance`": 1,
     "`--model`": "model.json",
     "`--save-model`": "model.json",
     "`--plot`": "map.png",
+    "`--report`": "map.html",
     "`.csv` output": "map.csv",
     "`.gpkg` output": "map.gpkg",
     "`.tif` output": "map.tif",
+    "`.nc` output": "map.nc",
 }
 WITHOUT = {"error_bars": "model", "outliers": "keep", "bounds": "none"}  # They may be on unasked.
 
@@ -132,7 +140,7 @@ def test_what_a_path_serves_changes_the_result(name, path):
         {keyword: ASKED[name]},
         {keyword: WITHOUT[keyword]} if keyword in WITHOUT else {},
     )
-    if keyword in ("output", "plot", "save_model"):
+    if keyword in ("output", "plot", "report", "save_model"):
         run(path, **changes)
         assert Path(ASKED[name]).stat().st_size
         return

@@ -100,26 +100,30 @@ def across_half(covariance: Covariance, sites: Sites) -> float:
     return float(covariance.at(list(np.diag(np.ptp(sites.points, axis=0) / 2))).min())
 
 
-def variogram_lines(
+def variogram_terms(
     covariance: Covariance | None, sites: Sites, scale: str = "", units: Sequence[str] = ()
-) -> list[str]:
+) -> list[tuple[str, str]]:
     """`scale` says what the variances are of, and `units` are those of the coordinates."""
     if covariance is None:
-        return [labelled("sill, range", "none, as the kernel is not stationary")]
+        return [("sill, range", "none, as the kernel is not stationary")]
     nugget, field = covariance.nugget, covariance.variance
     if sites.axes.extent is not None:
-        lines = [labelled("sill, range", "none, as the variogram of a power law has no bound")]
-        return [*lines, labelled("nugget", _number(nugget) + scale)]
-    lines = [labelled("sill", f"{_number(field + nugget)}{scale}")]
+        lines = [("sill, range", "none, as the variogram of a power law has no bound")]
+        return [*lines, ("nugget", _number(nugget) + scale)]
+    lines = [("sill", f"{_number(field + nugget)}{scale}")]
     if field > 0:
-        lines.append(labelled("range", _ranges(covariance, sites, units)))
+        lines.append(("range", _ranges(covariance, sites, units)))
     across, sill, name = across_half(covariance, sites), field + nugget, "the sill"
     if _UNREACHED * field < across < field:
         sill, name = sill - across, "that"
         text = "Both lie far beyond the data, across half of which the variogram reaches"
-        lines.append(labelled("", f"{text} {_number(sill)}."))
+        lines.append(("", f"{text} {_number(sill)}."))
     share = f", {nugget / sill:.1%} of {name}" if nugget else ""
-    return [*lines, labelled("nugget", _number(nugget) + share)]
+    return [*lines, ("nugget", _number(nugget) + share)]
+
+
+def variogram_lines(covariance: Covariance | None, sites: Sites, scale: str = "") -> list[str]:
+    return [labelled(*term) for term in variogram_terms(covariance, sites, scale)]
 
 
 def warped_scale(warp: Warp | None) -> str:
