@@ -63,7 +63,7 @@ def at_times(job: Job, places: Places, data: Data) -> Places:
         places,
         points=np.column_stack([places.points[rows], times[when]]),
         shown=shown,
-        zones=places.zones and places.zones.at_times(name, column),
+        zones=places.zones and places.zones.repeated(name, column),
         rows=None if places.rows is None else places.rows[rows],
         covariates={key: values[rows] for key, values in places.covariates.items()},
         grid=None

@@ -56,7 +56,7 @@ from skcovprec.mapping._rows import Rows
 from skcovprec.mapping._sheets import sheets
 from skcovprec.mapping._tables import printed
 from skcovprec.mapping._targets import Targets, choose_targets
-from skcovprec.mapping._zone_places import in_zones
+from skcovprec.mapping._zone_places import for_each_class, in_zones
 from skcovprec.mapping._zones import zone_results
 from skcovprec.rasters._fill import labelled_like
 
@@ -188,7 +188,15 @@ def _with_places(
     table = open_places(options, dialect_of(options), data, list(columns.values()))
     if (shapes := polygons_of(job, table, data)) is not None:
         job.take("zones", f"{options.at} has polygons, which are zones")
-    places = places_of_table(job, table, data, columns, shapes is not None)
+    # The data's classes that `by` names, such as years, each get all the places if these lack them.
+    absent = [
+        k
+        for k in data.classes
+        if options.by and matching([k], options.by) and not matching(table.names, columns[k])
+    ]
+    known = replace(data, covariates={k: x for k, x in data.covariates.items() if k not in absent})
+    columns = {k: columns[k] for k in known.covariates}
+    places = places_of_table(job, table, known, columns, shapes is not None)
     if data.frame.crs is None and places.frame.crs is not None:
         data = replace(data, frame=places.frame)
     if "zones" not in job.paths:
@@ -196,7 +204,11 @@ def _with_places(
     if "clouds" in job.paths:
         raise ValueError(f"{job.paths['clouds']}, which rules out polygons as {option('at')}.")
     job.require_own_units("A zone")
-    return data, in_zones(job, table, places, data, shapes)
+    # Such classes and the times are kept apart in any case.
+    timed = options.times and options.by and matching(options.coords or [], options.by)
+    by = None if absent or (timed and not matching(data.names, options.by)) else options.by
+    places = in_zones(job, table, places, data, shapes, by)
+    return data, for_each_class(job, places, absent[0], data) if absent else places
 
 
 def _model_inputs(job: Job, data: Data, targets: Targets) -> tuple[Any, Any]:
@@ -299,7 +311,7 @@ def _result(job: Job, data: Data, places: Places, results: Floats) -> Any:
     if not places.listed:
         return _dataset(job, data, places, results)
     table, given = _table(job, places, results), getattr(job.options.at, "value", None)
-    if not hasattr(given, "iloc"):
+    if given is None or not hasattr(given, "iloc"):
         return table
     given = given.iloc[places.rows]
     table.index = given.index

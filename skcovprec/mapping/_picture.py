@@ -137,7 +137,8 @@ def _cross_variograms(job: Job, fit: Fitted) -> Section:
         for ax in axes[-1]:
             ax.set_xlabel(_distance(job, fit))
         fields = (
-            _field_name(x, m.warp and m.warp.setting) for x, m in zip(names, models, strict=True)
+            _field_name(x, m.warp.setting if m.warp else None)
+            for x, m in zip(names, models, strict=True)
         )
         figure.suptitle(f"Variograms of {', '.join(fields)}", fontweight="bold", wrap=True)
 

@@ -44,19 +44,20 @@ class Zones:
     shapes: Any = None
 
     def label(self, zone: int) -> str:
-        """By the first of its names, and by the last, which is any time."""
+        """By the first of its names, and by the last, which is any time or class."""
         columns = dict.fromkeys([0, self.names.shape[1] - 1])
         return ", ".join(
             f"{self.names.columns[j]} {cell_text(self.names.iloc[zone, j], 9)}" for j in columns
         )
 
-    def at_times(self, name: str, times: Any) -> Zones:
-        when, zone = np.indices((len(times), len(self.names))).reshape(2, -1)
+    def repeated(self, name: str, labels: Any) -> Zones:
+        """Once for each of the `labels`, such as times, which become a column of the names."""
+        which, zone = np.indices((len(labels), len(self.names))).reshape(2, -1)
         names = self.names.iloc[zone].reset_index(drop=True)
-        names.insert(names.shape[1], name, times[when], True)
-        numbers = np.add.outer(len(self.names) * np.arange(len(times)), self.numbers).ravel()
+        names.insert(names.shape[1], name, labels[which], True)
+        numbers = np.add.outer(len(self.names) * np.arange(len(labels)), self.numbers).ravel()
         shapes = None if self.shapes is None else self.shapes[zone]
-        return Zones(numbers, np.tile(self.weights, len(times)), names, shapes)
+        return Zones(numbers, np.tile(self.weights, len(labels)), names, shapes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,6 +49,12 @@ def sheets(job: Job, data: Data, places: Places, results: Floats, wanted: Bools)
     sites = places.frame.wrapped(sites, (x.min() + x.max()) / 2)
     on_level, near, level = _level(data, places.points[wanted], sites)
     shown, shapes, suggested = np.flatnonzero(wanted)[on_level], None, None
+    if zones and (by := [k for k in data.classes if k == zones.names.columns[-1]]):
+        # The zones of a class that `by` names may lie on those of the others.
+        own, at = data.covariates[by[0]], zones.names.iloc[zones.numbers[shown], -1].to_numpy()
+        if len(np.unique(places.points[shown], axis=0)) < len(shown) and at[0] in {*own}:
+            shown, near = shown[at == at[0]], near & (own == at[0])
+            level = ", ".join(filter(None, [level, f"{by[0]} = {at[0]}"]))
     if zones and zones.shapes is not None:
         numbers, first = np.unique(zones.numbers[shown], return_index=True)
         shown, shapes = shown[first], zones.shapes[numbers]

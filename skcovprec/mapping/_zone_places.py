@@ -38,15 +38,12 @@ def _weights(weight: str | None, table: Table, rows: Ints) -> Floats:
     return values
 
 
-def _groups(job: Job, table: Table, data: Data, rows: Ints, each: bool) -> tuple[Ints, Any]:
+def _groups(job: Job, table: Table, rows: Ints, by: str | None, each: bool) -> tuple[Ints, Any]:
     """The number of each row's zone, or -1, and the columns that name the zones.
 
-    Without `--by`, `each` row is a zone, or else all are one.
+    Without the column `by`, `each` row is a zone, or else all are one.
     """
-    pd, options, by = optional("pandas"), job.options, job.options.by
-    kept = list(map(table.find, options.keep))
-    if by and options.times and matching(options.coords or [], by) and not matching(data.names, by):
-        by = None  # The times are kept apart in any case.
+    pd, kept = optional("pandas"), list(map(table.find, job.options.keep))
     if by is not None:
         kept = [j := table.find(by), *kept]
         numbers = pd.factorize(table.labels(j)[rows])[0]
@@ -69,11 +66,13 @@ def _groups(job: Job, table: Table, data: Data, rows: Ints, each: bool) -> tuple
     return numbers, pd.DataFrame(names)
 
 
-def in_zones(job: Job, table: Table, places: Places, data: Data, shapes: Any) -> Places:
+def in_zones(
+    job: Job, table: Table, places: Places, data: Data, shapes: Any, by: str | None
+) -> Places:
     """`places` are the rows of `table`, and `shapes` are None or its polygons."""
     assert places.rows is not None
     rows, points, unit = places.rows, places.points, ""
-    numbers, names = _groups(job, table, data, rows, each=shapes is not None)
+    numbers, names = _groups(job, table, rows, by, each=shapes is not None)
     weights, owners = _weights(job.options.weight, table, rows), np.flatnonzero(numbers >= 0)
     points, weights = points[owners], weights[owners]
     if shapes is not None:
@@ -106,4 +105,22 @@ def in_zones(job: Job, table: Table, places: Places, data: Data, shapes: Any) ->
         cells=(),
         rows=rows[owners],
         zones=Zones(numbers[owners], weights, names, shapes),
+    )
+
+
+def for_each_class(job: Job, places: Places, name: str, data: Data) -> Places:
+    """The zones once for each class that the data have of the covariate `name`."""
+    assert places.zones is not None and places.rows is not None
+    found = {*data.covariates[name]}
+    labels = np.array(sorted(found, key=float if all(map(is_number, found)) else None), object)
+    job.require_room(len(labels) * len(places.points), "Predict at fewer places.")
+    which, rows = np.indices((len(labels), len(places.points))).reshape(2, -1)
+    covariates = {key: values[rows] for key, values in places.covariates.items()}
+    return replace(
+        places,
+        points=places.points[rows],
+        shown=places.shown.iloc[rows].reset_index(drop=True),
+        covariates=covariates | {name: labels[which]},
+        rows=places.rows[rows],
+        zones=places.zones.repeated(name, labels),
     )

@@ -116,6 +116,24 @@ def test_each_time_is_a_zone_and_empty_places_are_left_out():
     assert_allclose(result.data["total"], [totals[0], np.nan, totals[1], np.nan])
 
 
+def test_a_class_that_the_places_lack_gets_them_all():
+    years = SOIL.assign(year=np.where(SOIL.index < 40, 10, 9), v=SOIL["v"] + 3 * (SOIL.index < 40))
+    settings = {"covariates": "year", "classes": "year", "by": "year", "weight": 4} | QUICK
+    result = krige(years, "v", at=CELLS, **settings)
+    assert list(result.data["year"]) == ["9", "10"] and list(result.data["weight"]) == [400, 400]
+    assert_allclose(np.diff(result.data["mean"]), 3, atol=0.1)
+
+
+@pytest.mark.study
+def test_the_biomass_of_cod_is_within_the_intervals_of_sdmtmb(shared_data):
+    low = [654, 1359, 1224, 329, 519, 1029, 1038, 1116, 544]
+    high = [1341, 2470, 2522, 622, 1008, 1792, 1950, 1982, 1035]
+    model = {"coords": "x,y", "family": "tweedie", "covariates": "year", "classes": "year"}
+    zones = {"at": shared_data / "pcod_grid.csv", "by": "year", "weight": 4}
+    tonnes = krige(shared_data / "pcod.csv", "density", **model, **zones).data["total"] / 1000
+    assert tonnes.between(low, high).all()
+
+
 @pytest.mark.slow
 def test_each_variable_and_each_class_has_its_own_columns():
     soil = SOIL.assign(u=100 - SOIL["v"], kind=np.where(SOIL["x"] > 150, "sand", "clay"))
