@@ -63,12 +63,15 @@ def _choose(sheets: dict[str, Sheet], name: str | None, wanted: Sequence[str]) -
 
 
 class _WktTable(FeatureTable):
-    """Delimited text with a column of geometry. The others are copied as they are written."""
+    """Delimited text whose column `wkt` is geometry. The others are copied as they are written."""
 
-    def __init__(self, text: TextTable, dialect: Dialect, geometry: Any) -> None:
+    def __init__(self, text: TextTable, dialect: Dialect, geometry: Any, wkt: int) -> None:
         columns = list(text.everything().items())
         super().__init__(text.path, dialect, Features(columns, geometry, Frame()))
-        self._text = text
+        self._text, self._wkt = text, wkt
+
+    def attribute_columns(self) -> list[int]:
+        return [j for j in super().attribute_columns() if j != self._wkt]
 
     def as_given(self, j: int) -> Any:
         return self._text.as_given(j) if j < len(self._text.names) else super().as_given(j)
@@ -79,7 +82,7 @@ def _with_wkt(table: TextTable, dialect: Dialect) -> Table:
     for j, cell in enumerate(table.first_row):
         if cell.upper().startswith(("POINT (", "POINT(", "POINT Z", "POLYGON", "MULTIPOLYGON")):
             geometry = optional("shapely").from_wkt(table.as_given(j), on_invalid="ignore")
-            return _WktTable(table, dialect, geometry)
+            return _WktTable(table, dialect, geometry, j)
     return table
 
 

@@ -35,6 +35,7 @@ from skcovprec.mapping._outputs import ClassOutputs, Outputs
 from skcovprec.mapping._rows import Rows
 from skcovprec.mapping._validation import score_lines, validate
 
+_MOST_CAUTIONS = 2  # In the short summary.
 _BYTES_PER_TARGET, _BYTES_PER_RESULT = 300, 64  # Beside what the estimator checks for itself.
 
 
@@ -248,8 +249,10 @@ class Job:
         return self.outputs.dataset(results, raster).assign_attrs(legal)
 
     def _in_short(self, fit: Fitted) -> str:
-        terms = self.brief(fit) + [("caution", x.split(". ")[0].rstrip(".")) for x in fit.cautions]
-        rest = f"{option('verbose', True)} shows the estimates, their intervals and the details."
+        shown, more = fit.cautions[:_MOST_CAUTIONS], len(fit.cautions[_MOST_CAUTIONS:])
+        terms = self.brief(fit) + [("caution", x.split(". ")[0].rstrip(".")) for x in shown]
+        last = f"{more} more caution(s)" if more else "the details"
+        rest = f"{option('verbose', True)} shows the estimates, their intervals and {last}."
         return "\n".join(labelled(*term) for term in terms + [("", rest)] * (fit is self.first))
 
     def record(self, fit: Fitted) -> None:

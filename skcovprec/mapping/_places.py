@@ -43,12 +43,13 @@ class Zones:
     names: Any
     shapes: Any = None
 
+    @property
+    def short(self) -> Any:
+        """The first of the names, and the last, which is any time or class."""
+        return self.names.iloc[:, sorted({0, self.names.shape[1] - 1})]
+
     def label(self, zone: int) -> str:
-        """By the first of its names, and by the last, which is any time or class."""
-        columns = dict.fromkeys([0, self.names.shape[1] - 1])
-        return ", ".join(
-            f"{self.names.columns[j]} {cell_text(self.names.iloc[zone, j], 9)}" for j in columns
-        )
+        return ", ".join(f"{name} {cell_text(x.iloc[zone], 9)}" for name, x in self.short.items())
 
     def repeated(self, name: str, labels: Any) -> Zones:
         """Once for each of the `labels`, such as times, which become a column of the names."""

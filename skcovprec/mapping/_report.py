@@ -27,7 +27,7 @@ pre.command { white-space: pre-wrap }
 .wide { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #e4e4e4; text-align: right;
-         white-space: nowrap }
+         white-space: pre; vertical-align: top }
 th:first-child, td:first-child { text-align: left }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.5rem }
 dt { font-weight: 600 }
@@ -95,7 +95,7 @@ def _zones(job: Job) -> list[str]:
     (zones, parts), pd, found = job.zones, optional("pandas"), []
 
     def table(columns: dict[str, Any]) -> list[str]:
-        return _frame(pd.concat([zones.names, pd.DataFrame(columns)], axis=1), zones.names.shape[1])
+        return _frame(pd.concat([zones.short, pd.DataFrame(columns)], axis=1), zones.short.shape[1])
 
     for prefix, own in parts.items():
         found += [_tag("h3", prefix)] * bool(prefix)
@@ -105,7 +105,7 @@ def _zones(job: Job) -> list[str]:
             for kind in ("weight", "total", "mean"):
                 each = (map(cell_text, own[f"{kind}_{name}{end}"]) for end in ("", "_low", "_high"))
                 texts = zip(*each, strict=True)
-                columns[f"{kind} above"] = [x and f"{x} ({a} to {b})" for x, a, b in texts]
+                columns[f"{kind} above"] = [x and f"{x}\n({a} to {b})" for x, a, b in texts]
             found += [_tag("h3", f"{prefix} {name.replace('_', ' ')}".strip()), *table(columns)]
     notes = _ZONES + _THRESHOLDS * bool(job.outputs.statistics.thresholds)
     return [_tag("p", notes, "note"), *found]

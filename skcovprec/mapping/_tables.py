@@ -11,14 +11,16 @@ _MOST_PRINTED = 20  # Rows.
 
 
 def cell_text(value: Any, digits: int = 4) -> str:
-    """For people to read: rounded, on one line, and without control characters."""
+    """For people to read: rounded, and without control characters."""
     if isinstance(value, float | np.floating):
         if abs(float(value)) < 10_000 and value % 1 == 0:  # Such as a year.
             return f"{value:.0f}"
         rounded = float(f"{value:.{digits}g}")
         return "" if np.isnan(value) else f"{rounded:,.12g}"
-    text = "" if value is None or optional("pandas").isna(value) else " ".join(str(value).split())
-    return "".join(c if c.isprintable() else "?" for c in text.removesuffix(" 00:00:00"))
+    text = "" if value is None or optional("pandas").isna(value) else str(value)
+    return "".join(
+        c if c.isprintable() or c == "\n" else "?" for c in text.removesuffix(" 00:00:00")
+    )
 
 
 def text_rows(table: Any, n_names: int) -> list[list[str]]:

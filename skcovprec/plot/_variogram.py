@@ -93,7 +93,7 @@ class VariogramDisplay:
                 self.lines_[-1].set(color="black", label="_model" if k else "model")
             self.points_.append(ax.scatter(self.lags[k], self.semivariance[k], sizes[k], **style))
         ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
-        ax.legend(loc="lower right")
+        ax.legend(loc="best" if model is None else "lower right")
         self.figure_ = ax.figure
         return self
 

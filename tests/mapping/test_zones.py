@@ -92,6 +92,14 @@ def test_features_of_one_name_count_their_overlap_once_in_any_crs():
     assert_allclose(other["weight"], own["weight"], rtol=0.01)  # The ground's, and not the grid's.
 
 
+def test_polygons_in_a_csv_file_keep_their_attributes():
+    lots = {"WKT": [box(0, 0, 90, 90).wkt, box(0, 0, 10, 20).wkt], "lot": ["007", "8"]}
+    pd.DataFrame(lots).to_csv("lots.csv", index=False)
+    table = krige(SOIL, "v", at="lots.csv", **QUICK).data
+    assert list(table)[:2] == ["lot", "weight"] and list(table["lot"]) == ["007", "8"]
+    assert_allclose(table["weight"], [8100, 200])
+
+
 def test_rows_are_summed_by_their_labels_and_weights():
     result = krige(SOIL, "v", at=CELLS, by="pit", weight="tonnes", above=10, **QUICK)
     mean, cov = result.estimator.predict(CELLS[["x", "y"]], return_cov=True, include_noise=False)
