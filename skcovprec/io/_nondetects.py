@@ -86,8 +86,9 @@ def _look_like_limits(values: Floats, sides: Floats) -> int:
     return int(extreme) * (1 + (2 * len(np.unique(marked)) <= len(marked)))
 
 
-def _find_qualifiers(table: Table, j: int, values: Floats) -> tuple[int, Floats] | None:
-    """The column that qualifies column `j`. One that may or may not do so gets a warning."""
+def likely_qualifiers(table: Table, j: int, values: Floats) -> list[tuple[bool, int, int, Floats]]:
+    """For each column that may qualify column `j`: whether it is named after that, how many signs
+    there are that it does, its number, and its sides."""
     found = []
     for k in range(len(table.names)):
         sides = None if k == j else _qualifiers(table, k, stated=False)
@@ -97,7 +98,12 @@ def _find_qualifiers(table: Table, j: int, values: Floats) -> tuple[int, Floats]
         is_result = bool(words_of(table.names[j]) & _RESULTS)
         if named or signs + is_result + (abs(k - j) == 1) > 1:
             found.append((bool(named), signs + is_result, k, sides))
-    if not found:
+    return found
+
+
+def _find_qualifiers(table: Table, j: int, values: Floats) -> tuple[int, Floats] | None:
+    """The column that qualifies column `j`. One that may or may not do so gets a warning."""
+    if not (found := likely_qualifiers(table, j, values)):
         return None
     named, signs, k, sides = max(found, key=lambda each: each[:2])
     if named or signs > 1:

@@ -12,11 +12,21 @@ from pathlib import Path
 import numpy as np
 
 from skcovprec._runtime._extras import optional
+from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
 from skcovprec.io._cells import read_sheets
 from skcovprec.io._feature_table import FeatureTable
-from skcovprec.io._features import feature_format, is_json, is_xml, parquet_groups, read_parquet
+from skcovprec.io._features import (
+    Features,
+    feature_format,
+    is_json,
+    is_xml,
+    parquet_groups,
+    read_parquet,
+)
+from skcovprec.io._frames import Frame
 from skcovprec.io._layout import lay_out
+from skcovprec.io._nondetects import likely_qualifiers
 from skcovprec.io._numbers import Column, blank_codes
 from skcovprec.io._table import Dialect, Table
 from skcovprec.io._text_table import TextTable
@@ -32,28 +42,45 @@ class Parts:
     """`head` has the first rows of about `n_rows`.
 
     `readers` takes the numbers of some columns. Each of its functions gives those columns of one
-    part, with NaN for missing values.
+    part, with NaN for missing values. If the last column must be `plain`, they refuse a part in
+    which another marks it as limits of detection.
     """
 
     head: Table
     n_rows: float
-    readers: Callable[[Sequence[int]], list[Reader]]
+    readers: Callable[[Sequence[int], bool], list[Reader]]
 
     @classmethod
     def whole(cls, table: Table) -> "Parts":
         """A table that has been read, as one part."""
 
-        def readers(columns: Sequence[int]) -> list[Reader]:
+        def readers(columns: Sequence[int], plain: bool) -> list[Reader]:
+            if plain:
+                _refuse_qualifiers(table, columns[-1], table.numbers(columns[-1]))
             return [partial(np.column_stack, [table.numbers(j) for j in columns])]
 
         return cls(table, len(table.row_numbers), readers)
 
 
-def _read_groups(path: Path, dialect: Dialect, groups: list[int], columns: Sequence[int]) -> Floats:
+def _refuse_qualifiers(table: Table, j: int, values: Floats) -> None:
+    if found := likely_qualifiers(table, j, values):
+        raise ValueError(
+            f"{table.path}: the column {table.names[found[0][2]]!r} seems to mark limits of "
+            f"detection in {table.names[j]!r}, which kriging by chunk rules out. If it does not, "
+            f"give {option('nondetects', 'none')}."
+        )
+
+
+def _read_groups(
+    path: Path, dialect: Dialect, groups: list[int], columns: Sequence[int], plain: bool
+) -> Floats:
     table = FeatureTable(path, dialect, read_parquet(path, groups))
     if max(columns) >= len(table.names):
         table.geometry_columns()  # It adds them.
-    return np.column_stack([table.numbers(j) for j in columns])
+    found = [table.numbers(j) for j in columns]
+    if plain:
+        _refuse_qualifiers(table, columns[-1], found[-1])
+    return np.column_stack(found)
 
 
 def _of_parquet(path: Path, dialect: Dialect) -> Parts:
@@ -63,8 +90,8 @@ def _of_parquet(path: Path, dialect: Dialect) -> Parts:
     groups = [filled[part == k].tolist() for k in np.unique(part)]
     head = FeatureTable(path, dialect, read_parquet(path, n_rows=_HEAD_ROWS))
 
-    def readers(columns: Sequence[int]) -> list[Reader]:
-        return [partial(_read_groups, path.resolve(), dialect, x, columns) for x in groups]
+    def readers(columns: Sequence[int], plain: bool) -> list[Reader]:
+        return [partial(_read_groups, path.resolve(), dialect, x, columns, plain) for x in groups]
 
     return Parts(head, float(sizes.sum()), readers)
 
@@ -77,8 +104,9 @@ class _Text:
     names: list[str]
     separator: str
     mark: str
-    nodata: tuple[str, ...]
+    dialect: Dialect
     columns: Sequence[int]
+    plain: bool
 
     def _lines(self, start: int, stop: int, is_first: bool) -> bytes:
         """Those that begin from byte `start` to before `stop`."""
@@ -118,11 +146,15 @@ class _Text:
         found = []
         for j in self.columns:
             if frame[j].dtype.kind in "iuf":
-                found.append(blank_codes(frame[j].to_numpy(), self.nodata))
+                found.append(blank_codes(frame[j].to_numpy(), self.dialect.nodata))
             else:
                 cells = frame[j].fillna("").astype(str).str.strip().tolist()
                 column = Column(self.names[j], cells, range(1, len(cells) + 1), f"{place}, row")
-                found.append(column.numbers(self.mark, self.nodata))
+                found.append(column.numbers(self.mark, self.dialect.nodata))
+        if self.plain and len(frame):
+            named = [(name, frame[k].to_numpy()) for k, name in enumerate(self.names)]
+            table = FeatureTable(self.path, self.dialect, Features(named, None, Frame()))
+            _refuse_qualifiers(table, self.columns[-1], found[-1])
         return np.column_stack(found)
 
 
@@ -141,9 +173,9 @@ def _of_text(path: Path, dialect: Dialect, wanted: Sequence[str]) -> Parts | Non
     start = sum(map(len, lines[: layout.data.lines[0] - 1]))
     start = start or len(codecs.BOM_UTF8) * raw.startswith(codecs.BOM_UTF8)
 
-    def readers(columns: Sequence[int]) -> list[Reader]:
+    def readers(columns: Sequence[int], plain: bool) -> list[Reader]:
         mark = "," if "," in map(head.decimal_mark, columns) else "."
-        text = _Text(path.resolve(), head.names, sheet.separator, mark, dialect.nodata, columns)
+        text = _Text(path.resolve(), head.names, sheet.separator, mark, dialect, columns, plain)
         ends = [*range(start, size, PART_BYTES), size]
         return [partial(text, a, b, a == start) for a, b in pairwise(ends)]
 

@@ -128,7 +128,8 @@ class Stream:
     def __init__(self, job: Job, parts: Parts, head: Data) -> None:
         self._job, table, dask = job, parts.head, optional("dask")
         self._names = [table.names[j] for j in head.columns[:-1]]
-        self._census = census = Census.of([dask.delayed(x)() for x in parts.readers(head.columns)])
+        readers = parts.readers(head.columns, "none" not in job.options.nondetects)
+        self._census = census = Census.of([dask.delayed(x)() for x in readers])
         self.n_rows, n_attributes = (
             census.n_points,
             min([len(table.names), *table.geometry_columns()]),
@@ -166,6 +167,8 @@ class Stream:
         job, options, labels = self._job, self._job.options, list(rows.X)
         if data.classes:
             raise ValueError(f"{job.paths['clouds']}, which rules out covariates of classes.")
+        if rows.censored is not None:  # Written as negative numbers, beyond the first rows.
+            raise ValueError(f"{job.paths['clouds']}, which rules out limits of detection.")
         surfaces, side = {x.name: x.surface for x in rasters}, min(options.chunk or SIDE, SIDE)
         prepare = _Preparation(
             self._names, data.names, data.frame, surfaces, labels, options.lonlat, options.log

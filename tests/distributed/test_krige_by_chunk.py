@@ -87,3 +87,16 @@ def test_it_starts_by_itself_when_memory_is_short(monkeypatch, capsys):
 def test_what_chunks_do_not_serve_is_named(changes, named):
     with pytest.raises(ValueError, match=f"by chunk, which rules out.*{named}"):
         krige(**{"data": "a.csv", "value": "depth", "chunk": 16} | JOB | changes)
+
+
+@pytest.mark.parametrize("path", ["b.csv", "b.parquet"])
+def test_qualifiers_beyond_the_first_rows_are_refused(path, monkeypatch):
+    monkeypatch.setattr(_table_parts, "_HEAD_BYTES", 3000)
+    monkeypatch.setattr(_table_parts, "_HEAD_ROWS", 50)
+    table = TABLE.assign(depth_flag=np.where(TABLE.index == 390, "<", ""))
+    table.to_csv("b.csv", index=False)
+    table.to_parquet("b.parquet", row_group_size=100)
+    with pytest.raises(
+        ValueError, match="'depth_flag' seems to mark limits of detection in 'depth'"
+    ):
+        krige(path, "depth", chunk=16, **JOB)

@@ -18,7 +18,7 @@ def small_parts(monkeypatch):
 
 
 def in_parts(path, columns=(0, 2, 3)):
-    readers = _table_parts.open_parts(path, Dialect(nodata=("-9999",)), []).readers(columns)
+    readers = _table_parts.open_parts(path, Dialect(nodata=("-9999",)), []).readers(columns, False)
     assert len(readers) > 3
     return np.vstack([read() for read in readers])
 
