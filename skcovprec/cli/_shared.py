@@ -105,7 +105,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="A,B=RASTER",
-        help="for the mean: columns of numbers or classes, or rasters such as height=dem.tif",
+        help="for the mean: columns of numbers or classes, rasters as height=dem.tif, or a folder",
     )
     add(
         "--classes",

@@ -17,6 +17,7 @@ import skcovprec
 from skcovprec.estimators.base._access import fitted_models
 from skcovprec.estimators.base._fitted_model import FittedModel
 from skcovprec.estimators.latent._base import LatentGP
+from skcovprec.estimators.learned._access import covariate_curves
 from skcovprec.estimators.report._overview import variogram_terms, warped_scale
 from skcovprec.io._frames import Frame
 from skcovprec.kernels._translate import translate
@@ -33,6 +34,11 @@ _METHODS = {
     "CirculantEmbeddingGP": "by circulant embedding",
     "TaylorMaternGMRF": "as a Markov field",
     "LocalKriging": "adjusted in local windows",
+}
+_LEARNED = {
+    "linear": "the covariates' slopes",
+    "learned": "a learned mean",
+    "neighbors": "a correction from the neighbours, which the scores leave out",
 }
 _LENGTHS = {1.0: "m", 1000.0: "km", 0.3048: "ft", 0.3048006: "ft"}
 _MOST_TERMS = 6  # Of the mean. The full summary has them all.
@@ -59,6 +65,9 @@ def _shapes(kernel: Kernel) -> Iterator[str]:
 
 def model_in_words(estimator: Any) -> str:
     """Its covariance, its family, and how it was chosen."""
+    if isinstance(estimator, skcovprec.RegressionKriging):
+        kept = [_LEARNED[term] for term in estimator.terms_] or ["nothing learned that helps"]
+        return f"{model_in_words(estimator.estimator_)}; with {', '.join(kept)}"
     shapes = " + ".join(_shapes(fitted_models(estimator)[0].kernel)) or "pure nugget"
     parts = [f"{shapes} covariance"]
     if isinstance(estimator, LatentGP):
@@ -106,6 +115,10 @@ def outline(
         # A family has the noise, so its field has no nugget to speak of.
         lines += found[:-1] if isinstance(estimator, LatentGP) and found[1:] else found
         lines += _trend(model, None if name else getattr(estimator, "trend_coef_", None))
+    if isinstance(estimator, skcovprec.RegressionKriging):
+        curves = covariate_curves(estimator, _MOST_TERMS)
+        each = (f"{x.name} {x.share:.0%}: {x.in_words()}" for x in curves)
+        lines += [("" if k else "covariates", text) for k, text in enumerate(each)]
     for name, value in getattr(estimator, "family_params_", {}).items():
         lines += [(name, f"{value:.3g}")]
     return lines

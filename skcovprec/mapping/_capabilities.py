@@ -65,6 +65,9 @@ FEATURES = {
     ),
     "`--anisotropic`": Feature("anisotropic"),
     "`--trend`": Feature("trend"),
+    "`--trend learned`": Feature(
+        "trend", "local latent classes cokriging stations stacks chunks clouds", _one_of("learned")
+    ),
     "`--neighbors`": Feature("neighbors", "local latent classes cokriging"),
     "`--family`": Feature("family", "local cokriging stacks chunks clouds"),
     "`--exposure`": Feature(

@@ -1,5 +1,8 @@
 """The covariates that are given as rasters."""
 
+import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +11,15 @@ import numpy as np
 from skcovprec._labels import is_no_class
 from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Floats
+from skcovprec.io._dated_files import listed_rasters
 from skcovprec.io._frames import Frame, extent
 from skcovprec.io._layout import matching
 from skcovprec.io._numbers import warn_of_codes
 from skcovprec.io._raster_reader import RasterFile
 from skcovprec.io._sampling import Surface
 from skcovprec.io._suspects import warn_of_zeros
+from skcovprec.io._tables import open_table
+from skcovprec.mapping._data import dialect_of
 from skcovprec.mapping._options import Covariate, Options
 
 
@@ -67,6 +73,35 @@ def _open(covariate: Covariate, options: Options, nodata: list[float]) -> Raster
     labels = dict(options.select)
     file.select({dim: label for dim, label in labels.items() if matching(file.layer_dims, dim)})
     return RasterCovariate(name, str(path), Surface.of(file.lazy, str(path)), classes)
+
+
+def _is_column(name: str, options: Options) -> bool:
+    if "value" not in vars(options) or os.path.basename(name) != name:
+        return False
+    with suppress(ValueError):  # No sheet has it, or the next reading says what is wrong.
+        wanted = [*(options.coords or []), name]
+        table = open_table(options.input, dialect_of(options), wanted, not options.coords)
+        return bool(matching(table.names, name))
+    return False
+
+
+def _in_folder(folder: str) -> Iterator[Covariate]:
+    """Each is named after its file, and after its band or variable if there are several."""
+    for path in listed_rasters(folder):
+        if len(names := RasterFile(path, 1, []).names) == 1:
+            yield Covariate(path.stem, str(path))
+        else:
+            yield from (Covariate(f"{path.stem}_{name}", str(path), name) for name in names)
+
+
+def with_folders_listed(options: Options) -> list[Covariate]:
+    """With the rasters of a folder in its place. A column of the same name comes first."""
+    found: list[Covariate] = []
+    for covariate in options.covariates:
+        name = covariate.name
+        is_folder = covariate.path is None and os.path.isdir(os.path.expanduser(name))
+        found += _in_folder(name) if is_folder and not _is_column(name, options) else [covariate]
+    return found
 
 
 def raster_covariates(options: Options, nodata: list[float]) -> list[RasterCovariate]:

@@ -75,6 +75,8 @@ def saved_model(options: Options) -> Model | None:
             )
     options.log, options.lonlat = model.log, estimator.metric == "lonlat"
     options.exposure = options.exposure or model.exposure
+    if is_learned(model):  # The paths that rule it out then say so.
+        options.trend = "learned"
     if isinstance(estimator, LatentGP):
         options.family = getattr(estimator, "family", "classes")
     return model
@@ -229,10 +231,33 @@ def outliers_of(options: Options, model: Model | None) -> str:
     return dict(options.set).get("outliers", options.outliers or default)
 
 
+def with_learned_mean(kriging: Any, saved: Any = None) -> Any:
+    """A `RegressionKriging` about `kriging`, with the regressor and the terms of a `saved` one."""
+    shared = {x: getattr(kriging, x) for x in ("coords", "metric", "n_jobs", "random_state")}
+    return clone(saved or skcovprec.RegressionKriging()).set_params(estimator=kriging, **shared)
+
+
+def _learned_estimator(options: Options, model: Model | None, rows: Rows, sample: Any) -> Any:
+    if options.neighbors or options.estimator not in (None, "auto", "exact"):
+        raise ValueError(
+            "A learned mean is for the exact Gaussian model alone. Leave out "
+            f"{option('neighbors' if options.neighbors else 'estimator')}."
+        )
+    inner = model and replace(model, estimator=model.estimator.estimator)
+    kriging = make_estimator(options.changed(trend=None), inner, rows, sample)
+    return with_learned_mean(kriging, model and model.estimator)
+
+
+def is_learned(model: Model | None) -> bool:
+    return model is not None and isinstance(model.estimator, skcovprec.RegressionKriging)
+
+
 def make_estimator(
     options: Options, model: Model | None, rows: Rows, sample: Floats | None = None
 ) -> Any:
     """If the `rows` are only a window of the data, `sample` stands for all their values."""
+    if options.trend == "learned" or is_learned(model):
+        return _learned_estimator(options, model, rows, sample)
     _check_neighbours(options, model)
     _check_barriers(options)
     if model:

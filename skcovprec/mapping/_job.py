@@ -28,8 +28,10 @@ from skcovprec.io._raster_writer import output_format
 from skcovprec.io._regions import read_region
 from skcovprec.mapping._brief import outline
 from skcovprec.mapping._capabilities import require_served
+from skcovprec.mapping._covariates import with_folders_listed
 from skcovprec.mapping._estimator import make_estimator, saved_model
 from skcovprec.mapping._files import check_files, input_files
+from skcovprec.mapping._learned import fit_best
 from skcovprec.mapping._options import Options
 from skcovprec.mapping._outputs import ClassOutputs, Outputs
 from skcovprec.mapping._rows import Rows
@@ -75,6 +77,7 @@ class Job:
     """One run of `krige` or `fill`. Making it checks all that can be checked without the data."""
 
     def __init__(self, options: Options) -> None:
+        options.covariates = with_folders_listed(options)
         self.inputs = input_files(options)
         check_files(options, self.inputs)
         self.options, self.format = options, options.output and output_format(options.output)
@@ -273,7 +276,13 @@ class Job:
         with in_terms(row=rows.name_row, value=rows.y.__getitem__ if options.log else None):
             rows = rows.logged() if options.log else rows
             with self.fitting():
-                estimator = rows.fit(make_estimator(options, self.model, rows), targets)
+                asked = make_estimator(options, self.model, rows)
+                estimator, gain = fit_best(options, asked, rows, targets)
+            if gain:
+                self.say(
+                    f"A learned mean lowers the held-out CRPS by {gain:.0%}, so it is used. "
+                    f"{option('estimator', 'auto')} keeps the covariates' slopes alone."
+                )
             self.record(self.fitted(estimator, rows, targets, name))
         return estimator
 

@@ -39,6 +39,7 @@ from skcovprec.mapping._dated_places import at_times, places_of_gaps, without_ti
 from skcovprec.mapping._doubts import doubt_covariates, doubt_data
 from skcovprec.mapping._job import Job
 from skcovprec.mapping._krige_chunks import Stream, streamed
+from skcovprec.mapping._learned import with_marks
 from skcovprec.mapping._map import Map, finish
 from skcovprec.mapping._model_columns import model_order, require_same_counts
 from skcovprec.mapping._options import Covariate, Options
@@ -437,6 +438,7 @@ def _krige(job: Job, rasters: list[RasterCovariate], stream: Stream | None) -> M
         results[:, targets.wanted] = stream.krige(data, rows, X_target, rasters)
     else:
         results[:, targets.wanted] = job.krige(rows, X_target, name)
+        results = with_marks(job, results, targets.wanted, X_target)
     if not (options.family or options.values):
         for remark in beyond_the_data(results[0, targets.wanted], data.y):
             job.say(

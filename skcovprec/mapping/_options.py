@@ -28,7 +28,7 @@ FAMILIES = (
 CHOICES = {
     "estimator": tuple(ESTIMATORS),
     "family": FAMILIES,
-    "trend": ("none", "constant", "linear", "quadratic"),
+    "trend": ("none", "constant", "linear", "quadratic", "learned"),
     "warp": ("auto", "none", "log", "boxcox", "normal-score"),
     "error_bars": ("local", "model"),
     "outliers": ("downweight", "keep"),
@@ -110,6 +110,7 @@ def _covariate(text: str) -> Covariate:
 def _covariates(given: Any) -> list[Covariate]:
     if isinstance(given, Covariate):
         return [given]
+    given = os.fspath(given) if isinstance(given, os.PathLike) else given
     if isinstance(given, str):
         whole = _covariate(given)  # The name of a file may hold a comma.
         is_one_file = whole.path and "," not in whole.name and os.path.exists(whole.path)

@@ -10,6 +10,7 @@ import numpy as np
 from skcovprec._labels import class_key
 from skcovprec._runtime._terms import option
 from skcovprec._runtime._typing import Bools, Floats
+from skcovprec.estimators.base._access import has_fixed_effects
 from skcovprec.io._dates import dates_from_days
 from skcovprec.io._frames import Frame, extent, metres_in
 from skcovprec.io._regions import hull_of
@@ -198,6 +199,15 @@ def choose_targets(
                 f"No place has a class of {name!r} that the data have: the first has "
                 f"{labels[0]!r}, and the data such as {min(sampled)!r}."
             )
+        # A model file of an earlier release gives the map that it gave.
+        averaged = not (job.model and has_fixed_effects(job.model.estimator))
+        if averaged and (unseen := ~known & [label is not None for label in labels]).any():
+            warnings.warn(
+                f"{unseen.sum():,} places get the average of the classes of {name!r}: theirs, such "
+                f"as {labels[unseen.argmax()]!r}, is not among the data.",
+                stacklevel=2,
+            )
+            known |= unseen
         if not known.all():
             warnings.warn(
                 f"{np.sum(~known):,} places stay empty: their class of {name!r}, such as "

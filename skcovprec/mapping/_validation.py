@@ -23,6 +23,7 @@ from skcovprec.estimators.base._validation import (
 from skcovprec.estimators.latent._access import mixture_at, mixture_left_out
 from skcovprec.estimators.latent._base import LatentGP
 from skcovprec.estimators.latent._classifier import LatentGPClassifier
+from skcovprec.estimators.learned._estimator import RegressionKriging
 from skcovprec.estimators.report._summary import aligned_table
 from skcovprec.geometry._folds import Fold
 from skcovprec.inference._plan import Plan
@@ -78,7 +79,9 @@ def _conditioned_again(name: str, fitted: Any, rows: Rows, fold: Fold) -> HeldOu
 
 
 def _ways(fitted: Any, rows: Rows, targets: Any) -> list[Callable[[], HeldOut]]:
-    model, chosen = fitted_model(fitted), getattr(fitted, "best_estimator_", fitted)
+    model, learned = fitted_model(fitted), isinstance(fitted, RegressionKriging)
+    kriging = fitted.estimator_ if learned else fitted
+    chosen = getattr(kriging, "best_estimator_", kriging)
     data, latent = model.data, isinstance(fitted, LatentGP)
     exact = isinstance(chosen, DifferenceFilterGP) and chosen.kriging != "nearest"
     plan, place = Plan(len(data.sites)), places(data.sites.points)

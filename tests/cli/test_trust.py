@@ -134,7 +134,8 @@ def test_text_is_a_covariate_of_classes(run, refusal):
     )
     assert "'ice'" in printed.err and "cross-validated" not in printed.err
     out = pd.read_csv("out.csv")
-    assert abs(out["mean"][1] - out["mean"][0] - 5) < 0.2 and np.isnan(out["mean"][2])
+    assert abs(out["mean"][1] - out["mean"][0] - 5) < 0.2
+    assert abs(out["mean"][2] - out["mean"][0] - 5 / 3) < 0.5  # A third of the rows are peat.
     run(f"{LINE} --model m -q")
     assert_allclose(pd.read_csv("out.csv"), out)
     write(FIELD, soil=["1.5", "2", "3"] * 39 + ["1.5", "2", "e3"])

@@ -54,7 +54,7 @@ def corrected():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks([RegressionKriging()])
+@parametrize_with_checks([RegressionKriging(TREES, DifferenceFilterGP())])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -64,6 +64,7 @@ ASKED = {
     "`--kernel power`": "power",
     "`--anisotropic`": True,
     "`--trend`": "linear",
+    "`--trend learned`": "learned",
     "`--neighbors`": 4,
     "`--family`": "poisson",
     "`--exposure`": "hours",
@@ -146,6 +147,8 @@ def test_what_a_path_serves_changes_the_result(name, path):
         return
     if keyword == "estimator":
         changes["set"] = None
+    if ASKED[name] == "learned":  # On so few rows it is the race's model, in place of the kernel.
+        changes["kernel"] = None
     if keyword == "exposure":
         before = {"family": "poisson"}
     if keyword == "covariates" and "raster" in USUAL[path]:

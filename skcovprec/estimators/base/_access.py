@@ -67,6 +67,10 @@ def with_fixed_effects(estimator: Any) -> Any:
     return estimator
 
 
+def has_fixed_effects(estimator: Any) -> bool:
+    return not estimator._shrinks
+
+
 def storable_class(name: str) -> Any:
     """The package's own estimator of this name, if a model file can hold it."""
     kind = getattr(skcovprec, name) if name in skcovprec.__all__ else None
