@@ -132,7 +132,7 @@ def read_raster(
     ----------
     path : path-like or list of them
         A local file, whose content tells its format. A list, a folder or a pattern such as
-        "*.tif" gives a stack along `time`, by the dates in the files or else in their names.
+        `*.tif` gives a stack along `time`, by the dates in the files or else in their names.
     variable : str or int, default=None
         A variable or a table, or a band by its description or its number from one. None is the
         only variable, or all bands, along a dimension `band` if there are several. A variable
