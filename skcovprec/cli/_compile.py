@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 import skcovprec
 from skcovprec._runtime._compile import cache_folder
@@ -18,9 +19,10 @@ _N_FEWER = 2500  # Enough for the iterative solver.
 def _scattered(model: str, n_sites: int, n_axes: int = 2, **settings: Any) -> None:
     rng = np.random.default_rng(0)
     X = 30 * rng.random((2 * n_sites, n_axes))
-    y = np.sin(X / 3).sum(axis=1) + rng.normal(0, 0.3, len(X))
+    kernel = Matern(3.0, nu=0.5) + WhiteKernel(0.1)
+    y, other = skcovprec.simulate(kernel, X, 2, random_state=0).T
     if model == "Cokriging":
-        y = np.column_stack([y, y + rng.normal(0, 0.3, len(X))])
+        y = np.column_stack([y, y + other])
     if "family" in settings:
         y = rng.poisson(np.exp(y))
     gp = getattr(skcovprec, model)(random_state=0, **settings).fit(X[:n_sites], y[:n_sites])
@@ -44,7 +46,7 @@ JOBS: dict[str, Callable[[], None]] = {
     "tapering": partial(_scattered, "TaperedMLE", _N_FEWER),
     "a Markov field": partial(_scattered, "TaylorMaternGMRF", _N_FEWER),
     "counts": partial(_scattered, "LatentGPRegressor", _N_FEWER, family="poisson"),
-    "several variables": partial(_scattered, "Cokriging", _N_FEWER),
+    "several variables": partial(_scattered, "Cokriging", _N_FEWER // 2),
 }
 
 
