@@ -71,4 +71,4 @@ def test_a_markov_field_reports_the_materns_own_estimate_too():
 
 
 def test_a_smoothness_that_the_data_leave_open_casts_doubt_on_the_intervals():
-    assert "say little about k1__k2__nu" in DifferenceFilterGP().fit(X, field(0.1)).summary()
+    assert "say little about the kernel's nu" in DifferenceFilterGP().fit(X, field(0.1)).summary()

@@ -85,10 +85,11 @@ def too_long_a_range(
 def vague_shape(kernel: Kernel, theta_cov: Floats) -> list[str]:
     """A smoothness trades against the range and the nugget along a curve, not along a line."""
     each = zip(parameters(kernel), np.sqrt(theta_cov.diagonal()), strict=True)
-    vague = [p.name for p, error in each if p.role == "shape" and error > _VAGUE_SHAPE]
+    names = (p.name for p, error in each if p.role == "shape" and error > _VAGUE_SHAPE)
+    vague = dict.fromkeys(name.rpartition("__")[2] for name in names)
     message = (
-        f"The data say little about {' and '.join(vague)}, so the likelihood is far from "
-        "quadratic, and the parameters' intervals hold less often than they state. Fix the shape "
-        "to get reliable ones. Predictions do not suffer from that."
+        f"The data say little about the kernel's {' and '.join(vague)}, so the likelihood is far "
+        "from quadratic, and the parameters' intervals hold less often than they state. Fix the "
+        "shape to get reliable ones. Predictions do not suffer from that."
     )
     return [message] if vague and kernel.n_dims > 1 else []
