@@ -13,7 +13,7 @@ def programs(page):
     return [block for block in blocks if block.startswith(("import ", "from "))]
 
 
-@pytest.mark.slow_except("README.md", "architecture.md")
+@pytest.mark.slow_except("architecture.md")
 @pytest.mark.parametrize("page", list(filter(programs, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page):
     for program in programs(page):

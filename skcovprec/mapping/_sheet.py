@@ -49,11 +49,13 @@ class Sheet(MapDisplay):
         veil: Any = None,
         shapes: Any = None,
         suggested: Floats | None = None,
+        barriers: Any = (),
         level: str = "",
         aspect: float = 1.0,
     ) -> None:
         super().__init__(panels[0].values, panels[1].values, X, sites=sites, veil=veil)
         self.panels, self.values, self.shapes = panels, values, shapes
+        self.barriers = barriers
         self.suggested, self.level, self.aspect = suggested, level, aspect
 
     def _artist(self, ax: Any, values: Any, style: dict[str, Any]) -> Any:
@@ -106,6 +108,9 @@ class Sheet(MapDisplay):
     def _draw_marks(self, style: dict[str, Any]) -> None:
         for ax in self.ax_[:2]:
             ax.set_autoscale_on(False)
+            if self.barriers:
+                lines = optional("matplotlib.collections").LineCollection
+                ax.add_collection(lines(self.barriers, colors="black", linewidths=1.0))
         if self.sites is not None and self.values is not None and len(self.sites) <= MOST_MARKS:
             size = np.clip(2500 / max(len(self.sites), 1), 4, 24)
             rim = {"edgecolors": "black", "linewidths": 0.3}

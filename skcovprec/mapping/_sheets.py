@@ -66,6 +66,9 @@ def sheets(job: Job, data: Data, places: Places, results: Floats, wanted: Bools)
         if places.frame.is_geographic and data.is_map
         else 1.0
     )
+    frame = data.frame.degrees if job.options.lonlat else data.frame
+    lines = getattr(fit.estimator, "barriers", None) or ()
+    barriers: Any = [frame.convert(line, places.frame) for line in lines]
     names = getattr(fit.estimator, "variable_names_", [])
     for k, panels in enumerate(job.outputs.panels(results[:, shown])):
         name = job.options.values[k] if job.options.values else None
@@ -76,6 +79,7 @@ def sheets(job: Job, data: Data, places: Places, results: Floats, wanted: Bools)
         plain, j = zones or "clouds" in job.paths, names.index(name) if name else 0
         known = near & np.isfinite(values)
         marks = {"sites": sites[known], "values": values[known], "suggested": suggested}
+        marks |= {"barriers": barriers}
         veil = None if plain else uninformed(fit, j)[on_level]
         found.append(
             Sheet(panels, points, veil=veil, shapes=shapes, level=level, aspect=aspect, **marks)
