@@ -8,8 +8,10 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-oldest test-install studies lint doc bench clean
 
-demo: .venv/.all
+demo: .venv/.all .venv/meuse
 	$(BIN)/python examples/fill_gaps.py build/demo.png
+	$(BIN)/skcovprec krige .venv/lib/*/site-packages/skgstat/data/samples/meuse.txt --coords x,y \
+		--value zinc --crs EPSG:28992 --cell 40 --within hull --above 500 -o build/zinc.tif --report build/zinc.html
 
 test: .venv/.dev .venv/meuse
 	$(PYTEST) -m "not slow and not study"
@@ -54,9 +56,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile -e ".[$*]"
 	touch $@
 
-# The tests and an example read the Meuse data from this wheel, and never import it. It is not in the
+# The demo, the tests and the tutorials read the Meuse data from this wheel, and never import it. It is not in the
 # extra `dev`, because its requirements would hold SciPy back.
-.venv/meuse: | .venv/.dev
+.venv/meuse: | $(BIN)/python
 	$(BIN)/python -m pip install -q --disable-pip-version-check --no-compile --no-deps scikit-gstat
 	touch $@
 

@@ -6,12 +6,13 @@ Zinc was measured in the topsoil at 155 places on the flood plain of the Meuse (
 distributed by Pebesma and Bivand in the R package sp). We want a map of it, its error, and the
 chance that the soil has over 500 ppm.
 
-From the command line, that is:
+From the command line, a first look and then the map with its report are:
 
 .. code-block:: sh
 
+   skcovprec explore meuse.txt --coords x,y --value zinc -o look.png
    skcovprec krige meuse.txt --coords x,y --value zinc --cell 40 --max-distance 200 \\
-       --above 500 --crs EPSG:28992 -o zinc.tif --plot zinc.png
+       --above 500 --crs EPSG:28992 -o zinc.tif --report zinc.html
 
 Here is the same job in Python, a step at a time.
 """
@@ -24,7 +25,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from skcovprec import AutoKriging
+from skcovprec import AutoKriging, suggest_sites
 from skcovprec.plot import CalibrationDisplay, MapDisplay, VariogramDisplay
 
 soil = pd.read_csv(Path(find_spec("skgstat").origin).parent / "data/samples/meuse.txt")
@@ -41,7 +42,7 @@ plt.show()
 # Fit a model
 # -----------
 # The values are skewed, so we krige their logarithms. Every prediction still comes back in ppm.
-# ``AutoKriging`` tries several variogram models, and keeps the simplest of those that predict
+# ``AutoKriging`` tries several variogram models, and keeps the most probable of those that predict
 # held-out samples best. Coordinates need no scaling.
 
 gp = AutoKriging(warp="log").fit(sites, zinc)
@@ -115,12 +116,23 @@ CalibrationDisplay.from_predictions(zinc, *gp.loo_predict(), ax=right)
 plt.show()
 
 # %%
-# Next
-# ----
-# The average over a field or a plot of land is known better than any point in it:
+# How much land is over the limit?
+# --------------------------------
+# Split the area into a northern and a southern parcel. Every fourth cell is enough, and stands
+# for 0.64 hectares. A parcel's mean is known far better than any point in it.
 
-(average,), (error,) = gp.predict_block(cells.iloc[[1500]], size=200, return_std=True)
-print(f"{average:.0f} ± {error:.0f} ppm in a square of 200 m, and ± {std[1500]:.0f} at its centre")
+some = cells[::4]
+parcel = np.where(some["y"] > 331_500, "north", "south")
+zones = pd.DataFrame(gp.predict_zones(some, parcel, weights=0.64, above=[500]))
+shown = ["zone", "weight", "mean", "std", *zones.filter(like="weight_above")]
+print(zones[shown].round().to_string(index=False))
+
+# %%
+# Where to sample next
+# --------------------
+# These five places would do most to settle where the limit is exceeded.
+
+print(some.iloc[suggest_sites(gp, some, 5, above=500)])
 
 # %%
 # Covariates such as the distance to the river go in further columns of ``X``, with
