@@ -71,8 +71,10 @@ class LastCheck:
         try:
             if posterior.follows_kernel:
                 posterior, sample = exact_posterior(data, kernel, DenseSolver()), rows
-            mean, std = (x[sample] for x in posterior.left_out().moments())
-        except ValueError:  # The sample cannot determine the trend, or the matrix is singular.
+            with np.errstate(divide="raise"):  # As where a class has one row in the sample.
+                mean, std = (x[sample] for x in posterior.left_out().moments())
+        except (ValueError, FloatingPointError):
+            # The sample cannot determine the trend, or the matrix is singular.
             return cls()
         truth, noise = data.reported
         field = KnownNormal(mean, np.sqrt(std**2 + noise[:, None]))
