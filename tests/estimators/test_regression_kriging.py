@@ -50,7 +50,8 @@ def corrected():
     """The effect of depth changes its sign from west to east, which no additive model follows."""
     y = FIELD + (3 * (X["depth"] - 0.5) * np.sign(X["x"] - 0.5)).to_numpy()
     kriging = DifferenceFilterGP(0.3 * Matern(0.4) + WhiteKernel(0.8), optimizer=None)
-    return clone(QUICK).set_params(estimator=kriging).fit(X[:700], y[:700]), y
+    forest = clone(TREES).set_params(n_estimators=40)
+    return clone(QUICK).set_params(regressor=forest, estimator=kriging).fit(X[:700], y[:700]), y
 
 
 @pytest.mark.slow

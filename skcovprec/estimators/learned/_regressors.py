@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor
 from threadpoolctl import threadpool_limits
 
-from skcovprec._runtime._parallel import spans, thread_map
+from skcovprec._runtime._parallel import spans
 from skcovprec._runtime._progress import advance
 from skcovprec._runtime._typing import Floats, Ints
 
@@ -48,7 +48,8 @@ def _seeded(regressor: Any, seed: int) -> Any:
 class CrossFitted:
     """A regressor for each fold. New rows get their average, and the data `out_of_fold`.
 
-    The folds take the threads, so that results do not depend on their number.
+    They take turns: scikit-learn's estimators change the warning filters, which threads share.
+    OpenMP is held at one thread, so that results do not depend on the cores.
     """
 
     members: list[Any]
@@ -56,22 +57,18 @@ class CrossFitted:
 
     @classmethod
     def fit(cls, regressor: Any, X: Floats, y: Floats, folds: Ints, seed: int) -> Self:
-        out_of_fold = np.empty(len(y))
-
-        def without(k: int) -> Any:
-            held = folds == k
-            with threadpool_limits(1, "openmp"):
-                member = _seeded(regressor, seed + k).fit(X[~held], y[~held])
-                out_of_fold[held] = np.ravel(member.predict(X[held]))
-            advance("regressors")
-            return member
-
-        return cls(thread_map(without, np.unique(folds).tolist()), out_of_fold)
+        members, out_of_fold = [], np.empty(len(y))
+        with threadpool_limits(1, "openmp"):
+            for k in np.unique(folds).tolist():
+                held = folds == k
+                members.append(_seeded(regressor, seed + k).fit(X[~held], y[~held]))
+                out_of_fold[held] = np.ravel(members[-1].predict(X[held]))
+                advance("regressors")
+        return cls(members, out_of_fold)
 
     def predict(self, X: Floats) -> Floats:
-        def one(member: Any) -> Floats:
-            with threadpool_limits(1, "openmp"):
-                parts = [np.ravel(member.predict(X[x])) for x in spans(len(X), _ROWS_AT_ONCE)]
-            return np.concatenate(parts)
-
-        return np.mean(thread_map(one, self.members), axis=0)
+        mean = np.empty(len(X))
+        with threadpool_limits(1, "openmp"):
+            for span in spans(len(X), _ROWS_AT_ONCE):
+                mean[span] = np.mean([np.ravel(x.predict(X[span])) for x in self.members], axis=0)
+        return mean
