@@ -34,9 +34,6 @@ _DEGREES_OF_FREEDOM = 1 / np.linspace(
     1e-9, 0.5, 51
 )  # From a normal's tails to the heaviest allowed.
 _MEDIAN_VARIANCE = 1.4  # Of the logarithm of the median size of normal errors, times their number.
-# The chance that a deep gap hides ground as rough as the average, however calm its rim is.
-_HIDDEN = 0.05
-_HIDING = np.log([3.0, 15.0])  # In spacings: the depths between which that chance grows.
 _FADE = np.log([2.0, 16.0])  # Between these multiples of the deepest test, the factor fades to one.
 
 
@@ -140,6 +137,4 @@ class ScaleRegression:
         doubt = np.einsum("ij,ij->i", design @ self._coef_cov, design).clip(max=_MOST_DOUBT)
         logarithm = (design @ self._coef).clip(*self._limits) + _ALLOWANCE * doubt
         logarithm += np.interp(depths, self._knots, self._levels)
-        squares = np.exp(2 * logarithm * np.interp(depths, self._deepest + _FADE, [1.0, 0.0]))
-        hidden = _HIDDEN * np.interp(depths - np.log(self._spacing), _HIDING, [0.0, 1.0]) ** 2
-        return np.sqrt(squares + hidden * (1 - squares).clip(min=0))
+        return np.exp(logarithm * np.interp(depths, self._deepest + _FADE, [1.0, 0.0]))
