@@ -8,6 +8,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 
 import skcovprec
 from skcovprec import DifferenceFilterGP, simulate, suggest_sites
+from skcovprec.inference.data._warps import Power
 from skcovprec.kernels import Matern
 
 CELLS = (np.argwhere(np.ones((16, 16))) + 0.5) / 16
@@ -93,6 +94,12 @@ def test_every_estimator_s_zones_match_its_draws(name, settings):
     assert_allclose(found["mean"], AVERAGES @ gp.predict(CELLS), atol=1e-9)
     assert_allclose(found["std"], draws.std(axis=-1), rtol=0.12)
     assert len(set(suggest_sites(gp, CELLS, 5))) == 5
+
+
+def test_many_draws_are_blurred_as_few_are():
+    z, warp = np.random.default_rng(0).normal(1, 1, (200, 1, 1000)), Power(0.3)
+    many, few = (warp.blurred_inverse(x, np.full((len(x), 1, 1), 0.2)) for x in (z, z[:2]))
+    assert_allclose(many[:2], few, atol=1e-5)
 
 
 def test_a_classifier_s_zones_hold_the_share_of_each_class():

@@ -14,7 +14,7 @@ from skcovprec._runtime._typing import Floats, Ints
 _POWERS = np.arange(11) / 10  # The Box–Cox powers that are tried.
 # Zeros have no density to compare powers by. This is the usual one for rain.
 _POWER_WITH_ZEROS = 0.5
-_MOST_KNOTS = 200
+_MOST_KNOTS, _TABLE_SIZE = 200, 2**14
 _CENTRE_TOL, _MOST_GUESSES = 1e-6, 40  # The first is a share of the distance from a bound.
 _MANY_ZEROS = 0.1  # The share of zeros from which a Gaussian map is negative in places.
 
@@ -47,6 +47,9 @@ class Warp(ABC):
         """The mean value where the field is normal with this mean and variance."""
         if not np.any(variance):
             return self.inverse(field)
+        if np.size(field) > 8 * _TABLE_SIZE and not np.ptp(variance) and np.ptp(field) < np.inf:
+            table = np.linspace(field.min(), field.max(), _TABLE_SIZE)  # Draws share one nugget.
+            return np.interp(field, table, self.blurred_inverse(table, float(np.max(variance))))
         std, (nodes, weights) = np.sqrt(variance), normal_quadrature()
         return sum(
             (w * self.inverse(field + x * std) for x, w in zip(nodes, weights, strict=True)),
