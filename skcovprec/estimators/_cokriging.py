@@ -285,7 +285,7 @@ class Cokriging(PredictingEstimator, Driver):
 
     def _checked(self, mean: Floats) -> Floats:
         for name, column, model in zip(self.variable_names_, mean.T, self._models, strict=True):
-            for message in exploded(column, model.value_range):
+            for message in exploded(column, model.sampled_range):
                 warnings.warn(f"{name}: {message}", stacklevel=3)
         return squeezed(mean)
 

@@ -98,7 +98,7 @@ class Outputs:
         names = getattr(estimator, "variable_names_", [""])
         for name, own, model in zip(names, rows, fitted_models(estimator), strict=True):
             doubts = warnings_of_means(estimator, own[0]) if latent else []
-            for message in doubts + exploded(own[0], model.value_range):
+            for message in doubts + exploded(own[0], model.sampled_range):
                 warnings.warn(f"{name}: {message}" if name else message, stacklevel=2)
         if self.n_draws:
             draws = estimator.sample_y(targets, self.n_draws, seed, self.include_noise)

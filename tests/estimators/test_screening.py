@@ -102,7 +102,7 @@ def test_a_few_boreholes_get_a_vertical_range(dimensions):
     assert gp.score(places, np.sin(places[:, -1])) > 0.9
 
 
-@pytest.mark.filterwarnings("ignore:.*lone wild value")
+@pytest.mark.filterwarnings("ignore:.*lone wild value", "error:The back-transform")
 def test_a_high_wild_value_shows_at_its_own_place_in_every_kind_of_prediction():
     y = np.where(np.arange(120) == 7, 500.0, np.exp(Y / 2))
     gp = clone(SCREENED).set_params(warp="log").fit(X, y)

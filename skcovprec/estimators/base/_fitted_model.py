@@ -41,6 +41,13 @@ class FittedModel:
         return self.posterior.data
 
     @property
+    def sampled_range(self) -> tuple[float, float] | None:
+        """`value_range`, and any hot spots above it."""
+        if self.value_range is None or self.hot_spots is None:
+            return self.value_range
+        return self.value_range[0], max(self.value_range[1], float(self.hot_spots.values.max()))
+
+    @property
     def calibrated(self) -> Predictor:
         """`field` with its error bars."""
         return self.field if self.scale is None else LocallyScaled(self.field, self.scale)

@@ -114,7 +114,7 @@ class PredictingEstimator(MultiOutputMixin, RegressorMixin, FieldEstimator):
 
     def _checked(self, mean: Floats) -> Floats:
         """`mean` as the user gets it, after a warning if a back-transform has exploded."""
-        for message in exploded(mean, self._fitted_model().value_range):
+        for message in exploded(mean, self._fitted_model().sampled_range):
             warnings.warn(message, stacklevel=3)
         return squeezed(mean)
 
