@@ -94,7 +94,7 @@ class RegressionKriging(PredictingEstimator):
         Those that were kept.
     feature_importances_ : ndarray of shape (n_features_in_,)
         Each covariate's share of the change in the mean when one is shuffled. Coordinates have 0.
-    kernel_, warp_, bounds_, outliers_
+    kernel_, warp_, outliers_, bounds_
         Those of `estimator_`.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
